@@ -1,0 +1,48 @@
+"""Loops that also work under `vmap` of a sharded batch and inside `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    """Choose between two pytrees by one scalar."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def anchor_of(*trees: Any) -> Array:
+    """A boolean that depends on every array in `trees`. Only its type matters."""
+    anchor = jnp.asarray(False)
+    for leaf in jax.tree.leaves(trees):
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        if leaf.dtype != jax.dtypes.float0:
+            anchor |= jnp.any(leaf != leaf)
+    return anchor
+
+
+def tie(anchor: Array, tree: T) -> T:
+    """The same values, typed as varying over every batch and mesh axis of `anchor`.
+
+    XLA removes the select, so this costs nothing at run time.
+    """
+    return jax.tree.map(lambda a: lax.select(anchor, a, a), tree)
+
+
+def loop(running: Callable[[T], Array], body: Callable[[T], T], state: T, anchor: Array) -> T:
+    """`lax.while_loop`, whose state may start from constants. `anchor` is any per-lane flag."""
+    return lax.while_loop(running, lambda s: tie(anchor, body(s)), tie(anchor, state))
+
+
+def when(condition: Array, body: Callable[[T], T], state: T) -> T:
+    """Apply `body` if `condition` holds.
+
+    Under `vmap`, `lax.cond` always runs both branches; a loop of at most one trip
+    is skipped when no lane needs it.
+    """
+    return loop(lambda s: s[0], lambda s: (~s[0], body(s[1])), (condition, state), condition)[1]

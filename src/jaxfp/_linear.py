@@ -1,0 +1,116 @@
+"""The bordered linear system of the KKT conditions, solved without forming a matrix."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import _vec as v
+from ._control import loop
+from ._problem import Precision
+from ._vec import Vec
+
+T = TypeVar("T")
+
+# Probes for the scale of each row of a coupled Hessian. One is exact for a diagonal.
+_PROBES = 3
+_MAX_STEPS = 10_000
+
+
+class _Iterate(NamedTuple):
+    dx: Vec
+    residual: Vec
+    direction: Vec
+    energy: Array  # of the residual, in the preconditioner's norm
+    steps: Array
+
+
+def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -> T:
+    """`lax.custom_linear_solve`, which can only be transposed if no part is a known zero."""
+
+    def entangled(tree: T) -> T:
+        total = sum(jnp.sum(a).real for a in jax.tree.leaves(tree))
+        return jax.tree.map(lambda a: jnp.where(False, jnp.asarray(total, a.dtype), a), tree)
+
+    return lax.custom_linear_solve(lambda u: entangled(matvec(u)), entangled(rhs), lambda _, u: solve(u), symmetric=True)
+
+
+def row_scales(hessian: Callable[[Vec], Vec], length: Vec, separable: bool, anchor: Array) -> Vec:
+    """The size of each row of the Hessian: its diagonal, where the problem is separable."""
+
+    def probe(state: tuple[Array, Vec]) -> tuple[Array, Vec]:
+        count, largest = state
+        signs = Vec(tuple(_signs(block, count + 7 * i) for i, block in enumerate(length.blocks)))
+        return count + 1, v.maximum(largest, abs(hessian(signs * length)) / length)
+
+    if separable:
+        return abs(hessian(length)) / length
+    return loop(lambda s: s[0] < _PROBES, probe, (jnp.uint32(0), v.full_like(length, 0)), anchor)[1]
+
+
+def _signs(like: Array, salt: Array) -> Array:
+    """Scrambled signs, from a hash of each position so that they shard like `like`."""
+    bits = jnp.zeros_like(like, jnp.uint32) + salt * jnp.uint32(0x9E3779B9)
+    for axis in range(like.ndim):
+        shape = [-1 if i == axis else 1 for i in range(like.ndim)]
+        bits += lax.iota(jnp.uint32, like.shape[axis]).reshape(shape)
+        for _ in range(2):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(0x2C1B3C6D)
+    return jnp.where(bits >> 31 == 1, 1, -1).astype(like.dtype)
+
+
+def solve_bordered(
+    hessian: Callable[[Vec], Vec], diagonal: Vec, normal: Vec, rhs: Vec, border: Array, exact: bool
+) -> tuple[Vec, Array]:
+    """Solve H dx + normal dmu = rhs and normal . dx = border, by projected conjugate gradients.
+
+    H need only be positive definite along the constraint. Variables with an infinite
+    `diagonal` stay at zero; with a zero `normal`, dmu is zero. Failure gives NaN.
+    Products that are not `exact` come from differences, and earn a looser tolerance.
+    """
+    p = Precision.of(rhs.dtype)
+    # Unit scales first, so that no product below overflows or underflows.
+    root = v.sqrt(1 / diagonal)
+    length = abs(normal * root).max()
+    length = jnp.where(length > 0, length, 1)
+    unit = normal * root / length
+    norm = jnp.sqrt(jnp.maximum((unit * unit).sum(), 1))
+    unit, length = unit / norm, length * norm
+    rhs, border = rhs * root, border / length
+    size = jnp.maximum(abs(rhs).max(), jnp.abs(border))
+    size = jnp.where(size > 0, size, 1)
+    rhs, border = rhs / size, border / size
+
+    def apply(u: Vec) -> Vec:
+        return v.where(root > 0, root * hessian(root * u), 0)
+
+    def project(u: Vec) -> Vec:
+        return u - unit * (unit * u).sum()
+
+    def improve(s: _Iterate) -> _Iterate:
+        bent = apply(s.direction)
+        # The first trip steps onto the constraint; all later ones run along it.
+        first = s.steps == 0
+        curvature = (s.direction * bent).sum()
+        step = jnp.where(first, border, s.energy / jnp.where(curvature == 0, jnp.nan, curvature))
+        residual = s.residual - bent * step
+        along = project(project(residual))
+        energy = (along * along).sum()
+        direction = along + s.direction * jnp.where(first, 0, energy / s.energy)
+        return _Iterate(s.dx + s.direction * step, residual, direction, energy, s.steps + 1)
+
+    def unsolved(s: _Iterate, tolerance: float) -> Array:
+        # Rounding in the multiplier's part of the residual sets a floor.
+        floor = p.eps**2 * (s.residual * s.residual).sum()
+        return s.energy > jnp.maximum(tolerance**2 * goal, floor)
+
+    goal = jnp.maximum((project(rhs) * project(rhs)).sum(), border * border)
+    limit = min(20 * rhs.size + 20, _MAX_STEPS)
+    start = _Iterate(v.full_like(rhs, 0), rhs, unit, jnp.full_like(goal, jnp.inf), jnp.int32(0))
+    end = loop(lambda s: unsolved(s, p.eps ** (0.8 if exact else 0.55)) & (s.steps < limit), improve, start, goal > 0)
+    # A solution this long has run along a direction with no curvature: it does not exist.
+    failed = unsolved(end, p.eps**0.5) | jnp.isnan(end.energy) | (abs(end.dx).max() > 1 / p.noise)
+    size = jnp.where(failed, jnp.nan, size)
+    return end.dx * root * size, (unit * end.residual).sum() / length * size

@@ -1,0 +1,1 @@
+"""One file per method. Each has `init` and `step`; see `base.Method`."""

@@ -1,0 +1,114 @@
+"""The default method: resize by a model of each return, and refit it after every step."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _vec as v
+from .._allocate import allocate, displace, mean_return
+from .._control import select, when
+from .._problem import Point, Problem
+from .._solution import RUNNING
+from . import coupled, separable
+from .base import Method, Step
+from .guard import Guard, blamed, sane
+from .secant import Frame, Secant
+
+# The largest trust radius. A per-variable model earns long steps; a shared one does not.
+_RADIUS_SEPARABLE, _RADIUS_COUPLED = 10.0, 2.0
+# After a step into a wall each variable's own steepness outweighs any coupling, so the
+# per-variable model takes this many steps.
+_RESPITE = 6
+
+
+class State(NamedTuple):
+    base: Frame  # the point that the last step left from
+    mu: Array  # the multiplier of the last step
+    starved: Array
+    steps: Array
+    guard: Guard
+    fit: separable.Fit
+    memory: coupled.Memory | None  # None where the problem is proven separable
+    misled: Array  # the per-variable model has failed in a way that shows coupling
+    respite: Array
+
+    @property
+    def is_coupled(self) -> Array:
+        return self.misled & (self.respite <= 0)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Adaptive(Method):
+    """The default method. It has nothing to tune.
+
+    Each variable moves by T expm1(gamma d) / gamma, where d = log(r / mu) compares its
+    return with the multiplier. T and gamma are fitted to gradients already seen: per
+    variable while that predicts well, and with a quasi-Newton correction once the
+    variables prove coupled.
+    """
+
+    def has_sprint(self, problem: Problem) -> bool:
+        return problem.structure.separable and problem.structure.linear
+
+    def init(self, problem: Problem, point: Point) -> State:
+        # The first call to `step` accepts this point, which doubles the radius.
+        guard = Guard.around(problem, point, _RADIUS_SEPARABLE / 4)
+        mu = mean_return(point, guard.span, jnp.ones_like(point.f))
+        if problem.equality:
+            mu = jnp.where((point.gain * v.sign(point.price) * guard.span).sum() < 0, -mu, mu)
+        base, no, zero = Frame.of(point, mu), jnp.asarray(False), jnp.int32(0)
+        memory = None
+        if not problem.structure.separable:
+            memory = coupled.init(base, guard.span, guard.length(problem, point.x))
+        return State(base, mu, no, zero, guard, separable.init(problem, base, guard.span), memory, no, zero)
+
+    def step(self, problem: Problem, point: Point, state: State) -> Step:
+        s = _learn(problem, point, state)
+        base, memory = s.base, s.memory
+        limits = s.guard.limits(problem, base.point.x)
+        response = separable.respond(problem, base, s.fit, *limits)
+        if memory is not None:
+            response = select(s.is_coupled, coupled.respond(problem, base, memory, *limits), response)
+        plan = allocate(problem, base.point, response, base.reference)
+        move = plan.move
+        if memory is not None:
+            move = when(
+                s.is_coupled & ~plan.starved,
+                lambda _: coupled.correct(problem, base, memory, response, plan, s.guard.radius),
+                move,
+            )
+        s = s._replace(mu=plan.mu, starved=plan.starved, steps=s.steps + 1)
+        return Step(displace(problem, base.point.x, move), s, RUNNING)
+
+
+def _learn(problem: Problem, trial: Point, s: State) -> State:
+    """Accept or reject the last step; either way, its slopes refit the models."""
+    old, finite = s.base.point, trial.finite
+    calm = sane(problem, old, trial)
+    accepted = calm & s.guard.accepts(problem, old, trial, s.mu, s.starved, s.base.reference)
+    guard = s.guard.after(problem, old, trial, accepted)
+    point = select(accepted, trial, old)
+
+    side = jnp.sign(jnp.where(s.mu == 0, s.base.reference, s.mu))
+    mu = jnp.where(s.starved, side * jnp.abs(s.base.reference), s.mu)
+    depth, inside = problem.depth(point.x), (point.x > problem.lower) & (point.x < problem.upper)
+    reference = side * mean_return(point, v.where(inside, depth, 1e-3 * depth), s.base.reference)
+    frames = Frame.of(select(finite, trial, old), reference), s.base.rebased(reference)
+    base, other = select(accepted, frames, frames[::-1])
+    secant, length = Secant.between(problem, base, other), guard.length(problem, point.x)
+
+    fit = select(finite, separable.refit(problem, base, secant, s.fit, length, mu, accepted, s.steps), s.fit)
+    move = abs(trial.x - old.x)
+    fit = fit._replace(reach=v.where(blamed(trial) & (move > 0), move / 2, fit.reach))
+    if s.memory is not None:
+        s = s._replace(
+            memory=coupled.remember(problem, base, length, secant, s.memory, mu),
+            misled=s.misled | (finite & separable.misled(problem, base, secant, mu, accepted, s.steps)),
+            respite=jnp.where(calm, s.respite - 1, _RESPITE),
+        )
+    radius = jnp.minimum(guard.radius, jnp.where(s.is_coupled, _RADIUS_COUPLED, _RADIUS_SEPARABLE))
+    return s._replace(base=base, guard=guard._replace(radius=radius), fit=fit)

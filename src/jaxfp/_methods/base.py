@@ -1,0 +1,41 @@
+"""What the loop and the optax transformation need from a method."""
+
+import abc
+import numbers
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from .._problem import Point, Problem
+from .._vec import Vec
+
+
+class Step(NamedTuple):
+    x: Vec  # the point to evaluate next, inside the box
+    state: Any
+    status: Array | int  # RUNNING, or the reason why the method cannot go on
+
+
+class Method(abc.ABC):
+    """A resizing rule. Instances are frozen and hashable."""
+
+    def has_sprint(self, problem: Problem) -> bool:
+        """Whether `sprint.run` takes the same steps as this method while all goes well."""
+        return False
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, point: Point) -> Any:
+        """The state before the first step, which is given this same point."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, point: Point, state: Any) -> Step:
+        """Take in the latest evaluation, which may be non-finite, and propose the next."""
+
+
+def require(owner: object, name: str, low: float, high: float, *, closed: bool = False) -> None:
+    """Check that a setting is a number in (low, high], or in [low, high] if `closed`."""
+    value = getattr(owner, name)
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and (low <= value if closed else low < value) and value <= high):
+        interval = f"{'[' if closed else '('}{low}, {high}]"
+        raise ValueError(f"{type(owner).__name__}: {name} must be a number in {interval}; got {value!r}.")

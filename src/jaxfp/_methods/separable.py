@@ -1,0 +1,164 @@
+"""A model of each variable's return, fitted to that variable's own last three points.
+
+The resizing formula is then exact for powers, shifted powers, logarithms,
+exponentials and quadratics.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _vec as v
+from .._allocate import Response, growth
+from .._problem import Problem
+from .._vec import Vec
+from .secant import Frame, Secant
+
+# The first step takes every cost to be a / x, the paper's case: gamma = 1/2 and T = x/2.
+FIRST_GAMMA = 0.5
+# Beyond this, three points say little about the shape, and extrapolation explodes.
+_MAX_GAMMA = 3.0
+# Steps granted before the model is doubted: it needs three points, and a fourth to check.
+GRACE = 4
+# A step that leaves more than this many times the imbalance that it set out to remove hit a wall.
+_WALL = 4.0
+
+
+class Fit(NamedTuple):
+    """For each variable, the last secant that showed something."""
+
+    dx: Vec
+    df: Vec  # the change in log r where `steady`, and otherwise in the gain
+    dg: Vec | None  # the change in log price where `steady`, and otherwise in the price
+    steady: Vec
+    measured: Vec  # a true secant, not a guess or a stand-in for a flat or concave one
+    gamma: Vec  # NaN until the variable has three points
+    reach: Vec  # the variable's own move limit
+
+
+def first_secant(span: Vec, direction: Vec) -> tuple[Vec, Vec]:
+    """The (dx, dlevel) that the first step's model would show over a short move."""
+    dlevel = 1e-3
+    return span * math.expm1(FIRST_GAMMA * dlevel), direction * -dlevel
+
+
+def shape(dx1: Vec, dl1: Vec, dx2: Vec, dl2: Vec, noise: Vec) -> Vec:
+    """gamma from the secants to two earlier points; NaN where they cannot tell."""
+    gamma = 2 * v.quick_log((dx2 / dx1) * (dl1 / dl2)) / (dl1 - dl2)
+    spread = v.minimum(abs(dl2 - dl1), 1) * v.minimum(abs(dl2), abs(dl1))
+    clear = (spread > 10 * noise) & v.isfinite(gamma)
+    return v.where(clear, v.clip(gamma, -_MAX_GAMMA, _MAX_GAMMA), jnp.nan)
+
+
+def pooled(gamma: Vec, direction: Vec) -> Vec:
+    """Variables without a gamma of their own borrow the average one."""
+    known = ~v.isnan(gamma)
+    total, count = v.where(known, gamma * direction, 0).sum(), v.count(known, gamma.dtype)
+    return v.where(known, gamma, direction * jnp.where(count > 0, total / count, FIRST_GAMMA))
+
+
+def init(problem: Problem, frame: Frame, span: Vec) -> Fit:
+    point, steady = frame.point, frame.regular
+    slope = v.where(abs(point.gain) > 0, abs(point.gain), abs(point.price * frame.reference))
+    dx, df = first_secant(span, v.where(steady, v.sign(point.gain), slope))
+    dg = None if problem.structure.linear else v.full_like(span, 0)
+    return Fit(dx, df, dg, steady, v.falses_like(span), v.full_like(span, jnp.nan), v.full_like(span, jnp.inf))
+
+
+def concave(frame: Frame, s: Secant, mu: Array) -> Vec:
+    """Where the return rose with the variable, which no convex separable problem allows."""
+    rise = v.where(s.steady, s.dlevel * v.sign(frame.point.gain), s.dgain - s.dprice * mu)
+    return rise * v.sign(s.dx) > v.where(s.steady, s.noise, 0)
+
+
+def refit(problem: Problem, frame: Frame, s: Secant, fit: Fit, length: Vec, mu: Array, accepted: Array, steps: Array) -> Fit:
+    point, p = frame.point, problem.precision
+    short = p.eps**0.5 * v.maximum(length, abs(point.x))
+    long = abs(s.dx) > short
+    changed = v.where(s.steady, abs(s.dlevel) > s.noise, (abs(s.dgain) > 0) | (abs(s.dprice) > 0))
+    measured = changed & ~concave(frame, s, mu) & (abs(s.dx) > 0)
+    fresh = measured | long
+
+    push = point.gain - point.price * mu
+    other = push + s.dgain - s.dprice * mu
+    left = v.where(accepted, push / other, other / push)  # the part of the imbalance that the step left
+    # Without logarithms, a secant on a steep curve is far too stiff. It must not keep the
+    # variable from leaving a point that was good, or from speeding up down a long slope.
+    creeping = long & accepted & fit.measured & (s.dx / fit.dx > 0.7) & (left > 0) & (left < 2 / 3)
+    walled = long & ~accepted & (left < -_WALL)
+    ease = v.where(creeping, left / (1 - left) / 2, v.where(walled, (1 + _WALL) / (1 - left), 1))
+
+    # A long move that found no curvature, or the wrong kind, asks for a longer one.
+    falling = -v.sign(s.dx) * v.sign(point.gain)
+    dlevel = v.where(measured, s.dlevel, falling * v.maximum(abs(s.dlevel) / 3, s.noise))
+    df = v.where(s.steady, dlevel, s.dgain * ease)
+
+    # A variable whose move was too short to show anything tries a longer one.
+    unopposed = v.where(push > 0, point.x < problem.upper, point.x > problem.lower)
+    stuck = (steps > 0) & ~fresh & unopposed & (abs(push) > 4 * s.noise * abs(point.gain))
+    restart = stuck & (abs(fit.dx) > short) & (abs(s.dx) < short / 16)
+
+    # The two earlier points, seen from the current one.
+    dx2, dl2 = fit.dx + v.where(accepted, s.dx, 0), fit.df + v.where(accepted, s.dlevel, 0)
+    gamma = shape(s.dx, s.dlevel, dx2, dl2, s.noise)
+    shaped = measured & s.steady & fit.measured & fit.steady & ~v.isnan(gamma)
+    gamma = v.where(shaped, gamma, fit.gamma)
+    # A slope that passes through zero is nearly linear there.
+    gamma = v.where(fresh & ~s.steady, v.where(point.gain * (point.gain + s.dgain) < 0, -1, jnp.nan), gamma)
+
+    # Overshooting its root by much, a variable halves its reach; using it well, it extends it.
+    overshot = long & (left < -0.5) & ((steps >= GRACE) | (~s.steady & (left < -_WALL)))
+    reach = v.where(overshot, abs(s.dx) / 2, v.maximum(fit.reach, v.where(left > 0, 3 * abs(s.dx), 0)))
+    dg = None
+    if fit.dg is not None:
+        dlog = v.where(v.equal(point.price, 0) | ~measured, 0, v.log1p(s.dprice / point.price))
+        dg = v.where(fresh, v.where(s.steady, dlog, s.dprice * ease), v.where(restart, 0, fit.dg))
+    kept = v.where(stuck, v.clip(4 * fit.dx, -p.huge, p.huge), fit.dx)
+    return Fit(
+        dx=v.where(fresh, s.dx, v.where(restart, short / 4, kept)),
+        df=v.where(fresh, df, v.where(restart, -abs(push), fit.df)),
+        dg=dg,
+        steady=v.where(fresh, s.steady, fit.steady & ~restart),
+        measured=v.where(fresh, measured, fit.measured & ~stuck),
+        gamma=gamma,
+        reach=reach,
+    )
+
+
+def respond(problem: Problem, frame: Frame, fit: Fit, down: Vec, up: Vec) -> Response:
+    point, p = frame.point, problem.precision
+    direction = v.sign(point.gain)
+    gamma = pooled(fit.gamma, direction)
+    dgain, beta, g_curvature = fit.df, None, None
+    if fit.dg is not None:
+        beta = v.clip(v.where(fit.steady, -fit.dg / fit.df, 0), -_MAX_GAMMA, _MAX_GAMMA)
+        g_curvature = v.where(fit.steady, point.price * fit.dg, fit.dg) / fit.dx
+        dgain = v.where(fit.steady, fit.df + fit.dg, fit.df)
+    f_curvature = -v.where(fit.steady, point.gain * dgain, dgain) / fit.dx
+    stride = fit.dx / growth(gamma, -fit.df)
+    return Response(
+        power=fit.steady & frame.regular & (stride * direction > 0),
+        level=v.where(v.equal(point.price, 0), 1 / p.eps, frame.level),
+        stride=stride,
+        gamma=gamma,
+        beta=beta,
+        gain=point.gain,
+        f_curvature=v.where(f_curvature > p.tiny, f_curvature, p.tiny),
+        g_curvature=g_curvature,
+        down=v.maximum(down, -fit.reach),
+        up=v.minimum(up, fit.reach),
+    )
+
+
+def misled(problem: Problem, frame: Frame, s: Secant, mu: Array, accepted: Array, steps: Array) -> Array:
+    """Whether the last step showed that the variables are coupled."""
+    point, noise = frame.point, problem.precision.noise
+    dragged = (abs(s.dgain) > noise * abs(point.gain)) | (abs(s.dprice) > noise * abs(point.price))
+    impossible = v.where(v.equal(s.dx, 0), dragged, concave(frame, s, mu)).any()
+    push = point.gain - point.price * mu
+    inside = (point.x > problem.lower) & (point.x < problem.upper)
+    weight = v.where(inside, abs(s.dx), 0)
+    missed = (weight * abs(push)).sum() > 0.3 * (weight * abs(push + s.dgain - s.dprice * mu)).sum()
+    return impossible | ((steps >= GRACE - 1) & (missed | ~accepted)) | (steps >= 2 * GRACE)

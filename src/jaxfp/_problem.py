@@ -1,0 +1,118 @@
+"""The problem as the kernels see it: a box, and points with their slopes."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from . import _vec as v
+from ._structure import Structure
+from ._vec import Vec
+
+
+class Precision(NamedTuple):
+    """The constants that follow from the dtype."""
+
+    eps: float
+    tiny: float  # the smallest normal number
+    huge: float  # stands in for infinity; the product of two is still finite
+    tol: float  # the default tolerance
+
+    @classmethod
+    def of(cls, dtype: Any) -> "Precision":
+        info = jnp.finfo(dtype)
+        tol = 1e-8 if info.bits == 64 else 5e-5
+        return cls(float(info.eps), float(info.tiny), math.sqrt(float(info.max)) / 16, tol)
+
+    @property
+    def noise(self) -> float:
+        """The relative rounding error to expect in a user's function."""
+        return 30 * self.eps
+
+
+class Point(NamedTuple):
+    """One evaluation. The return per unit of resource is r = gain / price."""
+
+    x: Vec
+    f: Array
+    g: Array
+    gain: Vec  # -df/dx
+    price: Vec  # dg/dx, the paper's c; its blocks are scalars if it is uniform
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.f) & jnp.isfinite(self.g) & self.finite_slopes.all()
+
+    @property
+    def finite_slopes(self) -> Vec:
+        return v.isfinite(self.gain) & v.isfinite(self.price)
+
+
+class Problem(NamedTuple):
+    """Everything about a problem except its functions."""
+
+    lower: Vec
+    upper: Vec
+    start: Vec
+    equality: bool
+    structure: Structure
+
+    @property
+    def precision(self) -> Precision:
+        return Precision.of(self.start.dtype)
+
+    @property
+    def valid(self) -> Array:
+        return (v.isfinite(self.lower) & (self.lower <= self.upper)).all()
+
+    def point(self, x: Vec, f: Array, g: Array, df: Vec, dg: Vec) -> Point:
+        """Record an evaluation, dropping infinities that cannot affect the answer."""
+        stuck_low, stuck_high = x <= self.lower, x >= self.upper
+        df = v.where(stuck_low & (df > 0) & ~v.isfinite(df), self.precision.huge, df)
+        df = v.where(stuck_high & (df < 0) & ~v.isfinite(df), -self.precision.huge, df)
+        frozen = self.lower >= self.upper
+        if self.structure.uniform:
+            dg = Vec(tuple(jnp.max(block, initial=-jnp.inf) for block in dg.blocks))
+        return Point(x, f, g, v.where(frozen, 0, -df), v.where(frozen, 0, dg))
+
+    def violation(self, g: Array) -> Array:
+        return jnp.abs(g) if self.equality else jnp.maximum(g, 0)
+
+    def hair(self, bound: Vec) -> Vec:
+        """A distance from a bound too small to matter, at which slopes are finite again."""
+        eps = self.precision.eps
+        return v.where(v.isfinite(bound), 2 * eps * abs(bound), 0) + eps**2.5
+
+    def can_fall(self, x: Vec) -> Vec:
+        return x > self.lower + self.hair(self.lower)
+
+    def can_rise(self, x: Vec) -> Vec:
+        return x < self.upper - self.hair(self.upper)
+
+    def _range_below_zero(self) -> Vec:
+        # A very negative bound only stands in for minus infinity; the start says more.
+        return v.clip(-self.lower, 0, 10 * v.maximum(abs(self.start), 1))
+
+    def depth(self, x: Vec) -> Vec:
+        """How far each variable is from empty: x itself, unless it may be negative."""
+        return v.minimum(x - v.minimum(self.lower, 0), abs(x) + self._range_below_zero())
+
+    def grain(self, x: Vec) -> Vec:
+        """The magnitude whose rounding error limits how well each variable can be known."""
+        return v.maximum(abs(x), self._range_below_zero())
+
+    def size(self, x: Vec) -> Vec:
+        """The length against which an error in each variable is measured."""
+        p = self.precision
+        return v.minimum(abs(x), x - self.lower) + (p.noise / p.tol) * self.grain(x)
+
+    def span(self, point: Point) -> Vec:
+        """A positive length for each variable; an empty one gets an equal share of the resource."""
+        depth = self.depth(point.x)
+        in_use = abs(point.price) * depth
+        resource = jnp.abs(point.g) + v.where(v.isfinite(in_use), in_use, 0).sum()
+        width = self.upper - self.lower
+        share = resource / float(depth.size) / abs(point.price)
+        share = v.where(v.isfinite(share) & (share > 0), v.minimum(share, width), v.minimum(width, 1))
+        return v.where(depth > self.hair(self.lower), depth, v.where(share > 0, share, 1))

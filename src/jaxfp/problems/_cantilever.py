@@ -1,0 +1,30 @@
+"""A stepped cantilever beam (the paper's section 5.1)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._model import Model, equal_split, pytree
+
+
+@pytree
+class Cantilever(Model):
+    """Share out material to minimise the tip deflection, sum(flexibility / x^2).
+
+    The defaults are the paper's two segments.
+    """
+
+    flexibility: Any = (32.0, 1.0)  #: each segment's part in the deflection, at unit size
+    length: Any = (2.0, 1.0)
+    volume: Any = 1.0  #: the limit on sum(length x)
+
+    def f(self, x: Array) -> Array:
+        return jnp.sum(self.flexibility / x**2)
+
+    def g(self, x: Array) -> Array:
+        return jnp.sum(self.length * x) - self.volume
+
+    @property
+    def x0(self) -> Array:
+        return equal_split(self.volume / jnp.mean(self.length), self.length)

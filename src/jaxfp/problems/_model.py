@@ -1,0 +1,65 @@
+"""What every model has."""
+
+import abc
+import dataclasses
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+import jaxfp
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass whose fields are its pytree children; lists become arrays."""
+
+    def convert(self: Any) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, list | tuple):
+                object.__setattr__(self, name, jnp.asarray(value))
+
+    cls.__post_init__ = convert  # type: ignore[attr-defined]
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+class Model(abc.ABC):
+    """Minimise `f` subject to `g <= 0`, between `lower` and `upper`, starting from `x0`."""
+
+    @abc.abstractmethod
+    def f(self, x: Array) -> Array:
+        """The objective."""
+
+    @abc.abstractmethod
+    def g(self, x: Array) -> Array:
+        """The constraint."""
+
+    @property
+    @abc.abstractmethod
+    def x0(self) -> Array:
+        """A neutral start."""
+
+    @property
+    def lower(self) -> Any:
+        return 0.0
+
+    @property
+    def upper(self) -> Any:
+        return jnp.inf
+
+    def solve(self, x0: Any = None, **options: Any) -> jaxfp.Solution:
+        """Call `jaxfp.minimize` on this model; `options` are its keyword arguments."""
+        options = {"lower": self.lower, "upper": self.upper} | options
+        return jaxfp.minimize(self.f, self.g, self.x0 if x0 is None else x0, **options)
+
+    def replace(self, **data: Any) -> Self:
+        """A copy with some of the data changed."""
+        return dataclasses.replace(self, **data)  # type: ignore[type-var]
+
+
+def equal_split(total: Any, like: Any) -> Array:
+    """`total` spread evenly over an array shaped and sharded like `like`."""
+    return jnp.zeros_like(like, jnp.result_type(like, 1.0)) + total / jnp.size(like)

@@ -1,0 +1,118 @@
+"""Sizing the bars of a pin-jointed truss (the paper's section 4.3)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._model import Model, equal_split, pytree
+
+
+@pytree
+class Truss:
+    """A linear elastic truss in two or three dimensions, analysed by a dense solve."""
+
+    nodes: Array  #: (nodes, dimensions) coordinates
+    bars: Array  #: (bars, 2) node indices
+    supports: Array  #: (nodes, dimensions) booleans: which displacements are held
+    loads: Array  #: (nodes, dimensions), or (cases, nodes, dimensions) for several load cases
+    modulus: Any = 1.0  #: Young's modulus, one or per bar
+    density: Any = 1.0
+
+    @classmethod
+    def grid(cls, columns: int, rows: int, loads: Any) -> "Truss":
+        """Unit cells with both diagonals, held along the left edge.
+
+        Node `i * (rows + 1) + j` is at (i, j).
+        """
+        nodes = np.array([(i, j) for i in range(columns + 1) for j in range(rows + 1)], float)
+        first, second = np.triu_indices(len(nodes), 1)
+        adjacent = np.abs(nodes[first] - nodes[second]).max(axis=1) == 1
+        bars = np.stack([first, second], axis=1)[adjacent & (nodes[second, 0] > 0)]
+        held = np.repeat(nodes[:, :1] == 0, 2, axis=1)
+        return cls(jnp.asarray(nodes), jnp.asarray(bars), jnp.asarray(held), jnp.asarray(loads))
+
+    @property
+    def spans(self) -> Array:
+        """The vector along each bar."""
+        nodes = jnp.asarray(self.nodes)
+        return nodes[self.bars[:, 1]] - nodes[self.bars[:, 0]]
+
+    @property
+    def lengths(self) -> Array:
+        return jnp.linalg.norm(self.spans, axis=1)
+
+    def mass(self, areas: Array) -> Array:
+        return jnp.sum(self.density * self.lengths * areas)
+
+    def compliance(self, areas: Array) -> Array:
+        """The work done by the loads, summed over load cases."""
+        cosines, bar = self.spans / self.lengths[:, None], jnp.arange(len(self.bars))
+        stretch = jnp.zeros((len(self.bars), *self.nodes.shape), cosines.dtype)
+        stretch = stretch.at[bar, self.bars[:, 0]].set(-cosines).at[bar, self.bars[:, 1]].set(cosines)
+        held = jnp.ravel(self.supports).astype(bool)
+        stretch = jnp.where(held, 0, stretch.reshape(len(self.bars), -1))
+        axial = self.modulus * areas / self.lengths
+        stiffness = jnp.matmul(stretch.T * axial, stretch, precision="highest") + jnp.diag(held)
+        forces = jnp.where(held, 0, jnp.reshape(self.loads, (-1, held.size))).T
+        return jnp.sum(forces * jnp.linalg.solve(stiffness, forces))
+
+
+@pytree
+class StiffestTruss(Model):
+    """The bar areas of least compliance for a given mass."""
+
+    truss: Truss
+    mass: Any
+    min_area: Any  #: positive, so that the stiffness matrix stays regular
+    max_area: Any = jnp.inf
+
+    def f(self, x: Array) -> Array:
+        return self.truss.compliance(x)
+
+    def g(self, x: Array) -> Array:
+        return self.truss.mass(x) - self.mass
+
+    @property
+    def x0(self) -> Array:
+        lengths = self.truss.lengths
+        return equal_split(self.mass / jnp.mean(self.truss.density * lengths), lengths)
+
+    @property
+    def lower(self) -> Any:
+        return self.min_area
+
+    @property
+    def upper(self) -> Any:
+        return self.max_area
+
+
+@pytree
+class LeastMassTruss(Model):
+    """The bar areas of least mass for a limit on compliance."""
+
+    truss: Truss
+    compliance: Any
+    min_area: Any  #: positive, so that the stiffness matrix stays regular
+    max_area: Any = jnp.inf
+
+    def f(self, x: Array) -> Array:
+        return self.truss.mass(x)
+
+    def g(self, x: Array) -> Array:
+        return self.truss.compliance(x) - self.compliance
+
+    @property
+    def x0(self) -> Array:
+        """Equal areas that just meet the limit."""
+        ones = jnp.ones_like(self.truss.lengths)
+        return ones * self.truss.compliance(ones) / self.compliance
+
+    @property
+    def lower(self) -> Any:
+        return self.min_area
+
+    @property
+    def upper(self) -> Any:
+        return self.max_area

@@ -1,0 +1,44 @@
+import pathlib
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfp
+
+ROOT = pathlib.Path(__file__).parent.parent
+A = np.array([1.0, 4.0, 9.0])
+
+
+def within(budget):
+    return lambda x, *_: jnp.sum(x) - budget
+
+
+def neyman(a=A, budget=6.0, x0=(1.0, 1.0, 1.0), **options):
+    """sum(a / x) for a budget: x is proportional to sqrt(a), so (1, 2, 3) by default."""
+    return jaxfp.minimize(lambda x: jnp.sum(a / x), within(budget), jnp.asarray(x0), **options)
+
+
+def quietly(solve, *args, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxfp.ConvergenceWarning)
+        return solve(*args, **options)
+
+
+def close(actual, expected, rtol=1e-6, atol=0.0):
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def solved(sol, x, mu=None, rtol=1e-6):
+    assert sol.success, sol
+    close(sol.x, x, rtol)
+    if mu is not None:
+        close(sol.multiplier, mu, 10 * rtol)
+
+
+def shared_table(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip("../shared/data is absent")
+    return np.genfromtxt(path, delimiter=",", names=True)

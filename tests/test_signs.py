@@ -1,0 +1,99 @@
+"""Problems outside the paper's assumptions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfp
+from jaxfp import Status
+
+from .common import A, close, neyman, quietly, solved, within
+
+
+def test_a_worthless_item():
+    solved(neyman(np.array([0.0, 4, 9]), 12.0, (4.0, 4, 4), lower=2), [2, 4, 6], 0.25)
+
+
+def test_a_worthless_item_whose_slope_is_nan_at_zero():
+    sol = jaxfp.minimize(lambda x: -jnp.sum(jnp.array([0.0, 3, 4]) * jnp.sqrt(x)), within(25), [5, 5, 5])
+    assert sol.success and sol.at_lower[0]
+    close(sol.x, [0, 9, 16], atol=1e-30)
+
+
+def test_linear_objective():
+    sol = jaxfp.minimize(lambda x: -jnp.sum(jnp.array([3.0, 2, 0]) * x), within(1.5), [0.5] * 3, upper=1)
+    solved(sol, [1, 0.5, 0], 2)
+
+
+def test_flat_and_nearly_flat_objectives():
+    def capacity(h):
+        return jaxfp.minimize(lambda x: -jnp.sum(jnp.log1p(jnp.array(h) * x)), within(3), [2.0, 2, 2])
+
+    sol = capacity([0.0, 0, 0])
+    assert sol.success and sol.multiplier == 0 and sol.constraint <= 1e-12
+    solved(capacity([1e-9, 2e-9, 0]), [0, 3, 0])
+
+
+def test_a_slope_with_the_wrong_sign_at_the_start():
+    sol = jaxfp.minimize(lambda x: 1 / x[0] + 3 * x[0] + 4 / x[1], within(2.5), [2, 0.5])
+    solved(sol, [0.5, 2], 1)
+
+
+@pytest.mark.parametrize(
+    ("budget", "equality", "x", "mu"),
+    [(15.0, False, [5, 10], 3), (50.0, False, [10, 20], 0), (60.0, True, [20, 40], -0.75), (15.0, True, [5, 10], 3)],
+)
+def test_u_shaped_costs(budget, equality, x, mu):
+    def solve(x0):
+        return jaxfp.minimize(lambda x: jnp.sum(jnp.array([100, 400]) / x + x), within(budget), x0, equality=equality)
+
+    sol = solve([1.0, 1.0])
+    solved(sol, x, mu)
+    assert solve(sol.x).nfev <= 2
+
+
+def test_least_cost_for_a_target():
+    solved(jaxfp.minimize(jnp.sum, lambda x: jnp.sum(A / x) - 6, [5, 5, 5]), [1, 2, 3], 1)
+
+
+def test_a_linear_demand_from_zero():
+    sol = jaxfp.minimize(lambda x: x[0] ** 2 + 2 * x[1] ** 2, lambda x: 3 - x.sum(), [0, 0])
+    solved(sol, [2, 1], 4)
+
+
+def test_a_curved_constraint_on_a_dict():
+    f, g = lambda x: 1 / x["a"] + 8 / x["b"], lambda x: x["a"] ** 2 + x["b"] ** 2 - 5
+    sol = jaxfp.minimize(f, g, {"a": 3.0, "b": 0.1})
+    assert sol.success
+    close([sol.x["a"], sol.x["b"], sol.multiplier], [1, 2, 0.5])
+
+
+def test_directions_mixed_by_variable_and_one_that_g_ignores():
+    def f(x):
+        return 4 / x[0] + x[1] ** 2 / 2 + (x[2] - 7) ** 2
+
+    solved(jaxfp.minimize(f, lambda x: x[0] - x[1] - 1, [9, 9, 9]), [2, 1, 7], 1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_unbounded(dtype):
+    sol = quietly(jaxfp.minimize, lambda x: 1 / x[1] - x[0], lambda x: x[1] - 1, np.array([1, 0.5], dtype))
+    assert sol.status == Status.UNBOUNDED
+
+
+def test_s_shaped_returns_give_local_answers_no_worse_than_the_start():
+    def f(x):
+        return -jnp.sum(x**3 / (1 + x**3))
+
+    starts = jnp.array([[0.9, 0.1], [0.5, 0.5], [0.2, 0.3], [0.0, 0.0], [0.1, 0.85]])
+    sol = jax.vmap(lambda x0: jaxfp.minimize(f, within(1), x0))(starts)
+    assert sol.success.all()
+    close(sol.x[:2], [[1, 0], [0.5, 0.5]])
+    assert (sol.fun <= jax.vmap(f)(starts)).all()
+    assert sol.fun[3] < 0
+
+
+def test_rosenbrock_with_a_slack_constraint():
+    sol = jaxfp.minimize(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, within(9), [-1.2, 1], lower=-5)
+    solved(sol, [1, 1], 0)
