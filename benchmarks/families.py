@@ -95,7 +95,9 @@ class Goal(NamedTuple):
         return cls(float(model.f(x)), float(jnp.sum(jnp.abs(jax.grad(model.g)(x) * x))))
 
     def met(self, f, g):
-        return (abs(f - self.best) <= self.accuracy * abs(self.best)) & (g <= self.accuracy * self.resource)
+        return (abs(f - self.best) <= self.accuracy * abs(self.best)) & (
+            g <= self.accuracy * self.resource
+        )
 
 
 def evaluations_until(goal, sol):

@@ -177,4 +177,6 @@ def plant(rng, n, coupled, equality):
 
 def plant_batch(seed, count, n, coupled, equality):
     rng = np.random.default_rng([seed, n, coupled, equality])
-    return jax.tree.map(lambda *a: np.stack(a), *(plant(rng, n, coupled, equality) for _ in range(count)))
+    return jax.tree.map(
+        lambda *a: np.stack(a), *(plant(rng, n, coupled, equality) for _ in range(count))
+    )

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 
 
-class Finished(Exception):  # noqa: N818
+class Finished(Exception):
     """Raised inside a peer to stop it: it is accurate enough, or out of time."""
 
 
@@ -26,7 +26,9 @@ class Oracle:
     def __init__(self, model, goal, seconds, scaled=False):
         self.model, self.goal = jax.device_put(model), goal
         self.x0 = np.array(np.clip(model.x0, model.lower, model.upper), float)
-        self.lower, self.upper = (np.array(np.broadcast_to(b, self.x0.shape), float) for b in (model.lower, model.upper))
+        self.lower, self.upper = (
+            np.array(np.broadcast_to(b, self.x0.shape), float) for b in (model.lower, model.upper)
+        )
         self.f_scale, self.g_scale = (abs(goal.best), goal.resource) if scaled else (1, 1)
         self.count, self.reached, self._x = 0, False, None
         jax.block_until_ready(_evaluate(self.model, self.x0))
@@ -49,14 +51,19 @@ class Oracle:
             solver(self, **options)
         except Finished:
             pass
-        return (self.count, time.perf_counter() - self.started) if self.reached else (np.inf, np.inf)
+        return (
+            (self.count, time.perf_counter() - self.started) if self.reached else (np.inf, np.inf)
+        )
 
 
 def scipy_solver(o, method, exact=True):
     constraint = {"type": "ineq", "fun": lambda x: -o.at(x)[2]}
     if exact:
         constraint["jac"] = lambda x: -o.at(x)[3]
-    options = {"SLSQP": {"ftol": 1e-15}, "trust-constr": {"gtol": 1e-14, "xtol": 1e-15, "barrier_tol": 1e-14}}
+    options = {
+        "SLSQP": {"ftol": 1e-15},
+        "trust-constr": {"gtol": 1e-14, "xtol": 1e-15, "barrier_tol": 1e-14},
+    }
     scipy.optimize.minimize(
         lambda x: float(o.at(x)[0]),
         o.x0,

@@ -13,7 +13,9 @@ from .planted import plant_batch
 
 # What an answer must meet, in float64 arithmetic and relative to the problem's own scale.
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
-SIZES = (2, 5, 20, 100)
+# Problems with an inequality at each n, both separable and coupled; half as many have an equality.
+COUNTS = {2: 1200, 5: 1200, 20: 1200, 100: 100}
+SEED = 7
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -28,7 +30,7 @@ def solve_batch(batch, coupled, equality):
 @functools.partial(jax.jit, static_argnums=3)
 @functools.partial(jax.vmap, in_axes=(0, 0, 0, None))
 def errors(p, x, mu, equality):
-    """The worst of the gap in f, the violation, and each variable's imbalance; and the error in x."""
+    """The worst of the gap in f, the violation, and each variable's imbalance."""
     z, x = (p.x - p.origin) / p.unit, jnp.clip(x, p.lower, p.upper)
     length = jnp.abs(p.x) + p.unit * (z + 0.1)
     moving = p.lower < p.upper
@@ -49,39 +51,44 @@ def errors(p, x, mu, equality):
     df, dg = slopes(x)
     push, near = -(df + mu * dg), 1e-6 * length
     unopposed = jnp.where(push > 0, x < p.upper - near, x > p.lower + near)
-    imbalance = jnp.where(unopposed, jnp.abs(push) / (jnp.abs(df) + jnp.abs(mu * dg) + bend + tiny), 0)
-    return jnp.max(jnp.array([gap, violation, imbalance.max()])), jnp.max(jnp.abs(x - p.x) / length)
+    imbalance = jnp.where(
+        unopposed, jnp.abs(push) / (jnp.abs(df) + jnp.abs(mu * dg) + bend + tiny), 0
+    )
+    return jnp.max(jnp.array([gap, violation, imbalance.max()]))
 
 
 def trial(seed, count, n, coupled, equality, dtype):
-    """Returns the batch, its solutions, whether each is right, and each error in x."""
+    """Returns the batch, its solutions, and whether each is right."""
     batch = plant_batch(seed, count, n, coupled, equality)
     sol = solve_batch(jax.tree.map(lambda a: a.astype(dtype), batch), coupled, equality)
-    error, distance = errors(batch, sol.x.astype(float), sol.multiplier.astype(float), equality)
-    return batch, sol, np.asarray(error <= ACCURACY[dtype]), np.asarray(distance)
+    error = errors(batch, sol.x.astype(float), sol.multiplier.astype(float), equality)
+    return batch, sol, np.asarray(error <= ACCURACY[dtype])
+
+
+def summary(label, dtype, results):
+    success, nfev, right = (np.concatenate(a) for a in zip(*results, strict=True))
+    return {
+        "dtype": dtype,
+        "kind": label,
+        "problems": len(right),
+        "solved": f"{np.mean(success & right):.2%}",
+        "false successes": int(np.sum(success & ~right)),
+        "median evaluations": int(np.median(nfev)),
+    }
 
 
 def run(quick, track):
-    sizes, count = ((5,), 100) if quick else (SIZES, 500)
-    kinds = list(itertools.product(sizes, (False, True), (False, True)))
+    counts = {5: 100} if quick else COUNTS
+    kinds = list(itertools.product(counts, (False, True), (False, True)))
     rows = []
     for dtype in ACCURACY:
-        results = [
-            trial(0, count * (1 if equality else 2), n, coupled, equality, dtype)[1:]
-            for n, coupled, equality in track(kinds, f"stress, {dtype}")
-        ]
-        success, nfev, right, distance = (
-            np.concatenate(a) for a in zip(*((s.success, s.nfev, r, d) for s, r, d in results), strict=True)
-        )
-        rows.append(
-            {
-                "dtype": dtype,
-                "problems": len(right),
-                "solved": f"{np.mean(success & right):.2%}",
-                "false successes": int(np.sum(success & ~right)),
-                "median evaluations": int(np.median(nfev)),
-                "99th percentile": int(np.percentile(nfev, 99)),
-                "error in x, 99th percentile": float(np.percentile(distance[success], 99)),
-            }
-        )
+        results = {}
+        for n, coupled, equality in track(kinds, f"stress, {dtype}"):
+            _, sol, right = trial(
+                SEED, counts[n] // (2 if equality else 1), n, coupled, equality, dtype
+            )
+            label = f"coupled, n = {n}" if coupled else "separable"
+            results.setdefault(label, []).append((sol.success, sol.nfev, right))
+        results["all"] = list(itertools.chain(*results.values()))
+        rows += [summary(label, dtype, result) for label, result in results.items()]
     return {"Stress run": rows}

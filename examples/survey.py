@@ -15,7 +15,9 @@ SURVEY = problems.Sampling(
 if __name__ == "__main__":
     sol = SURVEY.solve()
     print(sol)
-    whole = problems.round_allocation(sol.x, SURVEY.budget, cost=SURVEY.cost, lower=1, upper=SURVEY.size)
+    whole = problems.round_allocation(
+        sol.x, SURVEY.budget, cost=SURVEY.cost, lower=1, upper=SURVEY.size
+    )
     print("\nstratum  size  cost   optimum  sample")
     for i, row in enumerate(zip(SURVEY.size, SURVEY.cost, sol.x, whole, strict=True), 1):
         print("{:7d} {:5d} {:5d} {:9.3f} {:7d}".format(i, *row))

@@ -1,10 +1,14 @@
 import os
 
-# The suite is nearly all compile time, which these flags cut; the examples' and the
-# sharding tests' own processes run without them.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("MPLBACKEND", "Agg")
-
 import jax
 
+# The suite is nearly all compile time, which these flags cut to a third.
+FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_opt_preset=FAST_COMPILE",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    *(["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []),
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)

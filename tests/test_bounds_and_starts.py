@@ -9,7 +9,9 @@ from jaxfp import Status
 from .common import A, close, neyman, quietly, solved, within
 
 
-@pytest.mark.parametrize(("origin", "start"), [(0.0, [0, 25]), (0.0, [0, 0]), (1.0, [1, 26]), (1.0, [-5, 99])])
+@pytest.mark.parametrize(
+    ("origin", "start"), [(0.0, [0, 25]), (0.0, [0, 0]), (1.0, [1, 26]), (1.0, [-5, 99])]
+)
 def test_infinite_slope_and_never_outside_the_box(origin, start):
     seen = []
 
@@ -24,7 +26,9 @@ def test_infinite_slope_and_never_outside_the_box(origin, start):
     assert origin <= np.min(seen) and np.max(seen) <= 30
 
 
-@pytest.mark.parametrize("x0", [(50.0, 0, -1), (5.0, 5, 5), (0.0, 0, 0), (1e-12, 1e-3, 1e-9), (1e12, 1e-9, 1)])
+@pytest.mark.parametrize(
+    "x0", [(50.0, 0, -1), (5.0, 5, 5), (0.0, 0, 0), (1e-12, 1e-3, 1e-9), (1e12, 1e-9, 1)]
+)
 @pytest.mark.parametrize("upper", [10, np.inf])
 def test_any_start(x0, upper):
     solved(neyman(x0=x0, upper=upper), [1, 2, 3], 1)
@@ -85,7 +89,9 @@ def test_what_a_cap_frees_is_handed_on():
 
 def test_variables_leave_and_reach_zero():
     c = np.array([1.0, 2, 5])
-    solved(jaxfp.minimize(lambda x: -jnp.sum(jnp.log(c + x)), within(3), [0, 0, 3]), [2, 1, 0], 1 / 3)
+    solved(
+        jaxfp.minimize(lambda x: -jnp.sum(jnp.log(c + x)), within(3), [0, 0, 3]), [2, 1, 0], 1 / 3
+    )
 
 
 def test_negative_bounds():
@@ -106,4 +112,4 @@ def test_invalid_bounds(lower):
         neyman(lower=lower, upper=10)
     sol = jax.jit(lambda low: neyman(lower=low, upper=10))(jnp.array(lower, float))
     assert sol.status == Status.INVALID_BOUNDS
-    assert sol.nfev == 0
+    assert sol.nit == 0

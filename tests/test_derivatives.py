@@ -27,7 +27,9 @@ def test_closures_and_args(mode, solve):
     close(db, DX_DB)
 
 
-@pytest.mark.parametrize("method", [jaxfp.Averaged(), jaxfp.Geometric(), jaxfp.OptimalityCriteria()])
+@pytest.mark.parametrize(
+    "method", [jaxfp.Averaged(), jaxfp.Geometric(), jaxfp.OptimalityCriteria()]
+)
 def test_every_method(method):
     close(jax.jacfwd(lambda b: neyman(A, b, method=method).x)(6.0), DX_DB)
 
@@ -78,9 +80,13 @@ def test_slack_constraint_and_vertex():
 
 def test_equality_least_cost_and_linear():
     def outputs(t):
-        u_shaped = jaxfp.minimize(lambda x: jnp.sum(jnp.array([100, 400]) / x + x), within(60 * t), [1, 1], equality=True)
+        u_shaped = jaxfp.minimize(
+            lambda x: jnp.sum(jnp.array([100, 400]) / x + x), within(60 * t), [1, 1], equality=True
+        )
         least_cost = jaxfp.minimize(jnp.sum, lambda x: jnp.sum(A / x) - 6 * t, jnp.ones(3))
-        linear = jaxfp.minimize(lambda x: -3 * x[0] - 2 * t * x[1], within(1.5 * t), [0.5] * 3, upper=1)
+        linear = jaxfp.minimize(
+            lambda x: -3 * x[0] - 2 * t * x[1], within(1.5 * t), [0.5] * 3, upper=1
+        )
         return u_shaped.x, least_cost.x, linear.x, linear.multiplier
 
     close(np.hstack(jax.jit(jax.jacrev(outputs))(1.0)), [20, 40, -1, -2, -3, 0, 1.5, 0, 2])
@@ -108,9 +114,13 @@ def test_float32_with_a_tiny_and_a_zero_loss():
 @pytest.mark.parametrize("mode", MODES)
 def test_an_infinite_slope_on_a_frozen_variable(mode):
     def x(a, budget, upper):
-        return jaxfp.minimize(lambda x: -jnp.sum(a * jnp.sqrt(x)), within(budget), jnp.ones(3), upper=upper).x
+        return jaxfp.minimize(
+            lambda x: -jnp.sum(a * jnp.sqrt(x)), within(budget), jnp.ones(3), upper=upper
+        ).x
 
-    da, db, du = jax.jit(mode(x, (0, 1, 2)))(jnp.array([3.0, 4, 1]), 25.0, jnp.array([jnp.inf, jnp.inf, 0]))
+    da, db, du = jax.jit(mode(x, (0, 1, 2)))(
+        jnp.array([3.0, 4, 1]), 25.0, jnp.array([jnp.inf, jnp.inf, 0])
+    )
     close(db, [0.36, 0.64, 0])
     close(da[0], [3.84, -2.88, 0])
     assert np.isfinite(du).all()
@@ -165,7 +175,9 @@ def with_custom_gradient(kind):
 
     def slopes(x, a):
         if kind == "callback":
-            return jax.pure_callback(lambda x, a: (-a / x**2, 1 / x), (x, a), x, a, vmap_method="broadcast_all")
+            return jax.pure_callback(
+                lambda x, a: (-a / x**2, 1 / x), (x, a), x, a, vmap_method="broadcast_all"
+            )
         if kind == "loop":
             x = jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, 1 / s[1]), (0, x))[1]
         return -a / x**2, 1 / x

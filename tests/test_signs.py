@@ -16,19 +16,25 @@ def test_a_worthless_item():
 
 
 def test_a_worthless_item_whose_slope_is_nan_at_zero():
-    sol = jaxfp.minimize(lambda x: -jnp.sum(jnp.array([0.0, 3, 4]) * jnp.sqrt(x)), within(25), [5, 5, 5])
+    sol = jaxfp.minimize(
+        lambda x: -jnp.sum(jnp.array([0.0, 3, 4]) * jnp.sqrt(x)), within(25), [5, 5, 5]
+    )
     assert sol.success and sol.at_lower[0]
     close(sol.x, [0, 9, 16], atol=1e-30)
 
 
 def test_linear_objective():
-    sol = jaxfp.minimize(lambda x: -jnp.sum(jnp.array([3.0, 2, 0]) * x), within(1.5), [0.5] * 3, upper=1)
+    sol = jaxfp.minimize(
+        lambda x: -jnp.sum(jnp.array([3.0, 2, 0]) * x), within(1.5), [0.5] * 3, upper=1
+    )
     solved(sol, [1, 0.5, 0], 2)
 
 
 def test_flat_and_nearly_flat_objectives():
     def capacity(h):
-        return jaxfp.minimize(lambda x: -jnp.sum(jnp.log1p(jnp.array(h) * x)), within(3), [2.0, 2, 2])
+        return jaxfp.minimize(
+            lambda x: -jnp.sum(jnp.log1p(jnp.array(h) * x)), within(3), [2.0, 2, 2]
+        )
 
     sol = capacity([0.0, 0, 0])
     assert sol.success and sol.multiplier == 0 and sol.constraint <= 1e-12
@@ -42,11 +48,18 @@ def test_a_slope_with_the_wrong_sign_at_the_start():
 
 @pytest.mark.parametrize(
     ("budget", "equality", "x", "mu"),
-    [(15.0, False, [5, 10], 3), (50.0, False, [10, 20], 0), (60.0, True, [20, 40], -0.75), (15.0, True, [5, 10], 3)],
+    [
+        (15.0, False, [5, 10], 3),
+        (50.0, False, [10, 20], 0),
+        (60.0, True, [20, 40], -0.75),
+        (15.0, True, [5, 10], 3),
+    ],
 )
 def test_u_shaped_costs(budget, equality, x, mu):
     def solve(x0):
-        return jaxfp.minimize(lambda x: jnp.sum(jnp.array([100, 400]) / x + x), within(budget), x0, equality=equality)
+        return jaxfp.minimize(
+            lambda x: jnp.sum(jnp.array([100, 400]) / x + x), within(budget), x0, equality=equality
+        )
 
     sol = solve([1.0, 1.0])
     solved(sol, x, mu)
@@ -78,7 +91,9 @@ def test_directions_mixed_by_variable_and_one_that_g_ignores():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_unbounded(dtype):
-    sol = quietly(jaxfp.minimize, lambda x: 1 / x[1] - x[0], lambda x: x[1] - 1, np.array([1, 0.5], dtype))
+    sol = quietly(
+        jaxfp.minimize, lambda x: 1 / x[1] - x[0], lambda x: x[1] - 1, np.array([1, 0.5], dtype)
+    )
     assert sol.status == Status.UNBOUNDED
 
 
@@ -95,5 +110,7 @@ def test_s_shaped_returns_give_local_answers_no_worse_than_the_start():
 
 
 def test_rosenbrock_with_a_slack_constraint():
-    sol = jaxfp.minimize(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, within(9), [-1.2, 1], lower=-5)
+    sol = jaxfp.minimize(
+        lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, within(9), [-1.2, 1], lower=-5
+    )
     solved(sol, [1, 1], 0)

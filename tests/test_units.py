@@ -26,7 +26,10 @@ def test_money_in_millions(offset):
 )
 def test_rescaling(f_unit, g_unit, unit, dtype):
     a, unit = A.astype(dtype), np.array(unit, dtype)
-    f, g = lambda x: float(f_unit) * jnp.sum(a * unit / x), lambda x: float(g_unit) * (jnp.sum(x / unit) - 6)
+    f, g = (
+        lambda x: float(f_unit) * jnp.sum(a * unit / x),
+        lambda x: float(g_unit) * (jnp.sum(x / unit) - 6),
+    )
     sol = jaxfp.minimize(f, g, np.ones(3, dtype))
     solved(sol, unit * [1, 2, 3], f_unit / g_unit, rtol=1e-6 if dtype == np.float64 else 1e-3)
 

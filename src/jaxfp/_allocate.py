@@ -90,6 +90,13 @@ def allocate(problem: Problem, point: Point, response: Response, reference: Arra
     tolerance = 2 * p.eps * (abs(point.price * point.x).sum() + jnp.abs(point.g))
     owed, least = turn * side * point.g, excess(jnp.full_like(side, limit))
     settles = (least > tolerance) & (least < 0.999 * owed)
+    # Where only the box is in the way, there is nothing to wait for.
+    boxed = v.where(
+        point.price * turn * side > 0,
+        response.down <= problem.lower - point.x,
+        response.up >= problem.upper - point.x,
+    )
+    settles &= ~((boxed | v.equal(point.price, 0)).all() & problem.structure.linear)
     target = jnp.where(settles, least + _SETTLE * (owed - least), 0)
     s = find_root(lambda lam: excess(lam) - target, tolerance)
 
@@ -121,7 +128,10 @@ def displace(problem: Problem, x: Vec, move: Vec) -> Vec:
 def _responder(price: Vec, r: Response) -> Callable[[Array, Array], tuple[Vec, Vec]]:
     """A function from (lam, mu) to each variable's move and the resource that it takes."""
     if r.beta is not None:
-        ends = _inverse_growth(r.gamma, r.down / r.stride), _inverse_growth(r.gamma, r.up / r.stride)
+        ends = (
+            _inverse_growth(r.gamma, r.down / r.stride),
+            _inverse_growth(r.gamma, r.up / r.stride),
+        )
         least, most = v.minimum(*ends), v.maximum(*ends)
 
     def respond(lam: Array, mu: Array) -> tuple[Vec, Vec]:

@@ -39,10 +39,22 @@ def loop(running: Callable[[T], Array], body: Callable[[T], T], state: T, anchor
     return lax.while_loop(running, lambda s: tie(anchor, body(s)), tie(anchor, state))
 
 
-def when(condition: Array, body: Callable[[T], T], state: T) -> T:
-    """Apply `body` if `condition` holds.
+@jax.custom_batching.custom_vmap
+def largest_lane(value: Array) -> Array:
+    """`value`; under `vmap`, its largest over all lanes, which is then the same for each."""
+    return value
 
-    Under `vmap`, `lax.cond` always runs both branches; a loop of at most one trip
-    is skipped when no lane needs it.
-    """
-    return loop(lambda s: s[0], lambda s: (~s[0], body(s[1])), (condition, state), condition)[1]
+
+@largest_lane.def_vmap
+def _largest_of_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    if batched[0]:
+        value = jnp.nanmax(value, axis=0) if size else jnp.zeros(value.shape[1:], value.dtype)
+    return largest_lane(value), False
+
+
+def when(condition: Array, body: Callable[[T], T], state: T) -> T:
+    """Apply `body` if `condition` holds. Unlike `lax.cond`, skip it under `vmap` if no lane needs it."""
+    state = tie(condition, state)
+    return lax.cond(
+        largest_lane(condition), lambda s: select(condition, body(s), s), lambda s: s, state
+    )

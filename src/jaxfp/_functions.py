@@ -17,8 +17,13 @@ class Functions(NamedTuple):
     g: core.Jaxpr
 
     @classmethod
-    def trace(cls, f: Callable[..., Array], g: Callable[..., Array], leaves: Sequence[Array]) -> tuple["Functions", Numbers]:
-        (f_jaxpr, f_numbers), (g_jaxpr, g_numbers) = _program.trace(f, *leaves), _program.trace(g, *leaves)
+    def trace(
+        cls, f: Callable[..., Array], g: Callable[..., Array], leaves: Sequence[Array]
+    ) -> tuple["Functions", Numbers]:
+        (f_jaxpr, f_numbers), (g_jaxpr, g_numbers) = (
+            _program.trace(f, *leaves),
+            _program.trace(g, *leaves),
+        )
         return cls(f_jaxpr, g_jaxpr), (f_numbers, g_numbers)
 
     def objective(self, numbers: Numbers, leaves: Sequence[Array]) -> Array:

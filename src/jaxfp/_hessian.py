@@ -71,7 +71,7 @@ def by_reverse_mode(compute: Callable[[], T]) -> T:
 
         try:
             out, pull = jax.vjp(of_moving, *(numbers[i] for i in moving))
-            push = jax.vjp(pull, list(map(zero_tangent, out)))[1]
+            push = jax.vjp(pull, list(map(_zero_cotangent, out)))[1]
         except _NO_DERIVATIVE as error:
             raise TypeError(_FIRST_ORDER_ONLY) from error
         return out, push(tuple(tangents[i] for i in moving))[0]
@@ -81,12 +81,14 @@ def by_reverse_mode(compute: Callable[[], T]) -> T:
     return jax.tree.structure(shapes).unflatten(wrapped(*closed.consts))
 
 
-def zero_tangent(a: Array) -> Any:
+def _zero_cotangent(a: Array) -> Any:
     inexact = jnp.issubdtype(a.dtype, jnp.inexact)
     return jnp.zeros_like(a) if inexact else np.zeros(a.shape, jax.dtypes.float0)
 
 
-def _by_differences(gradient: Callable[..., Any], x: Vec, parameters: list[Array], lower: Vec, upper: Vec) -> Hessian:
+def _by_differences(
+    gradient: Callable[..., Any], x: Vec, parameters: list[Array], lower: Vec, upper: Vec
+) -> Hessian:
     """For an f whose gradient is a black box. A second derivative fails earlier, in `by_reverse_mode`."""
     x, parameters, lower, upper = lax.stop_gradient((x, parameters, lower, upper))
     length = Precision.of(x.dtype).eps ** (1 / 3)
@@ -95,7 +97,9 @@ def _by_differences(gradient: Callable[..., Any], x: Vec, parameters: list[Array
         def scale(a: Array) -> Array:
             return jnp.where(a == 0, jnp.where(jnp.any(a != 0), jnp.abs(a).max(), 1), jnp.abs(a))
 
-        ratios = jax.tree.map(lambda d, a: jnp.max(jnp.abs(d) / scale(a), initial=0), change, (x, parameters))
+        ratios = jax.tree.map(
+            lambda d, a: jnp.max(jnp.abs(d) / scale(a), initial=0), change, (x, parameters)
+        )
         largest = jnp.max(jnp.stack(jax.tree.leaves(ratios)))
         step = length / jnp.where(largest > 0, largest, 1)
         # Each variable is differenced over the part of [-step, step] that stays in the box.
@@ -106,7 +110,10 @@ def _by_differences(gradient: Callable[..., Any], x: Vec, parameters: list[Array
         ends = [
             gradient(
                 v.clip(x + shift + dx * side, lower, upper),
-                [(a + side * step * d).astype(a.dtype) for a, d in zip(parameters, change[1], strict=True)],
+                [
+                    (a + side * step * d).astype(a.dtype)
+                    for a, d in zip(parameters, change[1], strict=True)
+                ],
             )
             for side in (1, -1)
         ]
@@ -116,4 +123,6 @@ def _by_differences(gradient: Callable[..., Any], x: Vec, parameters: list[Array
         # Posed as a symmetric solve, which is how JAX lets a black box be transposed.
         return symmetric_solve(lambda change: change, (dx, directions), product)[0]
 
-    return Hessian(lambda dx: product((dx, [jnp.zeros_like(a) for a in parameters]))[0], mixed, exact=False)
+    return Hessian(
+        lambda dx: product((dx, [jnp.zeros_like(a) for a in parameters]))[0], mixed, exact=False
+    )

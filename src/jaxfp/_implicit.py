@@ -19,7 +19,7 @@ from . import _linear, _program
 from . import _vec as v
 from ._control import anchor_of, select, tie
 from ._functions import Functions
-from ._hessian import by_reverse_mode, hessian_of, zero_tangent
+from ._hessian import by_reverse_mode, hessian_of
 from ._problem import Precision
 from ._solution import Solution, Status
 from ._structure import prove
@@ -29,20 +29,28 @@ from ._vec import Layout, Vec
 _NEAR_ENOUGH = 0.4
 
 
-def differentiable(solve: Callable[..., Solution], functions: Functions, equality: bool) -> Callable[..., Solution]:
+def differentiable(
+    solve: Callable[..., Solution], functions: Functions, equality: bool
+) -> Callable[..., Solution]:
     """Attach the rule to `solve(numbers, lower, upper, x0, limits)`, whose x is a list of leaves."""
     wrapped = jax.custom_jvp(solve)
 
     def rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         sol = wrapped(*primals)
-        still = jax.tree.map(zero_tangent, sol)
+        still = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), sol)
         values, treedef = jax.tree.flatten(primals[:3])
-        moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[:3])) if not isinstance(t, SymbolicZero)}
+        moving = {
+            i: t
+            for i, t in enumerate(jax.tree.leaves(tangents[:3]))
+            if not isinstance(t, SymbolicZero)
+        }
         if not moving:
             return sol, still
 
         near = sol.residual <= Precision.of(sol.fun.dtype).eps ** _NEAR_ENOUGH
-        good = sol.success | (near & (sol.status != Status.INFEASIBLE) & (sol.status != Status.UNBOUNDED))
+        good = sol.success | (
+            near & (sol.status != Status.INFEASIBLE) & (sol.status != Status.UNBOUNDED)
+        )
         # Cut a failed lane off on both sides, so that its NaNs cannot reach a shared parameter.
         parameters = [_gate(good, values[i]) for i in moving]
         directions = [jnp.where(good, t, 0) for t in moving.values()]
@@ -55,7 +63,9 @@ def differentiable(solve: Callable[..., Solution], functions: Functions, equalit
         point = dataclasses.replace(sol, x=x, multiplier=mu)
         changes = _changes(functions, data, parameters, directions, point, equality, good)
         trace = sum(jnp.sum(t).real.astype(sol.fun.dtype) for t in moving.values())
-        changes = jax.tree.map(lambda d: jnp.where(good, d, 0) + _poison(good, jnp.zeros_like(d) + trace), changes)
+        changes = jax.tree.map(
+            lambda d: jnp.where(good, d, 0) + _poison(good, jnp.zeros_like(d) + trace), changes
+        )
         return sol, dataclasses.replace(still, **changes)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
@@ -97,7 +107,9 @@ def _changes(
     binds &= (free & (abs(price) > 0)).any()
     normal = v.where(free & binds, price, 0)
 
-    dlower, dupper = (layout.pack(d) for d in jax.jvp(lambda p: data(p)[1:], (parameters,), (directions,))[1])
+    dlower, dupper = (
+        layout.pack(d) for d in jax.jvp(lambda p: data(p)[1:], (parameters,), (directions,))[1]
+    )
     follows_upper = at_upper & (~at_lower | (slope < 0))
     carried = v.where(free, 0, v.where(follows_upper, dupper, dlower))
 
@@ -110,19 +122,26 @@ def _changes(
 
     hessian = hessian_of(lagrangian, layout, x, parameters, lambda p: data(p)[1:])
     dconstraint = dot(price_in_parameters) + along(price, carried)
-    rhs = v.where(free & good, -hessian.mixed(carried, directions), 0), jnp.where(binds & good, -dconstraint, 0)
+    rhs = (
+        v.where(free & good, -hessian.mixed(carried, directions), 0),
+        jnp.where(binds & good, -dconstraint, 0),
+    )
 
     def matvec(u: tuple[Vec, Array]) -> tuple[Vec, Array]:
         bent = hessian.in_x(v.where(free, u[0], 0)) + normal * u[1]
         return v.where(free, bent, u[0]), jnp.where(binds, (normal * u[0]).sum(), u[1])
 
-    separable = prove(_program.trace(functools.partial(functions.slopes, fixed), *leaves)[0]).separable
+    separable = prove(
+        _program.trace(functools.partial(functions.slopes, fixed), *leaves)[0]
+    ).separable
 
     def solve(u: tuple[Vec, Array]) -> tuple[Vec, Array]:
         anchor = anchor_of(u, x, good)
         top, border = tie(anchor, (v.where(free & good, u[0], 0), jnp.where(binds & good, u[1], 0)))
         diagonal = _preconditioner(hessian.in_x, x, free & good, normal * mu, separable, anchor)
-        dx, dmu = _linear.solve_bordered(hessian.in_x, diagonal, v.where(good & free, normal, 0), top, border, hessian.exact)
+        dx, dmu = _linear.solve_bordered(
+            hessian.in_x, diagonal, v.where(good & free, normal, 0), top, border, hessian.exact
+        )
         # Exactly nothing comes of nothing, whatever the Hessian holds.
         asked = (~v.equal(top, 0)).any() | (border != 0)
         dx, dmu = select(asked, (dx, dmu), (top, border))
@@ -138,7 +157,9 @@ def _changes(
     }
 
 
-def _slopes(functions: Functions, numbers: Any, layout: Layout, leaves: list[Array]) -> tuple[Vec, Vec]:
+def _slopes(
+    functions: Functions, numbers: Any, layout: Layout, leaves: list[Array]
+) -> tuple[Vec, Vec]:
     slopes = functions.slopes(numbers, *leaves)[2:]
     return layout.pack(slopes[: len(leaves)]), layout.pack(slopes[len(leaves) :])
 
@@ -161,9 +182,13 @@ def _free(at_lower: Vec, at_upper: Vec, slope: Vec, cost: Vec, residual: Array) 
     return inside | (marginal & ~(inside & (abs(cost) > 0)).any())
 
 
-def _preconditioner(hessian: Callable[[Vec], Vec], x: Vec, free: Vec, cost: Vec, separable: bool, anchor: Array) -> Vec:
+def _preconditioner(
+    hessian: Callable[[Vec], Vec], x: Vec, free: Vec, cost: Vec, separable: bool, anchor: Array
+) -> Vec:
     length = v.where(abs(x) > Precision.of(x.dtype).eps ** 2.5, abs(x), 1)
-    rows = _linear.row_scales(lambda u: hessian(v.where(free, u, 0)), tie(anchor, length), separable, anchor)
+    rows = _linear.row_scales(
+        lambda u: hessian(v.where(free, u, 0)), tie(anchor, length), separable, anchor
+    )
     # A linear variable has no curvature of its own: it just takes up what the others leave.
     rows = v.where(rows > 0, rows, Precision.of(x.dtype).eps ** 0.5 * abs(cost) / length)
     return v.where(free, v.where(rows > 0, rows, 1), jnp.inf)

@@ -53,10 +53,14 @@ def variables(x0: Any) -> tuple[list[Array], Any]:
     return [jnp.asarray(leaf, dtype) for leaf in leaves], treedef
 
 
-def bounds(lower: Any, upper: Any, leaves: Sequence[Array], treedef: Any) -> tuple[list[Array], list[Array]]:
+def bounds(
+    lower: Any, upper: Any, leaves: Sequence[Array], treedef: Any
+) -> tuple[list[Array], list[Array]]:
     """One lower and one upper bound per leaf of x0: a scalar, or an array that broadcasts."""
     lows, highs = _bound(lower, "lower", leaves, treedef), _bound(upper, "upper", leaves, treedef)
-    paths = [jax.tree_util.keystr(p) for p, _ in jax.tree.leaves_with_path(treedef.unflatten(leaves))]
+    paths = [
+        jax.tree_util.keystr(p) for p, _ in jax.tree.leaves_with_path(treedef.unflatten(leaves))
+    ]
     for path, low, high in zip(paths, lows, highs, strict=True):
         _check_values(path, low, high)
     return lows, highs
@@ -64,7 +68,9 @@ def bounds(lower: Any, upper: Any, leaves: Sequence[Array], treedef: Any) -> tup
 
 def _bound(bound: Any, name: str, leaves: Sequence[Array], treedef: Any) -> list[Array]:
     if bound is None:
-        raise TypeError(f"{name} must be a number or an array. `lower` is finite; for no upper bound use jnp.inf.")
+        raise TypeError(
+            f"{name} must be a number or an array. `lower` is finite; for no upper bound use jnp.inf."
+        )
     if jax.tree_util.treedef_is_leaf(treedef) and isinstance(bound, list | tuple):
         traced = any(isinstance(b, Array) for b in jax.tree.leaves(bound))
         bound = jnp.asarray(bound) if traced else np.asarray(bound)
@@ -73,9 +79,15 @@ def _bound(bound: Any, name: str, leaves: Sequence[Array], treedef: Any) -> list
         try:
             subtrees = prefix.flatten_up_to(treedef.unflatten(leaves))
         except (ValueError, TypeError):
-            problem = f"{name} has the structure {prefix}, which is not a prefix of x0's, {treedef}."
+            problem = (
+                f"{name} has the structure {prefix}, which is not a prefix of x0's, {treedef}."
+            )
             continue
-        spread = [_real(p, name) for p, sub in zip(parts, subtrees, strict=True) for _ in jax.tree.leaves(sub)]
+        spread = [
+            _real(p, name)
+            for p, sub in zip(parts, subtrees, strict=True)
+            for _ in jax.tree.leaves(sub)
+        ]
         for part, leaf in zip(spread, leaves, strict=True):
             try:
                 chex.assert_is_broadcastable(part.shape, leaf.shape)
@@ -107,7 +119,9 @@ def _check_values(path: str, low: Any, high: Any) -> None:
         )
 
 
-def scalar_function(fn: Callable[..., Any], name: str, treedef: Any, args: Sequence[Any]) -> Callable[..., Array]:
+def scalar_function(
+    fn: Callable[..., Any], name: str, treedef: Any, args: Sequence[Any]
+) -> Callable[..., Array]:
     """`fn` as a function of the leaves of x, which checks that it returns one real number."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function of x; got {type(fn).__name__}.")
@@ -120,7 +134,10 @@ def scalar_function(fn: Callable[..., Any], name: str, treedef: Any, args: Seque
                 f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where in place of `if`; "
                 "wrap outside code in jax.pure_callback, with its gradient in a jax.custom_vjp."
             ) from error
-        if not isinstance(value, Array | np.ndarray | np.generic | numbers.Number) or np.shape(value) != ():
+        if (
+            not isinstance(value, Array | np.ndarray | np.generic | numbers.Number)
+            or np.shape(value) != ()
+        ):
             got = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
             hint = "Only one constraint is supported" if name == "g" else "Sum its terms"
             raise ValueError(f"{name} must return a scalar, but returned {got}. {hint}.")
@@ -152,7 +169,9 @@ def check_limits(tol: Any, max_steps: Any, history: bool) -> None:
             raise ValueError(f"tol must be a positive number or None; got {tol!r}.")
     if isinstance(max_steps, jax.core.Tracer):
         if history:
-            raise TypeError("With history=True, max_steps sets an array's length and cannot be traced.")
+            raise TypeError(
+                "With history=True, max_steps sets an array's length and cannot be traced."
+            )
         return
     value = np.asarray(max_steps)
     if not (value.shape == () and value.dtype.kind in "iu" and value >= 0):

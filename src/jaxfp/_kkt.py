@@ -56,7 +56,9 @@ def judge(problem: Problem, point: Point, softness: Vec | float, tol: Array) -> 
     unopposed = v.where(push > 0, rises, falls & (push < 0))
     error = abs(push) / (abs(gain) + abs(price * mu) + softness)
     stationarity = v.where(unopposed, v.where(error < 1, error, 1), 0).max()
-    return Verdict(mu, jnp.maximum(stationarity, jnp.minimum(infeasibility, 1)), imbalance, resource)
+    return Verdict(
+        mu, jnp.maximum(stationarity, jnp.minimum(infeasibility, 1)), imbalance, resource
+    )
 
 
 def probe_length(problem: Problem) -> float:

@@ -34,7 +34,9 @@ def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -
         total = sum(jnp.sum(a).real for a in jax.tree.leaves(tree))
         return jax.tree.map(lambda a: jnp.where(False, jnp.asarray(total, a.dtype), a), tree)
 
-    return lax.custom_linear_solve(lambda u: entangled(matvec(u)), entangled(rhs), lambda _, u: solve(u), symmetric=True)
+    return lax.custom_linear_solve(
+        lambda u: entangled(matvec(u)), entangled(rhs), lambda _, u: solve(u), symmetric=True
+    )
 
 
 def row_scales(hessian: Callable[[Vec], Vec], length: Vec, separable: bool, anchor: Array) -> Vec:
@@ -109,7 +111,12 @@ def solve_bordered(
     goal = jnp.maximum((project(rhs) * project(rhs)).sum(), border * border)
     limit = min(20 * rhs.size + 20, _MAX_STEPS)
     start = _Iterate(v.full_like(rhs, 0), rhs, unit, jnp.full_like(goal, jnp.inf), jnp.int32(0))
-    end = loop(lambda s: unsolved(s, p.eps ** (0.8 if exact else 0.55)) & (s.steps < limit), improve, start, goal > 0)
+    end = loop(
+        lambda s: unsolved(s, p.eps ** (0.8 if exact else 0.55)) & (s.steps < limit),
+        improve,
+        start,
+        goal > 0,
+    )
     # A solution this long has run along a direction with no curvature: it does not exist.
     failed = unsolved(end, p.eps**0.5) | jnp.isnan(end.energy) | (abs(end.dx).max() > 1 / p.noise)
     size = jnp.where(failed, jnp.nan, size)

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,18 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import _inputs, _loop, _program
-from . import _vec as v
+from . import _compiled, _inputs, _loop, _program
 from ._control import anchor_of, tie
 from ._functions import Functions
 from ._implicit import differentiable
 from ._methods.adaptive import Adaptive
 from ._methods.base import Method
-from ._problem import Point, Precision, Problem
+from ._problem import Precision
 from ._solution import ConvergenceWarning, Solution, Status
-from ._structure import prove
-from ._vec import Layout, Vec
-
 
 
 def minimize(
@@ -91,11 +87,15 @@ def minimize(
     if not isinstance(max_steps, Array):
         max_steps = min(max_steps, np.iinfo(np.int32).max)
     limits = _scalar(tol, dtype), _scalar(max_steps, np.int32)
-    settings = _loop.Settings(method, bool(equality), int(max_steps) + 1 if history else 0, bool(progress))
+    settings = _loop.Settings(
+        method, bool(equality), int(max_steps) + 1 if history else 0, bool(progress)
+    )
 
     def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, limits: Any) -> Solution:
         program, numbers = _program.stage(functools.partial(functions.slopes, numbers), *leaves)
-        return _compiled(program, settings)(numbers, lows, highs, leaves, *limits)
+        return _compiled.solve(
+            program, settings, _compiled.Inputs(numbers, lows, highs, leaves, *limits)
+        )
 
     sol = differentiable(solve, functions, settings.equality)(numbers, lows, highs, leaves, limits)
     trees = {name: treedef.unflatten(getattr(sol, name)) for name in ("x", "at_lower", "at_upper")}
@@ -113,45 +113,3 @@ def _warn_on_failure(sol: Solution) -> None:
         return
     if int(sol.status) not in (Status.SUCCESS, Status.SMALL_CHANGE):  # the latter was asked for
         warnings.warn(sol.message, ConvergenceWarning, stacklevel=3)
-
-
-@functools.lru_cache(maxsize=_program.CACHE_SIZE)
-def _compiled(program: _program.Program, settings: _loop.Settings) -> Callable[..., Solution]:
-    @jax.jit
-    def jaxfp_solve(
-        numbers: Sequence[Array],
-        lows: Sequence[Array],
-        highs: Sequence[Array],
-        leaves: Sequence[Array],
-        tol: Array,
-        max_steps: Array,
-    ) -> Solution:
-        layout, count = Layout.of(leaves), len(leaves)
-        anchor = anchor_of(numbers, lows, highs, leaves, tol, max_steps)
-        lower, upper = layout.pack(lows), layout.pack(highs)
-        start = tie(anchor, v.clip(layout.pack(leaves), lower, upper))
-        structure = prove(program.jaxpr)
-        structure = structure._replace(uniform=structure.uniform and not layout.joined)
-        problem = Problem(lower, upper, start, settings.equality, structure)
-
-        def evaluate(x: Vec) -> Point:
-            f, g, *slopes = _program.run(program.jaxpr, numbers, layout.unpack(x))
-            return problem.point(x, f, g, layout.pack(slopes[:count]), layout.pack(slopes[count:]))
-
-        best, status, nit, nfev, history = _loop.solve(problem, evaluate, settings, tol, max_steps, anchor)
-        return Solution(
-            x=layout.unpack(best.x),
-            fun=best.f,
-            constraint=best.g,
-            multiplier=best.multiplier,
-            at_lower=layout.unpack(~problem.can_fall(best.x)),
-            at_upper=layout.unpack(~problem.can_rise(best.x)),
-            residual=best.residual,
-            nit=nit,
-            nfev=nfev,
-            status=status,
-            success=status == Status.SUCCESS,
-            history=history,
-        )
-
-    return jaxfp_solve

@@ -49,15 +49,25 @@ class Rules(NamedTuple):
         given, no = self.given, jnp.asarray(False)
         inf = jnp.full_like(given.f, jnp.inf)
         imbalance = jnp.where(self.problem.violation(given.g) == 0, 0, inf)
-        return Monitor(Record(given.x, given.f, given.g, inf * 0, inf, imbalance), jnp.int32(0), inf, no, no)
+        return Monitor(
+            Record(given.x, given.f, given.g, inf * 0, inf, imbalance), jnp.int32(0), inf, no, no
+        )
 
-    def observe(self, m: Monitor, point: Point, verdict: Verdict, trusted: Array, stride: Array) -> tuple[Monitor, Array]:
+    def observe(
+        self, m: Monitor, point: Point, verdict: Verdict, trusted: Array, stride: Array
+    ) -> tuple[Monitor, Array]:
         """Take in a judged point, and return the status that it leads to."""
         problem, p, finite = self.problem, self.problem.precision, point.finite
         margin = jnp.maximum(self.tol, p.tol)
-        record = Record(point.x, point.f, point.g, verdict.multiplier, verdict.residual, verdict.imbalance)
+        record = Record(
+            point.x, point.f, point.g, verdict.multiplier, verdict.residual, verdict.imbalance
+        )
         worth = jnp.abs(verdict.multiplier) * (jnp.abs(point.g) + p.tol * verdict.resource)
-        passed = trusted & (verdict.residual <= self.tol) & ~undoes(problem, self.given, point.f, 2 * worth)
+        passed = (
+            trusted
+            & (verdict.residual <= self.tol)
+            & ~undoes(problem, self.given, point.f, 2 * worth)
+        )
         better, clearly = _compare(problem, record, m.best, verdict, margin)
         progress = (finite & clearly) | (verdict.residual < 0.999 * m.least_residual)
         m = Monitor(
@@ -71,7 +81,9 @@ class Rules(NamedTuple):
         stalled = m.idle > (_PATIENCE_SEPARABLE if problem.structure.separable else _PATIENCE)
         never_met = ~(m.seen_below & m.seen_above) & (jnp.abs(m.best.imbalance) > margin)
         escaped = (abs(point.x) > self.horizon).any()
-        spent = _cornered(problem, point) | (escaped & (verdict.resource < p.eps * jnp.abs(point.g)))
+        spent = _cornered(problem, point) | (
+            escaped & (verdict.resource < p.eps * jnp.abs(point.g))
+        )
         feasible = (problem.violation(point.g) == 0) | (jnp.abs(verdict.imbalance) <= margin)
         status = jnp.int32(RUNNING)
         for code, ended in (
@@ -90,7 +102,9 @@ def undoes(problem: Problem, given: Point, f: Array, allowance: Array) -> Array:
     return (problem.violation(given.g) == 0) & (f > given.f + doubt)
 
 
-def _compare(problem: Problem, new: Record, old: Record, verdict: Verdict, margin: Array) -> tuple[Array, Array]:
+def _compare(
+    problem: Problem, new: Record, old: Record, verdict: Verdict, margin: Array
+) -> tuple[Array, Array]:
     """Whether a point is the best so far, and whether by more than rounding."""
     p = problem.precision
     new_ok, old_ok = (problem.violation(r.imbalance) <= margin for r in (new, old))
@@ -107,4 +121,6 @@ def _compare(problem: Problem, new: Record, old: Record, verdict: Verdict, margi
 def _cornered(problem: Problem, point: Point) -> Array:
     """Whether every variable that g depends on sits on the bound that eases the violation."""
     pull = point.price * jnp.sign(point.g)
-    return ~v.where(pull > 0, problem.can_fall(point.x), problem.can_rise(point.x) & (pull < 0)).any()
+    return ~v.where(
+        pull > 0, problem.can_fall(point.x), problem.can_rise(point.x) & (pull < 0)
+    ).any()

@@ -114,5 +114,7 @@ class Problem(NamedTuple):
         resource = jnp.abs(point.g) + v.where(v.isfinite(in_use), in_use, 0).sum()
         width = self.upper - self.lower
         share = resource / float(depth.size) / abs(point.price)
-        share = v.where(v.isfinite(share) & (share > 0), v.minimum(share, width), v.minimum(width, 1))
+        share = v.where(
+            v.isfinite(share) & (share > 0), v.minimum(share, width), v.minimum(width, 1)
+        )
         return v.where(depth > self.hair(self.lower), depth, v.where(share > 0, share, 1))

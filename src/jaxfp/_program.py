@@ -18,7 +18,7 @@ T = TypeVar("T")
 # Compiled programs kept; bounded, so that a stream of different ones cannot leak.
 CACHE_SIZE = 64
 # Evaluating these calls uses only the wrapped function, never their derivative rules.
-_CUSTOM_CALLS = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_CUSTOM_CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 def trace(fn: Callable[..., Any], *args: Any) -> tuple[core.Jaxpr, list[Array]]:
@@ -91,7 +91,9 @@ def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
     def equation(eqn: core.JaxprEqn) -> Hashable:
         params = eqn.params
         if eqn.primitive.name in _CUSTOM_CALLS:
-            params = {"call_jaxpr": params["call_jaxpr"]}
+            params = {"call": params[_CUSTOM_CALLS[eqn.primitive.name]]}
+        elif eqn.primitive.name == "custom_vmap_call" and not params["call"].jaxpr.eqns:
+            params = {}  # `largest_lane`, whose rule is a new object in every trace
         atoms = tuple(map(name, [*eqn.invars, *eqn.outvars]))
         return eqn.primitive, atoms, tuple((k, _freeze(v)) for k, v in params.items())
 

@@ -1,4 +1,4 @@
-"""A tqdm bar, driven from inside the compiled loop."""
+"""A tqdm bar, driven from inside the compiled loop. A batch shows one, for its slowest lane."""
 
 import itertools
 from typing import Any
@@ -10,32 +10,23 @@ from jax import Array
 from jax.experimental import io_callback
 from tqdm.auto import tqdm
 
+from ._control import largest_lane
+
 _bars: dict[int, Any] = {}
 _names = itertools.count()
 
 
 def open_bar(max_steps: Array) -> Array:
     """Start a bar, and return its name."""
-    return io_callback(_open, jax.ShapeDtypeStruct((), jnp.int32), _worst(max_steps))
+    return io_callback(_open, jax.ShapeDtypeStruct((), jnp.int32), largest_lane(max_steps))
 
 
 def report(bar: Array, step: Array, residual: Array) -> None:
-    jax.debug.callback(_report, bar, _worst(step), _worst(residual))
+    jax.debug.callback(_report, bar, largest_lane(step), largest_lane(residual))
 
 
 def close_bar(bar: Array, steps: Array) -> None:
-    jax.debug.callback(_close, bar, _worst(steps))
-
-
-@jax.custom_batching.custom_vmap
-def _worst(value: Array) -> Array:
-    """The largest value over all lanes, so that a batch shows one bar."""
-    return value
-
-
-@_worst.def_vmap
-def _worst_of_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return _worst(jnp.nanmax(value, axis=0) if batched[0] else value), False
+    jax.debug.callback(_close, bar, largest_lane(steps))
 
 
 def _open(max_steps: Array) -> np.int32:

@@ -56,10 +56,15 @@ def resizer(
     _inputs.check_method(method)
     _inputs.check_flags(equality=equality)
 
-    def observe(params: Any, grads: Any, value: Any, start: Vec | None) -> tuple[Problem, Point, Layout, Vec]:
+    def observe(
+        params: Any, grads: Any, value: Any, start: Vec | None
+    ) -> tuple[Problem, Point, Layout, Vec]:
         leaves, treedef = _inputs.variables(params)
         layout = Layout.of(leaves)
-        low, high = (layout.pack([jnp.asarray(a) for a in side]) for side in _inputs.bounds(lower, upper, leaves, treedef))
+        low, high = (
+            layout.pack([jnp.asarray(a) for a in side])
+            for side in _inputs.bounds(lower, upper, leaves, treedef)
+        )
         given = layout.pack(leaves)
         x = v.clip(given, low, high)
         constraint = _inputs.scalar_function(g, "g", treedef, ())
@@ -71,9 +76,17 @@ def resizer(
         jaxpr, numbers = _program.trace(slopes, *leaves)
         level, _, *price = _program.run(jaxpr, numbers, layout.unpack(x))
         # Nothing is known of f here, so the method finds out for itself if it is separable.
-        problem = Problem(low, high, x if start is None else start, equality, Structure(False, prove(jaxpr).linear))
+        problem = Problem(
+            low,
+            high,
+            x if start is None else start,
+            equality,
+            Structure(False, prove(jaxpr).linear),
+        )
         df = layout.pack([jnp.asarray(a, x.dtype) for a in jax.tree.leaves(grads)])
-        point = problem.point(x, jnp.asarray(value, x.dtype), level, df, layout.pack(price[: len(leaves)]))
+        point = problem.point(
+            x, jnp.asarray(value, x.dtype), level, df, layout.pack(price[: len(leaves)])
+        )
         return problem, point, layout, given
 
     def init(params: Any) -> ResizerState:
@@ -86,18 +99,30 @@ def resizer(
     def step(inputs: tuple[Problem, Point, ResizerState]) -> tuple[Vec, ResizerState]:
         problem, point, state = inputs
         fresh = state.count == 0
-        taken = method.step(problem, point, select(fresh, method.init(problem, point), state.method))
+        taken = method.step(
+            problem, point, select(fresh, method.init(problem, point), state.method)
+        )
         # Without a finite gradient yet there is nothing to step from, but a bound can be left.
         waiting = fresh & ~point.finite
         x = select(waiting, retreat(problem, point, state.count), taken.x)
-        status = jnp.where(waiting, Status.NONFINITE, jnp.where(taken.status == RUNNING, Status.SUCCESS, taken.status))
+        status = jnp.where(
+            waiting,
+            Status.NONFINITE,
+            jnp.where(taken.status == RUNNING, Status.SUCCESS, taken.status),
+        )
         start = select(waiting, x, state.start)
         return x, ResizerState(state.count + ~waiting, status.astype(jnp.int32), start, taken.state)
 
-    def update(grads: Any, state: Any, params: Any = None, *, value: Any = None, **_: Any) -> tuple[Any, ResizerState]:
+    def update(
+        grads: Any, state: Any, params: Any = None, *, value: Any = None, **_: Any
+    ) -> tuple[Any, ResizerState]:
         if params is None or value is None:
-            raise ValueError("resizer needs the point and f there: update(grads, state, params, value=f_value).")
-        chex.assert_trees_all_equal_shapes(grads, params, custom_message="grads must be shaped like params")
+            raise ValueError(
+                "resizer needs the point and f there: update(grads, state, params, value=f_value)."
+            )
+        chex.assert_trees_all_equal_shapes(
+            grads, params, custom_message="grads must be shaped like params"
+        )
         problem, point, layout, given = observe(params, grads, value, state.start)
         x, state = _program.call_cached(lambda _: step((problem, point, state)), (given, state))
         updates = _reaching(given, x, problem)

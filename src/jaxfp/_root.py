@@ -52,7 +52,9 @@ def find_root(excess: Callable[[Array], Array], tolerance: Array) -> Search:
         secant = -new.excess * ((new.lam - old.lam) / (new.excess - old.excess))
 
         heading = jnp.sign(new.excess)
-        stride = jnp.where(secant * heading > 0, jnp.fmin(jnp.abs(secant), _TRUST * step), _GALLOP * step)
+        stride = jnp.where(
+            secant * heading > 0, jnp.fmin(jnp.abs(secant), _TRUST * step), _GALLOP * step
+        )
         # Secants creep along an exponential tail; overshoot it instead.
         stride = jnp.where((s.passes > 3) & (stride > step / 2), 3 * stride, stride)
         outward = new.lam + heading * jnp.where(s.passes == 0, _FIRST_STEP, stride)
@@ -64,9 +66,15 @@ def find_root(excess: Callable[[Array], Array], tolerance: Array) -> Search:
 
         done = ~(jnp.abs(new.excess) > tolerance) | (lam == new.lam) | (s.passes >= _MAX_PASSES)
         done |= width <= 2 * precision.eps * (1 + jnp.abs(new.lam))
-        return Search(new, below, above, jnp.where(s.passes == 0, jnp.inf, step), lam, s.passes + 1, done)
+        return Search(
+            new, below, above, jnp.where(s.passes == 0, jnp.inf, step), lam, s.passes + 1, done
+        )
 
     zero = jnp.zeros_like(tolerance)
-    unknown, below, above = Trial(zero, zero + jnp.nan), Trial(zero - jnp.inf, zero), Trial(zero + jnp.inf, zero)
+    unknown, below, above = (
+        Trial(zero, zero + jnp.nan),
+        Trial(zero - jnp.inf, zero),
+        Trial(zero + jnp.inf, zero),
+    )
     start = Search(unknown, below, above, zero, zero, jnp.int32(0), jnp.asarray(False))
     return loop(lambda s: ~s.done, narrow, start, tolerance > 0)

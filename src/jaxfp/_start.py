@@ -27,8 +27,8 @@ def rescue(problem: Problem, evaluate: Callable[[Vec], Point], given: Point) -> 
     """Move off a start that is not finite, or that is flat on a bound."""
 
     def hopeful(point: Point) -> Array:
-        # NaN in the data of a linear g spoils it everywhere.
-        return ~(jnp.isnan(point.g) & problem.structure.linear)
+        # NaN in the start is a mistake, and in the data of a linear g it spoils g everywhere.
+        return ~v.isnan(point.x).any() & ~(jnp.isnan(point.g) & problem.structure.linear)
 
     def attempt(s: Start) -> Start:
         old = s.point
@@ -45,7 +45,10 @@ def rescue(problem: Problem, evaluate: Callable[[Vec], Point], given: Point) -> 
 
 
 def _flat(problem: Problem, point: Point) -> Array:
-    return jnp.where(problem.violation(point.g) > 0, abs(point.price).max(), abs(point.gain).max()) == 0
+    return (
+        jnp.where(problem.violation(point.g) > 0, abs(point.price).max(), abs(point.gain).max())
+        == 0
+    )
 
 
 def _on_bound(problem: Problem, x: Vec) -> Vec:

@@ -19,7 +19,7 @@ _ELEMENTWISE = frozenset(
     convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
     integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not one_minus_square
     or pow pvary reshard rsqrt select_n sharding_constraint sign sin sinh sqrt square stop_gradient
-    sub tan tanh""".split()  # noqa: SIM905
+    sub tan tanh""".split()
 )
 
 
@@ -31,8 +31,9 @@ class Structure(NamedTuple):
 
 def prove(jaxpr: core.Jaxpr) -> Structure:
     """Inspect a jaxpr from the leaves of x to (f, g, leaves of grad f, leaves of grad g)."""
-    own = list(range(len(jaxpr.invars)))
-    slopes = _dependence(jaxpr, own)[2:]
+    own = list(range(len(jaxpr.outvars) // 2 - 1))
+    # Newer versions of JAX list what a jaxpr closes over among its inputs, first.
+    slopes = _dependence(jaxpr, [_CONSTANT] * (len(jaxpr.invars) - len(own)) + own)[2:]
     return Structure(
         separable=all(d <= _CONSTANT or d == leaf for d, leaf in zip(slopes, own * 2, strict=True)),
         linear=all(d <= _CONSTANT for d in slopes[len(own) :]),
@@ -53,7 +54,9 @@ def _dependence(jaxpr: core.Jaxpr, inputs: Sequence[int]) -> list[int]:
             results = _dependence(getattr(inner, "jaxpr", inner), [read(a) for a in eqn.invars])
         else:
             varying = [a for a in eqn.invars if read(a) > _CONSTANT]
-            uniform = eqn.primitive.name in _ELEMENTWISE and all(read(a) == _UNIFORM for a in eqn.invars)
+            uniform = eqn.primitive.name in _ELEMENTWISE and all(
+                read(a) == _UNIFORM for a in eqn.invars
+            )
             sources = {read(a) for a in varying} or {_UNIFORM if uniform else _CONSTANT}
             aligned = eqn.primitive.name in _ELEMENTWISE and all(
                 _shape(a) == _shape(eqn.outvars[0]) for a in varying

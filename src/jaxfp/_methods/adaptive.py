@@ -19,7 +19,7 @@ from .secant import Frame, Secant
 
 # The largest trust radius. A per-variable model earns long steps; a shared one does not.
 _RADIUS_SEPARABLE, _RADIUS_COUPLED = 10.0, 2.0
-# After a step into a wall each variable's own steepness outweighs any coupling, so the
+# After a step into a wall, or one that got nowhere, each variable's own steepness outweighs any coupling, so the
 # per-variable model takes this many steps.
 _RESPITE = 6
 
@@ -51,6 +51,8 @@ class Adaptive(Method):
     variables prove coupled.
     """
 
+    may_stop = False
+
     def has_sprint(self, problem: Problem) -> bool:
         return problem.structure.separable and problem.structure.linear
 
@@ -64,7 +66,9 @@ class Adaptive(Method):
         memory = None
         if not problem.structure.separable:
             memory = coupled.init(base, guard.span, guard.length(problem, point.x))
-        return State(base, mu, no, zero, guard, separable.init(problem, base, guard.span), memory, no, zero)
+        return State(
+            base, mu, no, zero, guard, separable.init(problem, base, guard.span), memory, no, zero
+        )
 
     def step(self, problem: Problem, point: Point, state: State) -> Step:
         s = _learn(problem, point, state)
@@ -72,7 +76,9 @@ class Adaptive(Method):
         limits = s.guard.limits(problem, base.point.x)
         response = separable.respond(problem, base, s.fit, *limits)
         if memory is not None:
-            response = select(s.is_coupled, coupled.respond(problem, base, memory, *limits), response)
+            response = select(
+                s.is_coupled, coupled.respond(problem, base, memory, *limits), response
+            )
         plan = allocate(problem, base.point, response, base.reference)
         move = plan.move
         if memory is not None:
@@ -101,14 +107,17 @@ def _learn(problem: Problem, trial: Point, s: State) -> State:
     base, other = select(accepted, frames, frames[::-1])
     secant, length = Secant.between(problem, base, other), guard.length(problem, point.x)
 
-    fit = select(finite, separable.refit(problem, base, secant, s.fit, length, mu, accepted, s.steps), s.fit)
+    fit = select(
+        finite, separable.refit(problem, base, secant, s.fit, length, mu, accepted, s.steps), s.fit
+    )
     move = abs(trial.x - old.x)
     fit = fit._replace(reach=v.where(blamed(trial) & (move > 0), move / 2, fit.reach))
     if s.memory is not None:
         s = s._replace(
             memory=coupled.remember(problem, base, length, secant, s.memory, mu),
-            misled=s.misled | (finite & separable.misled(problem, base, secant, mu, accepted, s.steps)),
-            respite=jnp.where(calm, s.respite - 1, _RESPITE),
+            misled=s.misled
+            | (finite & separable.misled(problem, base, secant, mu, accepted, s.steps)),
+            respite=jnp.where(calm & ~s.starved, s.respite - 1, _RESPITE),
         )
     radius = jnp.minimum(guard.radius, jnp.where(s.is_coupled, _RADIUS_COUPLED, _RADIUS_SEPARABLE))
     return s._replace(base=base, guard=guard._replace(radius=radius), fit=fit)

@@ -19,6 +19,8 @@ class Step(NamedTuple):
 class Method(abc.ABC):
     """A resizing rule. Instances are frozen and hashable."""
 
+    may_stop = True  # whether `step` can return any status but RUNNING
+
     def has_sprint(self, problem: Problem) -> bool:
         """Whether `sprint.run` takes the same steps as this method while all goes well."""
         return False
@@ -38,4 +40,6 @@ def require(owner: object, name: str, low: float, high: float, *, closed: bool =
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and (low <= value if closed else low < value) and value <= high):
         interval = f"{'[' if closed else '('}{low}, {high}]"
-        raise ValueError(f"{type(owner).__name__}: {name} must be a number in {interval}; got {value!r}.")
+        raise ValueError(
+            f"{type(owner).__name__}: {name} must be a number in {interval}; got {value!r}."
+        )

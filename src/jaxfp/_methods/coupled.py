@@ -18,11 +18,22 @@ from .._vec import Vec
 from .lbfgs import Pairs, Tangent
 from .secant import Frame, Secant
 
-import os
-P={};D={}
-def E(n,d):
-    D[n]=float(os.environ.get(n,d))
-    return P.get(n,D[n])
+# The figures below were chosen on the benchmark families and the stress run.
+# The most that one step may change the curvature of all variables, and of a single one.
+_SHARED_CHANGE, _SOFTEN, _STIFFEN = 4.0, 2.0, 5.0
+# L-BFGS's usual scaling errs on the stiff side.
+_BOLDNESS = 0.8
+# How far a variable's curvature may be out before that counts as evidence. In logarithms
+# smooth functions are much alike, so there it takes more, and differences also fade.
+_DOUBT_LOG, _DOUBT_PLAIN, _FADE = (2.0, 4.0), (0.8, 1.4), 0.08
+# The part of a typical move that coupling alone is expected to make a variable feel.
+_CROSSTALK = 0.7
+# A step that meets this many times the expected curvature has hit a wall.
+_WALL = 30.0
+# A curvature this far from what the slopes suggest was learned somewhere else.
+_ABSURD = 100.0
+# The most that a corrected step may outgrow the last.
+_GROWTH = 4.0
 
 
 class Memory(NamedTuple):
@@ -38,10 +49,14 @@ def init(frame: Frame, span: Vec, length: Vec) -> Memory:
     slope = abs(frame.point.price * frame.reference)
     steepness = v.where(frame.regular & (slope > 0), slope, v.maximum(slope, abs(frame.point.gain)))
     no = v.falses_like(length)
-    return Memory(Pairs.empty(length), 2 * steepness / span, no, length, slope, jnp.zeros_like(frame.point.f))
+    return Memory(
+        Pairs.empty(length), 2 * steepness / span, no, length, slope, jnp.zeros_like(frame.point.f)
+    )
 
 
-def remember(problem: Problem, frame: Frame, length: Vec, secant: Secant, memory: Memory, mu: Array) -> Memory:
+def remember(
+    problem: Problem, frame: Frame, length: Vec, secant: Secant, memory: Memory, mu: Array
+) -> Memory:
     """Take in the last step, whether it was accepted or not."""
     point, p = frame.point, problem.precision
     # An overestimate of mu would inflate the curvature, and so the next mu.
@@ -58,7 +73,11 @@ def remember(problem: Problem, frame: Frame, length: Vec, secant: Secant, memory
     pairs, curvature = memory.pairs.rescaled(stretch, steepen), memory.curvature * steepen / stretch
 
     s = v.where(logarithmic, length * v.log1p(v.maximum(secant.dx / length, -0.999)), secant.dx)
-    y = v.where(logarithmic & secant.steady, -slope * gain * secant.dlevel, secant.dprice * mu - secant.dgain)
+    y = v.where(
+        logarithmic & secant.steady,
+        -slope * gain * secant.dlevel,
+        secant.dprice * mu - secant.dgain,
+    )
     free = ((point.x > problem.lower) & (point.x < problem.upper)) | (abs(s) > 0)
     tangent = Tangent.of(free, point.price * mu, curvature)
     moved = (abs(s) > 0).any()
@@ -68,13 +87,22 @@ def remember(problem: Problem, frame: Frame, length: Vec, secant: Secant, memory
     sy = (along * felt).sum()
     useful = (sy > 0) & (tangent.energy(along) > 1e-4 * tangent.energy(s))
     stiffer = (felt * (tangent.inverse * felt)).sum() / sy
-    shared = jnp.clip(E("TH",0.8) * stiffer, 1 / E("CD",10), E("CU",3))
+    shared = jnp.clip(_BOLDNESS * stiffer, 1 / _SHARED_CHANGE, _SHARED_CHANGE)
     curvature = curvature * jnp.where(useful, shared, jnp.where(moved & (sy <= 0), 0.5, 1))
 
     push = v.where(logarithmic & secant.steady, slope * frame.level, point.gain - point.price * mu)
     scale = v.where(logarithmic, slope, abs(point.gain) + abs(point.price * mu))
-    own = _own_curvature(tangent, [(s, y), pairs.newest], curvature * length, length, logarithmic, slope, abs(push), scale)
-    curvature = curvature * select(moved, own, v.full_like(own, 1))
+    own = _own_curvature(
+        tangent,
+        [(s, y), pairs.newest],
+        curvature * length,
+        length,
+        logarithmic,
+        slope,
+        abs(push),
+        scale,
+    )
+    curvature = curvature * own
     curvature = v.where(curvature > p.tiny, v.minimum(curvature, p.huge**2), p.tiny)
 
     elasticity = memory.elasticity
@@ -88,10 +116,9 @@ def remember(problem: Problem, frame: Frame, length: Vec, secant: Secant, memory
 
     # A step into a wall says little about the curvature here.
     y = y * jnp.where(useful, jnp.minimum(1, _WALL / stiffer), 1)
-    return Memory(select(moved, pairs.pushed(s, y), pairs), curvature, irregular, length, slope, elasticity)
-
-
-_WALL = 30.0
+    return Memory(
+        select(moved, pairs.pushed(s, y), pairs), curvature, irregular, length, slope, elasticity
+    )
 
 
 def _own_curvature(
@@ -120,26 +147,22 @@ def _own_curvature(
 
     (moved_now, felt_now), (moved_before, felt_before) = (measure(*pair) for pair in pairs)
     moved, felt = v.maximum(moved_now, moved_before), v.maximum(felt_now, felt_before)
-    # In logarithms smooth functions are much alike, so those variables need more evidence.
-    least = felt / v.maximum(moved, E("KAP",0.5))
-    least = v.where(logarithmic, least / E("K1L",1.5), least * 1.25)
+    least = felt / v.maximum(moved, _CROSSTALK)
+    least = v.where(logarithmic, least / _DOUBT_LOG[0], least / _DOUBT_PLAIN[0])
     most = felt / moved
-    most = v.where(logarithmic, most * E("K2L",3), most * 1.4)
-    own = v.clip(v.clip(1, least, most), 1 / E("OD",2), E("OU",5))
+    most = v.where(logarithmic, most * _DOUBT_LOG[1], most * _DOUBT_PLAIN[1])
+    own = v.clip(v.clip(1, least, most), 1 / _SOFTEN, _STIFFEN)
     own = v.where(free & (moved > 0) & v.isfinite(own), own, 1)
 
     exponent = v.log(stiffness / slope)
     alike = logarithmic & free & v.isfinite(exponent)
     deviation = exponent - v.where(alike, exponent, 0).sum() / v.count(alike, dtype)
-    own = own * v.where(logarithmic & v.isfinite(deviation), v.exp(-E("PULL",0.05) * deviation), 1)
+    own = own * v.where(logarithmic & v.isfinite(deviation), v.exp(-_FADE * deviation), 1)
 
     # What was learned far away can be out by any amount, and goes at once.
     floor = v.maximum(push / stiffness, felt_now / v.maximum(moved_now, 1)) / _ABSURD
     bounded = v.clip(own, floor, _ABSURD * v.maximum(scale / stiffness, 3 * felt))
     return v.where((bounded > 0) & v.isfinite(bounded), bounded, own)
-
-
-_ABSURD = 100.0
 
 
 def respond(problem: Problem, frame: Frame, memory: Memory, down: Vec, up: Vec) -> Response:
@@ -160,7 +183,14 @@ def respond(problem: Problem, frame: Frame, memory: Memory, down: Vec, up: Vec) 
     )
 
 
-def correct(problem: Problem, frame: Frame, memory: Memory, response: Response, first: Allocation, radius: Array) -> Vec:
+def correct(
+    problem: Problem,
+    frame: Frame,
+    memory: Memory,
+    response: Response,
+    first: Allocation,
+    radius: Array,
+) -> Vec:
     """The move, with the diagonal's step for the free variables replaced by that of L-BFGS."""
     point, mu = frame.point, first.mu
     power = response.power & (mu / frame.reference > 0)
@@ -168,9 +198,15 @@ def correct(problem: Problem, frame: Frame, memory: Memory, response: Response, 
     free = free & (power | ~response.power)
     tangent = Tangent.of(free, point.price * mu, memory.curvature)
     d = frame.level - jnp.log(jnp.abs(mu / frame.reference))
-    push = tangent.slope(v.where(power, v.sign(point.gain) * memory.slope * d, point.gain - point.price * mu))
+    push = tangent.slope(
+        v.where(power, v.sign(point.gain) * memory.slope * d, point.gain - point.price * mu)
+    )
 
     newton = memory.pairs.solve(tangent, push)
+    last = (abs(memory.pairs.newest[0]) / memory.length).max()
+    radius = jnp.minimum(
+        radius, jnp.maximum(_GROWTH * last, (abs(first.move) / memory.length).max())
+    )
     newton = newton * jnp.minimum(1, radius / (abs(newton) / memory.length).max())
     change = newton - tangent.inverse * push
     corrected = response._replace(

@@ -58,7 +58,15 @@ class Guard(NamedTuple):
         down = v.maximum(-below, length * jnp.expm1(-self.radius))
         return down, v.minimum(above, length * jnp.expm1(self.radius))
 
-    def accepts(self, problem: Problem, base: Point, trial: Point, mu: Array, starved: Array, reference: Array) -> Array:
+    def accepts(
+        self,
+        problem: Problem,
+        base: Point,
+        trial: Point,
+        mu: Array,
+        starved: Array,
+        reference: Array,
+    ) -> Array:
         """Whether a sane trial beats a recent point on an exact penalty function."""
         noise, worth = problem.precision.noise, jnp.abs(mu)
         g_noise = noise * abs(base.price * base.x).sum()
@@ -77,8 +85,13 @@ class Guard(NamedTuple):
         taken = jnp.log1p((abs(move) / v.maximum(length + v.minimum(move, 0), 0)).max())
 
         depth = problem.depth(v.where(accepted, trial.x, base.x))
-        scale = v.maximum(_FAR * depth, abs(move) * jnp.where(accepted, _FAR, 0.1))
-        span = v.minimum(v.where(move < 0, self.span, _DECAY * self.span), scale)
+        fallen = v.minimum(self.span, _FAR * v.maximum(depth, -move))
+        kept = v.where(move < 0, fallen, v.where(move > 0, _DECAY * self.span, self.span))
+        # A rejected leap from nearly nothing shows that the span was a bad guess.
+        doubted = v.where(
+            move > self.span / 100, v.clip(move / 10, _FAR * depth, self.span), self.span
+        )
+        span = v.maximum(depth, v.where(accepted, kept, doubted))
         singular = blamed(trial)
 
         def push(recent: Array, value: Array) -> Array:
@@ -86,7 +99,7 @@ class Guard(NamedTuple):
 
         return Guard(
             radius=jnp.where(accepted, 2 * self.radius, 0.4 * jnp.fmin(taken, self.radius)),
-            span=v.where(scale > _FAR * problem.hair(problem.lower), v.maximum(depth, span), self.span),
+            span=span,
             singular_lower=self.singular_lower | (singular & (trial.x <= problem.lower)),
             singular_upper=self.singular_upper | (singular & (trial.x >= problem.upper)),
             recent_f=push(self.recent_f, trial.f),

@@ -22,7 +22,9 @@ def assumptions_hold(problem: Problem, point: Point) -> Array:
 
 
 def status_of(point: Point, assumptions: Array) -> Array:
-    return jnp.where(point.finite, jnp.where(assumptions, RUNNING, Status.ASSUMPTION_VIOLATED), Status.NONFINITE)
+    return jnp.where(
+        point.finite, jnp.where(assumptions, RUNNING, Status.ASSUMPTION_VIOLATED), Status.NONFINITE
+    )
 
 
 class Bands(NamedTuple):

@@ -78,7 +78,9 @@ class _FixedPoint(Method):
         free = _free(point.g, x, gain, c, lower, upper)
         x = v.where(free & (x <= 0), state.bands.lower, x)  # a share of nothing stays nothing
         worth = v.where(free, x * gain, 0)
-        shares = select(worth.sum() > 0, worth / worth.sum(), _fractions(v.where(free, c * x, 0)))  # Eq. 9
+        shares = select(
+            worth.sum() > 0, worth / worth.sum(), _fractions(v.where(free, c * x, 0))
+        )  # Eq. 9
         available = v.where(free, c * working(point.x), 0).sum() - point.g
         y = v.clip(shares * available / c, lower, upper)  # Eq. 10
         resized = v.clip(self._damp(x, y), x * (1 - self.move), x * (1 + self.move))
@@ -87,10 +89,17 @@ class _FixedPoint(Method):
 
         status, quiet = status_of(point, assumptions_hold(problem, point)), state.quiet
         if self.stop is not None:
-            small = jnp.abs(point.f - state.previous_f) <= self.stop.rtol * jnp.abs(state.previous_f) + self.stop.atol
+            small = (
+                jnp.abs(point.f - state.previous_f)
+                <= self.stop.rtol * jnp.abs(state.previous_f) + self.stop.atol
+            )
             quiet = jnp.where(small & (problem.violation(point.g) <= self.stop.gmax), quiet + 1, 0)
-            status = jnp.where((status == RUNNING) & (quiet >= self.stop.times), Status.SMALL_CHANGE, status)
-        return Step(select(status == RUNNING, resized, point.x), State(bands, point.f, quiet), status)
+            status = jnp.where(
+                (status == RUNNING) & (quiet >= self.stop.times), Status.SMALL_CHANGE, status
+            )
+        return Step(
+            select(status == RUNNING, resized, point.x), State(bands, point.f, quiet), status
+        )
 
 
 def _fractions(amounts: Vec) -> Vec:
@@ -99,7 +108,10 @@ def _fractions(amounts: Vec) -> Vec:
 
 def _free(g: Array, x: Vec, gain: Vec, c: Vec, lower: Vec, upper: Vec) -> Vec:
     """The variables off their bounds, and those that Eq. 6 releases from them."""
-    low, high = x <= lower * (1 + 4 * jnp.finfo(x.dtype).eps), x >= upper * (1 - 4 * jnp.finfo(x.dtype).eps)
+    low, high = (
+        x <= lower * (1 + 4 * jnp.finfo(x.dtype).eps),
+        x >= upper * (1 - 4 * jnp.finfo(x.dtype).eps),
+    )
     inside, r = ~low & ~high, gain / c
     available = v.where(inside, c * x, 0).sum() - g
     mu = jnp.where(available > 0, v.where(inside, x * gain, 0).sum() / available, jnp.inf)

@@ -29,7 +29,9 @@ class Frame(NamedTuple):
         return (signs >= 0) & v.isfinite(self.level)
 
     def rebased(self, reference: Array) -> "Frame":
-        return Frame(self.point, reference, self.level + jnp.log(jnp.abs(self.reference / reference)))
+        return Frame(
+            self.point, reference, self.level + jnp.log(jnp.abs(self.reference / reference))
+        )
 
 
 class Secant(NamedTuple):

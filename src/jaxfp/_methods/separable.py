@@ -64,7 +64,15 @@ def init(problem: Problem, frame: Frame, span: Vec) -> Fit:
     slope = v.where(abs(point.gain) > 0, abs(point.gain), abs(point.price * frame.reference))
     dx, df = first_secant(span, v.where(steady, v.sign(point.gain), slope))
     dg = None if problem.structure.linear else v.full_like(span, 0)
-    return Fit(dx, df, dg, steady, v.falses_like(span), v.full_like(span, jnp.nan), v.full_like(span, jnp.inf))
+    return Fit(
+        dx,
+        df,
+        dg,
+        steady,
+        v.falses_like(span),
+        v.full_like(span, jnp.nan),
+        v.full_like(span, jnp.inf),
+    )
 
 
 def concave(frame: Frame, s: Secant, mu: Array) -> Vec:
@@ -73,7 +81,16 @@ def concave(frame: Frame, s: Secant, mu: Array) -> Vec:
     return rise * v.sign(s.dx) > v.where(s.steady, s.noise, 0)
 
 
-def refit(problem: Problem, frame: Frame, s: Secant, fit: Fit, length: Vec, mu: Array, accepted: Array, steps: Array) -> Fit:
+def refit(
+    problem: Problem,
+    frame: Frame,
+    s: Secant,
+    fit: Fit,
+    length: Vec,
+    mu: Array,
+    accepted: Array,
+    steps: Array,
+) -> Fit:
     point, p = frame.point, problem.precision
     short = p.eps**0.5 * v.maximum(length, abs(point.x))
     long = abs(s.dx) > short
@@ -83,7 +100,9 @@ def refit(problem: Problem, frame: Frame, s: Secant, fit: Fit, length: Vec, mu: 
 
     push = point.gain - point.price * mu
     other = push + s.dgain - s.dprice * mu
-    left = v.where(accepted, push / other, other / push)  # the part of the imbalance that the step left
+    left = v.where(
+        accepted, push / other, other / push
+    )  # the part of the imbalance that the step left
     # Without logarithms, a secant on a steep curve is far too stiff. It must not keep the
     # variable from leaving a point that was good, or from speeding up down a long slope.
     creeping = long & accepted & fit.measured & (s.dx / fit.dx > 0.7) & (left > 0) & (left < 2 / 3)
@@ -106,11 +125,15 @@ def refit(problem: Problem, frame: Frame, s: Secant, fit: Fit, length: Vec, mu: 
     shaped = measured & s.steady & fit.measured & fit.steady & ~v.isnan(gamma)
     gamma = v.where(shaped, gamma, fit.gamma)
     # A slope that passes through zero is nearly linear there.
-    gamma = v.where(fresh & ~s.steady, v.where(point.gain * (point.gain + s.dgain) < 0, -1, jnp.nan), gamma)
+    gamma = v.where(
+        fresh & ~s.steady, v.where(point.gain * (point.gain + s.dgain) < 0, -1, jnp.nan), gamma
+    )
 
     # Overshooting its root by much, a variable halves its reach; using it well, it extends it.
     overshot = long & (left < -0.5) & ((steps >= GRACE) | (~s.steady & (left < -_WALL)))
-    reach = v.where(overshot, abs(s.dx) / 2, v.maximum(fit.reach, v.where(left > 0, 3 * abs(s.dx), 0)))
+    reach = v.where(
+        overshot, abs(s.dx) / 2, v.maximum(fit.reach, v.where(left > 0, 3 * abs(s.dx), 0))
+    )
     dg = None
     if fit.dg is not None:
         dlog = v.where(v.equal(point.price, 0) | ~measured, 0, v.log1p(s.dprice / point.price))
@@ -152,7 +175,9 @@ def respond(problem: Problem, frame: Frame, fit: Fit, down: Vec, up: Vec) -> Res
     )
 
 
-def misled(problem: Problem, frame: Frame, s: Secant, mu: Array, accepted: Array, steps: Array) -> Array:
+def misled(
+    problem: Problem, frame: Frame, s: Secant, mu: Array, accepted: Array, steps: Array
+) -> Array:
     """Whether the last step showed that the variables are coupled."""
     point, noise = frame.point, problem.precision.noise
     dragged = (abs(s.dgain) > noise * abs(point.gain)) | (abs(s.dprice) > noise * abs(point.price))

@@ -56,11 +56,17 @@ def run(
     def residual_of(point: Point, level: Vec, surprises: Vec) -> Array:
         falls, rises = problem.can_fall(point.x), problem.can_rise(point.x)
         unopposed = v.where(level * direction > 0, rises, falls)
-        error = v.where(surprises | ~v.isfinite(level), jnp.inf, v.where(unopposed, abs(level), 0)).max()
-        held = v.where(falls & rises, abs(price) * v.minimum(abs(point.x), point.x - lower), 0).sum()
+        error = v.where(
+            surprises | ~v.isfinite(level), jnp.inf, v.where(unopposed, abs(level), 0)
+        ).max()
+        held = v.where(
+            falls & rises, abs(price) * v.minimum(abs(point.x), point.x - lower), 0
+        ).sum()
         residual = jnp.maximum(jnp.tanh(error / 2), jnp.minimum(jnp.abs(point.g) / held, 1))
         # With no free variable mu is not unique; the KKT test knows which to report.
-        return jnp.where(jnp.isfinite(error + point.f + point.g), jnp.where(held > 0, residual, 1), jnp.nan)
+        return jnp.where(
+            jnp.isfinite(error + point.f + point.g), jnp.where(held > 0, residual, 1), jnp.nan
+        )
 
     def step(s: Sprint) -> Sprint:
         gamma = nonzero(separable.pooled(s.gamma, direction))
@@ -71,7 +77,9 @@ def run(
             return v.clip(scale * v.expm1(gamma * (s.level - lam)), lower - s.x, upper - s.x)
 
         tolerance = 2 * p.eps * (abs(price * s.x).sum() + jnp.abs(s.g))
-        root = find_root(lambda lam: jnp.sign(s.mu) * (s.g + (price * move(lam)).sum()), tolerance).latest
+        root = find_root(
+            lambda lam: jnp.sign(s.mu) * (s.g + (price * move(lam)).sum()), tolerance
+        ).latest
         x, mu = displace(problem, s.x, move(root.lam)), s.mu * jnp.exp(root.lam)
         point = evaluate(v.where(v.isfinite(x), x, s.x))
 
@@ -105,8 +113,16 @@ def run(
     dx, dlevel = separable.first_secant(span, direction + v.full_like(span, 0))
     residual = jnp.where(problem.valid, residual_of(start, level, no), jnp.nan)
     gamma = v.full_like(span, jnp.nan)
-    s = Sprint(start.x, start.f, start.g, mu, residual, level, dx, dlevel, no, gamma, jnp.int32(0), notes)
+    s = Sprint(
+        start.x, start.f, start.g, mu, residual, level, dx, dlevel, no, gamma, jnp.int32(0), notes
+    )
     # A start at a vertex may be the answer, which only the guarded loop can tell at once.
-    s = s._replace(residual=jnp.where(~inside.any() & (jnp.abs(start.g) <= p.tol * abs(price * start.x).sum()), jnp.nan, residual))
+    s = s._replace(
+        residual=jnp.where(
+            ~inside.any() & (jnp.abs(start.g) <= p.tol * abs(price * start.x).sum()),
+            jnp.nan,
+            residual,
+        )
+    )
     s = s._replace(notes=note(s))
     return loop(lambda s: (s.residual > tol) & (s.steps < max_steps), step, s, residual > tol)

@@ -14,7 +14,7 @@ def round_allocation(
 
     Every entry is rounded down; then, largest remainder first, each is rounded up if
     the budget still allows. With unit costs the total is kept exactly. Where a
-    fractional lower bound forces an overspend, others give back whole units.
+    fractional bound gets in the way, other entries give back or take on whole units.
 
     Args:
         x: The allocation, of any shape.
@@ -37,7 +37,9 @@ def round_allocation(
     """
     x = jnp.asarray(x)
     shape, dtype = x.shape, jnp.result_type(x, 1.0)
-    x, cost, low, high = (jnp.broadcast_to(jnp.asarray(a, dtype), shape).ravel() for a in (x, cost, lower, upper))
+    x, cost, low, high = (
+        jnp.broadcast_to(jnp.asarray(a, dtype), shape).ravel() for a in (x, cost, lower, upper)
+    )
     low, high, eps = jnp.ceil(low), jnp.floor(high), jnp.finfo(dtype).eps
     whole = jnp.clip(jnp.floor(x), low, high)
     # Neither rounding in the sums nor a solver's tolerance may cost a whole unit.
@@ -55,11 +57,19 @@ def round_allocation(
         fits = (cost[j] <= left) & (whole[j] < high[j]) & (whole[j] < x[j])
         return left - fits * cost[j], fits.astype(dtype)
 
+    def hand_on(owed: Array, j: Array) -> tuple[Array, Array]:
+        units = jnp.clip(jnp.floor(owed / cost[j]), 0, high[j] - whole[j])
+        return owed - units * cost[j], units
+
     order = jnp.argsort(whole - x)
     left, returned = lax.scan(give_back, left.astype(dtype), order, reverse=True)
     whole = whole.at[order].add(-returned)
     possible = (left >= 0) & jnp.all((low <= high) & jnp.isfinite(x) & (cost > 0))
-    whole = whole.at[order].add(lax.scan(round_up, left, order)[1])
+    left, added = lax.scan(round_up, left, order)
+    whole = whole.at[order].add(added)
+    # What x spent but fractional upper bounds keep from being rounded up.
+    owed = jnp.minimum(left, jnp.sum(cost * (x - whole)) + cost.min() / 4)
+    whole = whole.at[order].add(lax.scan(hand_on, owed, order)[1])
     if not isinstance(possible, jax.core.Tracer) and not possible:
         raise ValueError(
             "No whole numbers fit: x must be finite and costs positive, each pair of bounds must "

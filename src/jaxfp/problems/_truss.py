@@ -50,7 +50,9 @@ class Truss:
         """The work done by the loads, summed over load cases."""
         cosines, bar = self.spans / self.lengths[:, None], jnp.arange(len(self.bars))
         stretch = jnp.zeros((len(self.bars), *self.nodes.shape), cosines.dtype)
-        stretch = stretch.at[bar, self.bars[:, 0]].set(-cosines).at[bar, self.bars[:, 1]].set(cosines)
+        stretch = (
+            stretch.at[bar, self.bars[:, 0]].set(-cosines).at[bar, self.bars[:, 1]].set(cosines)
+        )
         held = jnp.ravel(self.supports).astype(bool)
         stretch = jnp.where(held, 0, stretch.reshape(len(self.bars), -1))
         axial = self.modulus * areas / self.lengths

@@ -1,0 +1,84 @@
+"""Run the benchmarks, print their tables, and save JSON and a plot."""
+
+import argparse
+import importlib.metadata
+import json
+import os
+import pathlib
+import platform
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from . import evaluations, overhead, paper, scaling, speed, stress
+
+PARTS = {
+    module.__name__.split(".")[-1]: module
+    for module in (evaluations, stress, speed, scaling, overhead, paper)
+}
+PACKAGES = "jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver"
+
+
+def machine():
+    def version(package):
+        try:
+            return importlib.metadata.version(package)
+        except importlib.metadata.PackageNotFoundError:
+            return None
+
+    return {
+        "device": jax.devices()[0].device_kind,
+        "architecture": platform.machine(),
+        "cores": os.cpu_count(),
+        "python": platform.python_version(),
+        **{package: version(package) for package in PACKAGES.split()},
+    }
+
+
+def markdown(rows):
+    def cell(value):
+        if isinstance(value, str):
+            return value
+        whole = isinstance(value, int) or abs(value) >= 1000
+        return f"{value:,.0f}" if whole else f"{value:.3g}"
+
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([cell(row.get(c, "")) for c in columns] for row in rows),
+    ]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--quick", action="store_true", help="small sizes and few seeds")
+    parser.add_argument("--out", type=pathlib.Path, default="benchmarks/results")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+
+    # Some parts start further processes, which need their share of a GPU's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    jax.config.update("jax_enable_x64", True)
+    options.out.mkdir(parents=True, exist_ok=True)
+    print(machine())
+    for name in options.parts or PARTS:
+        tables = PARTS[name].run(
+            options.quick, lambda items, title: tqdm(items, title, leave=False)
+        )
+        for title, rows in tables.items():
+            print(f"\n## {title}\n\n{markdown(rows)}", flush=True)
+        results = {"machine": machine(), "quick": options.quick, "tables": tables}
+        (options.out / f"{name}.json").write_text(
+            json.dumps(results, indent=1, default=np.generic.item)
+        )
+        if name == "scaling":
+            scaling.plot(tables, options.out / "scaling.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,159 @@
+"""General-purpose solvers on the search problem, each timed in a process of its own.
+
+Run as a module, this solves once and prints the compile and warm seconds as JSON. A
+process can be ended at a time cap, which a solver in compiled code cannot.
+"""
+
+import json
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import families, scipy_nlopt
+from .timing import bisection
+
+# Peers that stop by their own rule get the loosest of these that reaches the goal.
+TOLERANCES = (1e-3, 1e-4, 1e-6, 1e-8, 1e-10)
+# Beyond this size, a dense matrix of n by n does not fit in memory.
+DENSE_LIMIT = 20_000
+
+
+def ipopt(model, tol):
+    import casadi
+
+    x, a, b = (
+        casadi.MX.sym("x", model.x0.size),
+        np.array(model.probability),
+        np.array(model.detection),
+    )
+    problem = {
+        "x": x,
+        "f": casadi.dot(a, casadi.exp(-b * x) - 1),
+        "g": casadi.sum1(x) - model.budget,
+    }
+    options = {
+        "tol": tol,
+        "print_level": 0,
+        "sb": "yes",
+        "jac_d_constant": "yes",
+        "mu_strategy": "adaptive",
+        "bound_relax_factor": 0,
+    }
+    solver = casadi.nlpsol("ipopt", "ipopt", problem, {"ipopt": options, "print_time": False})
+    return lambda: solver(x0=np.array(model.x0), lbx=0, ubg=0)["x"].full().ravel()
+
+
+def projected_gradient(model, tol):
+    import jaxopt
+
+    solver = jaxopt.ProjectedGradient(
+        lambda x, m: m.f(x),
+        jaxopt.projection.projection_simplex,
+        tol=tol * model.x0.size**0.5,
+        maxiter=5000,
+    )
+    run = jax.jit(lambda m: solver.run(m.x0, m.budget, m).params)
+    return lambda: run(model)
+
+
+def slsqp_jax(model, tol):
+    import optimistix
+    import slsqp_jax
+
+    n = model.x0.size
+    solver = slsqp_jax.SLSQP(
+        eq_constraint_fn=lambda x, m: m.g(x)[None],
+        n_eq_constraints=1,
+        bounds=jnp.stack([jnp.zeros(n), jnp.full(n, jnp.inf)], axis=1),
+        config=slsqp_jax.SLSQPConfig(
+            tolerance=slsqp_jax.ToleranceConfig(rtol=tol, atol=tol, max_steps=500)
+        ),
+    )
+    run = jax.jit(
+        lambda m: (
+            optimistix.minimise(
+                lambda x, m: (m.f(x), None),
+                solver,
+                m.x0,
+                m,
+                has_aux=True,
+                max_steps=500,
+                throw=False,
+            ).value
+        )
+    )
+    return lambda: run(model)
+
+
+def pounce(model, tol):
+    import pounce.jax
+
+    n = model.x0.size
+    problem = pounce.jax.from_jax(
+        model.f, lambda x: model.g(x)[None], n=n, m=1, lb=np.zeros(n), ub=np.full(n, 1e20), cl=[-1e20], cu=[0.0],
+        sparse=True, jac_pattern=(np.zeros(n, int), np.arange(n)), hess_pattern=(np.arange(n), np.arange(n)),
+    )  # fmt: skip
+    for option in {
+        "tol": tol,
+        "print_level": 0,
+        "mu_strategy": "adaptive",
+        "bound_relax_factor": 0.0,
+    }.items():
+        problem.add_option(*option)
+    return lambda: problem.solve(np.array(model.x0))[0]
+
+
+STOPPED_FROM_OUTSIDE = {"NLopt MMA": scipy_nlopt.mma, "SciPy SLSQP": scipy_nlopt.slsqp}
+SELF_STOPPING = {
+    "IPOPT": ipopt,
+    "jaxopt": projected_gradient,
+    "slsqp-jax": slsqp_jax,
+    "pounce": pounce,
+}
+NAMES = (*STOPPED_FROM_OUTSIDE, *SELF_STOPPING)
+
+
+def measure(name, n):
+    model = families.instance("search", n)
+    goal = families.Goal.at(model, bisection(model))
+    if name in STOPPED_FROM_OUTSIDE:
+        seconds = scipy_nlopt.Oracle(model, goal, np.inf).run(STOPPED_FROM_OUTSIDE[name])[1]
+        return (
+            {"first": seconds, "warm": seconds} if seconds < np.inf else {"failure": "inaccurate"}
+        )
+    for tol in TOLERANCES:
+        start = time.perf_counter()
+        solve = SELF_STOPPING[name](model, tol)
+        x = np.maximum(solve(), 0)
+        middle = time.perf_counter()
+        if goal.met(model.f(x), model.g(x)):
+            middle, first = time.perf_counter(), middle - start
+            np.asarray(solve())
+            return {"first": first, "warm": time.perf_counter() - middle}
+    return {"failure": "inaccurate"}
+
+
+def timed(name, n, cap):
+    if name == "SciPy SLSQP" and n > DENSE_LIMIT:
+        return {"failure": "too large"}
+    try:
+        done = subprocess.run(
+            [sys.executable, "-m", __spec__.name, name, str(n)],
+            capture_output=True,
+            text=True,
+            timeout=cap,
+        )
+    except subprocess.TimeoutExpired:
+        return {"failure": f"over {cap} s"}
+    if done.returncode:
+        return {"failure": "not installed" if "ModuleNotFoundError" in done.stderr else "crashed"}
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))

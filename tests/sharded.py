@@ -1,0 +1,94 @@
+"""Run by test_devices.py in a process of its own, which has several CPU devices."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxfp
+
+ROOTS = np.arange(1.0, 65.0)
+SPLIT = PartitionSpec("d")
+
+
+def outputs(a, budget, x0, coupled=False):
+    """With any rising function of sum(a / x) as f, x is sqrt(a) scaled to the budget."""
+
+    def total(tree):
+        return sum(map(jnp.sum, jax.tree.leaves(tree)))
+
+    def f(x, a):
+        value = total(jax.tree.map(jnp.divide, a, x))
+        return jnp.log(value) if coupled else value
+
+    def loss(a):
+        sol = jaxfp.minimize(f, lambda x, _: total(x) - budget, x0, (a,))
+        return total(jax.tree.map(jnp.square, sol.x)), sol.x
+
+    slope, x = jax.grad(loss, has_aux=True)(a)
+    return x, slope
+
+
+def check(function, args, x, slope):
+    compiled = jax.jit(function).lower(*args).compile()
+    assert not re.search("all-gather|all-to-all|collective-permute", compiled.as_text())
+    for result, expected in zip(compiled(*args), (x, slope), strict=True):
+        for leaf in jax.tree.leaves(result):
+            assert leaf.sharding.spec[0] == "d"
+            for shard in leaf.addressable_shards:
+                np.testing.assert_allclose(shard.data, expected[shard.index], 1e-6, 1e-8)
+
+
+def spread(array, mesh):
+    return jax.make_array_from_callback(array.shape, NamedSharding(mesh, SPLIT), lambda i: array[i])
+
+
+# At budget = sum(ROOTS) the loss is budget^2 sum(a) / sum(sqrt(a))^2.
+SLOPE = 1 - np.sum(ROOTS**2) / ROOTS.sum() / ROOTS
+
+
+def vector(mesh):
+    a = spread(ROOTS**2, mesh)
+    check(lambda a: outputs(a, ROOTS.sum(), jnp.ones_like(a)), [a], ROOTS, SLOPE)
+
+
+def coupled_pytree(mesh):
+    a = dict.fromkeys("pq", spread(ROOTS**2, mesh))
+    check(
+        lambda a: outputs(a, 2 * ROOTS.sum(), jax.tree.map(jnp.ones_like, a), True),
+        [a],
+        ROOTS,
+        SLOPE,
+    )
+
+
+def batch(mesh, wrap=lambda f: f):
+    scale = np.arange(1.0, 9.0)
+    solve = jax.vmap(lambda a, budget: outputs(a, budget, jnp.ones(64)))
+    args = spread(np.tile(ROOTS**2, (8, 1)), mesh), spread(scale * ROOTS.sum(), mesh)
+    check(wrap(solve), args, np.outer(scale, ROOTS), np.outer(scale**2, SLOPE))
+
+
+def manual(mesh):
+    batch(mesh, lambda f: jax.shard_map(f, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT))
+
+
+if __name__ == "__main__":
+    case, axes, *cluster = sys.argv[1:]
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2 if cluster else 4)
+    if cluster:
+        address = f"127.0.0.1:{cluster[0]}"
+        jax.distributed.initialize(
+            address,
+            2,
+            int(cluster[1]),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType[axes],))
+    with jax.set_mesh(mesh):
+        globals()[case](mesh)

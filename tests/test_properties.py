@@ -1,0 +1,103 @@
+"""What must hold on any problem, tried on random ones whose answers are known."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxfp
+from benchmarks import families, stress
+from benchmarks.planted import plant, plant_batch
+
+from .common import close
+
+N = 5
+seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
+
+
+@jax.jit
+def solve(p, x0, order, scale):
+    """The planted problem in variables y = x[order] * scale, with its answer mapped back."""
+
+    def x_of(y):
+        return (y / scale)[order.argsort()]
+
+    start, lower, upper = (a[order] * scale for a in (x0, p.lower, p.upper))
+    sol = jaxfp.minimize(
+        lambda y: p.f(x_of(y)), lambda y: p.g(x_of(y)), start, lower=lower, upper=upper
+    )
+    return x_of(sol.x), sol
+
+
+def problem(seed):
+    return plant(np.random.default_rng(seed), N, coupled=seed % 2, equality=False)
+
+
+@seeded
+@given(
+    st.integers(0, 10_000),
+    st.permutations(range(N)),
+    st.lists(st.integers(-20, 20), min_size=N, max_size=N),
+)
+def test_permuting_and_rescaling_change_nothing(seed, order, exponents):
+    p = problem(seed)
+    x, sol = solve(p, p.x0, np.array(order), 2.0 ** np.array(exponents))
+    assert sol.success
+    error = stress.errors(
+        *jax.tree.map(lambda a: np.asarray(a)[None], (p, x, sol.multiplier)), False
+    )
+    assert error <= 1e-6
+
+
+@seeded
+@given(st.integers(0, 10_000))
+def test_a_solution_is_accepted_as_a_start_within_two_evaluations(seed):
+    p, same = problem(seed), (np.arange(N), np.ones(N))
+    x = solve(p, p.x0, *same)[0]
+    again, sol = solve(p, x, *same)
+    assert sol.success and sol.nfev <= 2
+    close(again, x, 0)
+
+
+def test_a_batch_equals_its_solo_solves():
+    batch = families.batch("posynomial", 10, 8)
+    together = jax.vmap(lambda model: model.solve())(batch)
+    for lane in range(8):
+        alone = jax.tree.map(lambda a, lane=lane: a[lane], batch).solve()
+        close(together.x[lane], alone.x, 1e-9)
+        assert together.nfev[lane] == alone.nfev
+
+
+@pytest.mark.parametrize("dtype", stress.ACCURACY)
+@pytest.mark.parametrize(("coupled", "equality"), [(False, False), (False, True), (True, False)])
+def test_a_slice_of_the_stress_run(coupled, equality, dtype):
+    _, sol, right = stress.trial(0, 200, N, coupled, equality, dtype)
+    assert not (sol.success & ~right).any()
+    assert sol.success.mean() >= {"float64": 0.999, "float32": 0.99}[dtype]
+
+
+def test_the_judge_rejects_a_wrong_answer():
+    batch = plant_batch(0, 200, N, False, False)
+    assert (stress.errors(batch, batch.x, batch.mu, False) < 1e-9).all()
+    assert (stress.errors(batch, batch.x + 1e-3 * batch.unit, batch.mu, False) > 1e-6).mean() > 0.97
+
+
+@pytest.mark.parametrize(
+    ("family", "n", "most"),
+    [(name, n, 6) for name in families.SEPARABLE for n in (10, 10_000)]
+    + [("posynomial", 10, 20), ("posynomial", 200, 20)],
+)
+def test_evaluation_counts(family, n, most):
+    for seed in range(10):
+        model = families.instance(family, n, seed)
+        sol = model.solve(history=True)
+        assert sol.success
+        assert families.evaluations_until(families.Goal.at(model, sol.x), sol) <= most
+
+
+def test_separability_is_found_without_a_proof():
+    model = families.instance("search", 1000)
+    sol = jaxfp.minimize(lambda x: model.f(x[::-1]), model.g, model.x0)
+    assert sol.nfev <= 6
+    close(sol.x[::-1], model.solve().x, atol=1e-9)
