@@ -101,6 +101,6 @@ class Goal(NamedTuple):
 
 
 def evaluations_until(goal, sol):
-    """The evaluations of a solve with history until it met the goal; all probes count as before it."""
+    """A solve's evaluations until it met the goal, with every probe counted among them."""
     good = goal.met(sol.history.fun, sol.history.constraint)
     return jnp.where(good.any(), good.argmax() + sol.nfev - sol.nit, jnp.inf)

@@ -94,9 +94,18 @@ def pounce(model, tol):
 
     n = model.x0.size
     problem = pounce.jax.from_jax(
-        model.f, lambda x: model.g(x)[None], n=n, m=1, lb=np.zeros(n), ub=np.full(n, 1e20), cl=[-1e20], cu=[0.0],
-        sparse=True, jac_pattern=(np.zeros(n, int), np.arange(n)), hess_pattern=(np.arange(n), np.arange(n)),
-    )  # fmt: skip
+        model.f,
+        lambda x: model.g(x)[None],
+        n=n,
+        m=1,
+        lb=np.zeros(n),
+        ub=np.full(n, 1e20),
+        cl=[-1e20],
+        cu=[0.0],
+        sparse=True,
+        jac_pattern=(np.zeros(n, int), np.arange(n)),
+        hess_pattern=(np.arange(n), np.arange(n)),
+    )
     for option in {
         "tol": tol,
         "print_level": 0,

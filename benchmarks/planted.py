@@ -70,7 +70,7 @@ RISING = ("line", "power", "exp")
 
 def _curve(rng, kind, z, slope):
     """One convex curve with the given slope at z. Returns its fields and its value there."""
-    c = dict(power=0, shift=1, exponent=1, exp=0, rate=0, log=0, floor=1, line=0)
+    c = dict.fromkeys(Curves._fields, 0) | {"shift": 1, "exponent": 1, "floor": 1}
     if kind == "line" or slope == 0:
         return c | {"line": slope}, slope * z
     offset = 0 if z > 0 and rng.random() < 0.6 else rng.uniform(0.05, 2)
@@ -170,7 +170,8 @@ def plant(rng, n, coupled, equality):
         origin, unit, _stack(costs), _stack(uses), cover, miss, spring, rest, loss,
         f_unit, f_unit * weight.sum() * rng.choice([0, 0, 1, 1e3]), g_unit,
         used + slack * weight.sum() * decades(3),
-        origin + unit * low, origin + unit * high, origin + unit * starts[rng.integers(len(starts))],
+        origin + unit * low, origin + unit * high,
+        origin + unit * starts[rng.integers(len(starts))],
         origin + unit * z, 0.0 if slack else f_unit / g_unit,
     )  # fmt: skip
 

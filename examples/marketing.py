@@ -33,9 +33,8 @@ splits = jax.random.dirichlet(jax.random.key(0), jnp.full(5, 0.5), (32,))
 plans, local = jax.jit(jax.vmap(best_plan, (0, None)))(budgets, splits)
 print(plans.message)
 slope = jnp.gradient(-plans.fun, budgets[1] - budgets[0])
-print(
-    f"Multiplier against the curve's slope: median gap {jnp.median(abs(plans.multiplier / slope - 1)):.2%}"
-)
+gap = jnp.median(abs(plans.multiplier / slope - 1))
+print(f"Multiplier against the slope of the curve: median gap {gap:.2%}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
 left.plot(budgets, local, ".", color="lightgray", markersize=2)

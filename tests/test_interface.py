@@ -1,6 +1,8 @@
 """Input, output, errors and transformations."""
 
 import gc
+import subprocess
+import sys
 import warnings
 
 import chex
@@ -138,10 +140,8 @@ def test_progress_bar(capfd):
 
 
 def test_importing_changes_no_setting():
-    import subprocess
-    import sys
-
-    code = "import jax; c = dict(jax.config.values); import jaxfp; assert c.items() <= jax.config.values.items()"
+    code = "import jax; old = dict(jax.config.values); import jaxfp\n"
+    code += "assert all(jax.config.values[name] == value for name, value in old.items())"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

@@ -53,7 +53,7 @@ def _largest_of_batch(size: int, batched: list[bool], value: Array) -> tuple[Arr
 
 
 def when(condition: Array, body: Callable[[T], T], state: T) -> T:
-    """Apply `body` if `condition` holds. Unlike `lax.cond`, skip it under `vmap` if no lane needs it."""
+    """Apply `body` if `condition` holds. Under `vmap` it is skipped if no lane needs it."""
     state = tie(condition, state)
     return lax.cond(
         largest_lane(condition), lambda s: select(condition, body(s), s), lambda s: s, state

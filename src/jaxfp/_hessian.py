@@ -78,7 +78,7 @@ def by_reverse_mode(compute: Callable[[], T]) -> T:
 
     wrapped = jax.custom_jvp(raw)
     wrapped.defjvp(rule, symbolic_zeros=True)
-    return jax.tree.structure(shapes).unflatten(wrapped(*closed.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), wrapped(*closed.consts))
 
 
 def _zero_cotangent(a: Array) -> Any:
@@ -89,7 +89,7 @@ def _zero_cotangent(a: Array) -> Any:
 def _by_differences(
     gradient: Callable[..., Any], x: Vec, parameters: list[Array], lower: Vec, upper: Vec
 ) -> Hessian:
-    """For an f whose gradient is a black box. A second derivative fails earlier, in `by_reverse_mode`."""
+    """For a black-box gradient. Second derivatives fail earlier, in `by_reverse_mode`."""
     x, parameters, lower, upper = lax.stop_gradient((x, parameters, lower, upper))
     length = Precision.of(x.dtype).eps ** (1 / 3)
 

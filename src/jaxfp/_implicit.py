@@ -32,7 +32,7 @@ _NEAR_ENOUGH = 0.4
 def differentiable(
     solve: Callable[..., Solution], functions: Functions, equality: bool
 ) -> Callable[..., Solution]:
-    """Attach the rule to `solve(numbers, lower, upper, x0, limits)`, whose x is a list of leaves."""
+    """Attach the rule to `solve(numbers, lower, upper, x0, limits)`, which works on leaves."""
     wrapped = jax.custom_jvp(solve)
 
     def rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
@@ -57,7 +57,7 @@ def differentiable(
 
         def data(parameters: Any) -> Any:
             changed = dict(zip(moving, parameters, strict=True))
-            return treedef.unflatten([changed.get(i, a) for i, a in enumerate(values)])
+            return jax.tree.unflatten(treedef, [changed.get(i, a) for i, a in enumerate(values)])
 
         x, mu = _gate(good, (sol.x, sol.multiplier))
         point = dataclasses.replace(sol, x=x, multiplier=mu)

@@ -68,12 +68,11 @@ def bounds(
 
 def _bound(bound: Any, name: str, leaves: Sequence[Array], treedef: Any) -> list[Array]:
     if bound is None:
-        raise TypeError(
-            f"{name} must be a number or an array. `lower` is finite; for no upper bound use jnp.inf."
-        )
+        raise TypeError(f"{name} cannot be None: lower is finite, and no upper bound is jnp.inf.")
     if jax.tree_util.treedef_is_leaf(treedef) and isinstance(bound, list | tuple):
         traced = any(isinstance(b, Array) for b in jax.tree.leaves(bound))
         bound = jnp.asarray(bound) if traced else np.asarray(bound)
+    prefix: Any
     for is_leaf in (_is_number_list, None):  # a list of numbers may also match a list of leaves
         parts, prefix = jax.tree.flatten(bound, is_leaf=is_leaf)
         try:
@@ -92,7 +91,7 @@ def _bound(bound: Any, name: str, leaves: Sequence[Array], treedef: Any) -> list
             try:
                 chex.assert_is_broadcastable(part.shape, leaf.shape)
             except AssertionError:
-                problem = f"{name} has shape {part.shape}, which does not broadcast to x0's shape {leaf.shape}."
+                problem = f"{name} has shape {part.shape}, which does not fit x0's {leaf.shape}."
                 break
         else:
             with np.errstate(over="ignore"):
@@ -131,12 +130,12 @@ def scalar_function(
             value = fn(treedef.unflatten(leaves), *args)
         except _UNTRACEABLE as error:
             raise TypeError(
-                f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where in place of `if`; "
+                f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where for `if`; "
                 "wrap outside code in jax.pure_callback, with its gradient in a jax.custom_vjp."
             ) from error
         if (
             not isinstance(value, Array | np.ndarray | np.generic | numbers.Number)
-            or np.shape(value) != ()
+            or getattr(value, "shape", ()) != ()
         ):
             got = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
             hint = "Only one constraint is supported" if name == "g" else "Sum its terms"

@@ -71,8 +71,8 @@ def stage(fn: Callable[..., Any], *args: Any) -> tuple[Program, list[Array]]:
 def call_cached(fn: Callable[[T], T], tree: T) -> T:
     """`fn(tree)`, compiled once per structure. The result is shaped like `tree`."""
     leaves, treedef = jax.tree.flatten(tree)
-    program, numbers = stage(lambda *a: fn(treedef.unflatten(a)), *leaves)
-    return cast(T, treedef.unflatten(_jitted(program)(numbers, leaves)))
+    program, numbers = stage(lambda *a: fn(jax.tree.unflatten(treedef, a)), *leaves)
+    return cast(T, jax.tree.unflatten(treedef, _jitted(program)(numbers, leaves)))
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
@@ -114,7 +114,7 @@ def _freeze(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return _Identity(value)
-    return type(value), value
+    return cast(Hashable, (type(value), value))
 
 
 class _Identity:

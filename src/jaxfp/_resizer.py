@@ -25,7 +25,7 @@ from ._vec import Layout, Vec
 class ResizerState(NamedTuple):
     """The state of `resizer`."""
 
-    count: Array  #: updates made from finite gradients
+    steps: Array  #: updates made from finite gradients
     status: Array  #: `Status.SUCCESS` if the last step was taken; otherwise why it was not
     start: Vec
     method: Any
@@ -98,20 +98,20 @@ def resizer(
 
     def step(inputs: tuple[Problem, Point, ResizerState]) -> tuple[Vec, ResizerState]:
         problem, point, state = inputs
-        fresh = state.count == 0
+        fresh = state.steps == 0
         taken = method.step(
             problem, point, select(fresh, method.init(problem, point), state.method)
         )
         # Without a finite gradient yet there is nothing to step from, but a bound can be left.
         waiting = fresh & ~point.finite
-        x = select(waiting, retreat(problem, point, state.count), taken.x)
+        x = select(waiting, retreat(problem, point, state.steps), taken.x)
         status = jnp.where(
             waiting,
             Status.NONFINITE,
             jnp.where(taken.status == RUNNING, Status.SUCCESS, taken.status),
         )
         start = select(waiting, x, state.start)
-        return x, ResizerState(state.count + ~waiting, status.astype(jnp.int32), start, taken.state)
+        return x, ResizerState(state.steps + ~waiting, status.astype(jnp.int32), start, taken.state)
 
     def update(
         grads: Any, state: Any, params: Any = None, *, value: Any = None, **_: Any
@@ -126,7 +126,7 @@ def resizer(
         problem, point, layout, given = observe(params, grads, value, state.start)
         x, state = _program.call_cached(lambda _: step((problem, point, state)), (given, state))
         updates = _reaching(given, x, problem)
-        return jax.tree.structure(params).unflatten(layout.unpack(updates)), state
+        return jax.tree.unflatten(jax.tree.structure(params), layout.unpack(updates)), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

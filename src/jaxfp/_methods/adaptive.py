@@ -19,8 +19,8 @@ from .secant import Frame, Secant
 
 # The largest trust radius. A per-variable model earns long steps; a shared one does not.
 _RADIUS_SEPARABLE, _RADIUS_COUPLED = 10.0, 2.0
-# After a step into a wall, or one that got nowhere, each variable's own steepness outweighs any coupling, so the
-# per-variable model takes this many steps.
+# After a step into a wall, or one that got nowhere, each variable's own steepness outweighs
+# any coupling, so the per-variable model takes this many steps.
 _RESPITE = 6
 
 

@@ -69,7 +69,7 @@ def round_allocation(
     whole = whole.at[order].add(added)
     # What x spent but fractional upper bounds keep from being rounded up.
     owed = jnp.minimum(left, jnp.sum(cost * (x - whole)) + cost.min() / 4)
-    whole = whole.at[order].add(lax.scan(hand_on, owed, order)[1])
+    whole = whole.at[order].add(lax.scan(hand_on, owed * jnp.any(x > high), order)[1])
     if not isinstance(possible, jax.core.Tracer) and not possible:
         raise ValueError(
             "No whole numbers fit: x must be finite and costs positive, each pair of bounds must "
