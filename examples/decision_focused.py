@@ -12,7 +12,7 @@ import optax
 
 from jaxfp import problems
 
-CELLS, FEATURES, BUDGET, STEPS = 16, 4, 4.0, 150
+CELLS, FEATURES, BUDGET, STEPS = 16, 4, 4.0, 60
 
 
 def make_days(key, count):
@@ -21,7 +21,8 @@ def make_days(key, count):
     signal = features @ jnp.array([0.8, -0.5, 0.3, 0]) - 0.4 * features[..., 0] ** 2
     rate = jnp.exp(signal + 0.3 * jax.random.normal(keys[1], signal.shape))
     probability = jax.random.dirichlet(keys[2], jnp.full(CELLS, 2.0), (count,))
-    return features, jax.vmap(problems.Search, (0, 0, None))(probability, rate, BUDGET)
+    truth = jax.vmap(problems.Search, (0, 0, None))(probability, rate, BUDGET)
+    return features, truth, jax.vmap(lambda day: day.solve().fun)(truth)
 
 
 def design(features):
@@ -31,15 +32,16 @@ def design(features):
 def regret(weights, days):
     """The chance of a find that is lost by planning on predicted rates."""
 
-    def one_day(features, truth):
+    def one_day(features, truth, best):
         plan = truth.replace(detection=jnp.exp(design(features) @ weights)).solve()
-        return truth.f(plan.x) - truth.solve().fun, plan.success
+        return truth.f(plan.x) - best, plan.success
 
     lost, solved = jax.vmap(one_day)(*days)
     return jnp.mean(lost, where=solved)
 
 
-train, test = make_days(jax.random.key(0), 256), make_days(jax.random.key(1), 2048)
+days = make_days(jax.random.key(0), 256 + 2048)
+train, test = jax.tree.map(lambda a: a[:256], days), jax.tree.map(lambda a: a[256:], days)
 fitted = jnp.linalg.lstsq(
     design(train[0]).reshape(-1, FEATURES + 1), jnp.log(train[1].detection).ravel()
 )[0]

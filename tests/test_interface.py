@@ -13,6 +13,9 @@ import pytest
 
 import jaxfp
 from jaxfp import Status, _compiled
+from jaxfp._functions import Functions
+from jaxfp._program import stage
+from jaxfp._structure import prove
 
 from .common import A, close, neyman, quietly, solved, within
 
@@ -39,6 +42,7 @@ def test_a_scalar():
     assert sol.x.shape == ()
 
 
+@pytest.mark.versions
 def test_bad_lanes_do_not_spoil_a_batch():
     budgets = jnp.array([6, 0.1, 12, jnp.nan])
     sol = jax.vmap(lambda b: neyman(A, b, lower=0.5))(budgets)
@@ -69,6 +73,7 @@ def test_f_is_traced_once():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.versions
 def test_new_numbers_neither_recompile_nor_go_stale(dtype, caplog):
     data = {"a": A.copy(), "budget": 6.0}
 
@@ -85,6 +90,7 @@ def test_new_numbers_neither_recompile_nor_go_stale(dtype, caplog):
     solved(sol, [8, 4, 6], rtol=1e-4)
 
 
+@pytest.mark.versions
 def test_custom_gradients_that_differ_only_in_their_closure():
     def solve(a):
         f = jax.custom_vjp(lambda x: jnp.sum(0 * x))
@@ -133,6 +139,7 @@ def test_printing():
     assert text.startswith("SUCCESS") and "[1 2 3]" in text and len(text.splitlines()) < 10
 
 
+@pytest.mark.versions
 def test_progress_bar(capfd):
     jax.vmap(lambda b: neyman(A, b, progress=True))(jnp.array([6.0, 7.0]))
     jax.effects_barrier()
@@ -185,3 +192,18 @@ def test_mistakes(change, error, words):
 def test_bad_settings(cls, setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         cls(**setting)
+
+
+@pytest.mark.versions
+@pytest.mark.parametrize(
+    ("f", "g", "proof"),
+    [
+        (lambda x: jnp.sum(jax.nn.softplus(A * x) / x**1.5), jnp.sum, (True, True, True)),
+        (lambda x: jnp.log(jnp.sum(x)), lambda x: A @ x, (False, True, False)),
+        (lambda x: jnp.sum(x * x[::-1]), jnp.sum, (False, True, True)),
+        (jnp.sum, lambda x: jnp.sum(1 / x), (True, False, False)),
+    ],
+)
+def test_what_the_traced_gradients_prove(f, g, proof):
+    functions, numbers = Functions.trace(f, g, [jnp.ones(3)])
+    assert prove(stage(lambda x: functions.slopes(numbers, x), jnp.ones(3))[0].jaxpr) == proof

@@ -53,6 +53,7 @@ def test_it_needs_the_point_and_the_value():
         transform.update(x, transform.init(x), x)
 
 
+@pytest.mark.versions
 def test_broken_assumptions_show_in_the_state():
     transform, x = jaxfp.resizer(within(1), method=jaxfp.Averaged()), jnp.ones(2)
     updates, state = transform.update(x, transform.init(x), x, value=1.0)

@@ -15,12 +15,12 @@ def test_a_worthless_item():
     solved(neyman(np.array([0.0, 4, 9]), 12.0, (4.0, 4, 4), lower=2), [2, 4, 6], 0.25)
 
 
-def test_a_worthless_item_whose_slope_is_nan_at_zero():
-    sol = jaxfp.minimize(
-        lambda x: -jnp.sum(jnp.array([0.0, 3, 4]) * jnp.sqrt(x)), within(25), [5, 5, 5]
-    )
+@pytest.mark.parametrize("budget", [25.0, 0.0])
+def test_a_worthless_item_whose_slope_is_nan_at_zero(budget):
+    a = jnp.array([0.0, 3, 4])
+    sol = jaxfp.minimize(lambda x: -jnp.sum(a * jnp.sqrt(x)), within(budget), [5, 5, 5])
     assert sol.success and sol.at_lower[0]
-    close(sol.x, [0, 9, 16], atol=1e-30)
+    close(sol.x, budget * a**2 / 25, atol=1e-30)
 
 
 def test_linear_objective():
@@ -94,6 +94,11 @@ def test_unbounded(dtype):
     sol = quietly(
         jaxfp.minimize, lambda x: 1 / x[1] - x[0], lambda x: x[1] - 1, np.array([1, 0.5], dtype)
     )
+    assert sol.status == Status.UNBOUNDED
+
+
+def test_a_least_value_that_is_never_attained():
+    sol = quietly(jaxfp.minimize, lambda x: jnp.sum(1 / x), lambda x: x[0] - 1, [1, 1])
     assert sol.status == Status.UNBOUNDED
 
 

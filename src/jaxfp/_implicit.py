@@ -185,7 +185,7 @@ def _free(at_lower: Vec, at_upper: Vec, slope: Vec, cost: Vec, residual: Array) 
 def _preconditioner(
     hessian: Callable[[Vec], Vec], x: Vec, free: Vec, cost: Vec, separable: bool, anchor: Array
 ) -> Vec:
-    length = v.where(abs(x) > Precision.of(x.dtype).eps ** 2.5, abs(x), 1)
+    length = v.where(abs(x) > Precision.of(x.dtype).hair, abs(x), 1)
     rows = _linear.row_scales(
         lambda u: hessian(v.where(free, u, 0)), tie(anchor, length), separable, anchor
     )

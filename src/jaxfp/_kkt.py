@@ -33,7 +33,7 @@ def judge(problem: Problem, point: Point, softness: Vec | float, tol: Array) -> 
     falls, rises = problem.can_fall(x), problem.can_rise(x)
 
     held = v.where(falls & rises, problem.size(x), (p.noise / p.tol) * problem.grain(x))
-    resource = (abs(price) * held).sum()
+    resource = (abs(price) * (held + p.hair / p.tol)).sum()
     imbalance = jnp.where(point.g == 0, 0, point.g / resource)
 
     # mu is at least the return of any variable that could take more of the resource,

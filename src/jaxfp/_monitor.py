@@ -88,7 +88,7 @@ class Rules(NamedTuple):
         status = jnp.int32(RUNNING)
         for code, ended in (
             (Status.STALLED, stalled),
-            (Status.UNBOUNDED, feasible & ((escaped & clearly) | jnp.isneginf(point.f))),
+            (Status.UNBOUNDED, feasible & ((escaped & (point.f <= m.best.f)) | jnp.isneginf(point.f))),
             (Status.INFEASIBLE, never_met & (stalled | (finite & spent))),
             (Status.SUCCESS, passed),
         ):

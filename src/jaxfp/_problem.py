@@ -30,6 +30,11 @@ class Precision(NamedTuple):
         """The relative rounding error to expect in a user's function."""
         return 30 * self.eps
 
+    @property
+    def hair(self) -> float:
+        """As good as zero, yet with a finite root, logarithm and reciprocal."""
+        return float(self.eps**2.5)
+
 
 class Point(NamedTuple):
     """One evaluation. The return per unit of resource is r = gain / price."""
@@ -81,8 +86,8 @@ class Problem(NamedTuple):
 
     def hair(self, bound: Vec) -> Vec:
         """A distance from a bound too small to matter, at which slopes are finite again."""
-        eps = self.precision.eps
-        return v.where(v.isfinite(bound), 2 * eps * abs(bound), 0) + eps**2.5
+        p = self.precision
+        return v.where(v.isfinite(bound), 2 * p.eps * abs(bound), 0) + p.hair
 
     def can_fall(self, x: Vec) -> Vec:
         return x > self.lower + self.hair(self.lower)
