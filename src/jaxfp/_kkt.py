@@ -32,7 +32,10 @@ def judge(problem: Problem, point: Point, softness: Vec | float, tol: Array) -> 
     p = problem.precision
     falls, rises = problem.can_fall(x), problem.can_rise(x)
 
-    held = v.where(falls & rises, problem.size(x), (p.noise / p.tol) * problem.grain(x))
+    # A variable on a bound counts only for the rounding error that it brings to g.
+    held = v.where(
+        falls & rises, problem.size(x), min(10 * p.noise / p.tol, 0.2) * problem.grain(x)
+    )
     resource = (abs(price) * (held + p.hair / p.tol)).sum()
     imbalance = jnp.where(point.g == 0, 0, point.g / resource)
 

@@ -33,6 +33,7 @@ class Monitor(NamedTuple):
     best: Record
     idle: Array
     least_residual: Array
+    gap: Array  # the violation at the last point
     seen_below: Array  # some point had g <= 0
     seen_above: Array
 
@@ -50,7 +51,12 @@ class Rules(NamedTuple):
         inf = jnp.full_like(given.f, jnp.inf)
         imbalance = jnp.where(self.problem.violation(given.g) == 0, 0, inf)
         return Monitor(
-            Record(given.x, given.f, given.g, inf * 0, inf, imbalance), jnp.int32(0), inf, no, no
+            Record(given.x, given.f, given.g, inf * 0, inf, imbalance),
+            jnp.int32(0),
+            inf,
+            inf,
+            no,
+            no,
         )
 
     def observe(
@@ -70,10 +76,13 @@ class Rules(NamedTuple):
         )
         better, clearly = _compare(problem, record, m.best, verdict, margin)
         progress = (finite & clearly) | (verdict.residual < 0.999 * m.least_residual)
+        gap = problem.violation(point.g)
+        progress |= (gap < m.gap / 2) & (jnp.abs(verdict.imbalance) > margin**0.5)
         m = Monitor(
             best=select(passed | (finite & better), record, m.best),
             idle=jnp.where(progress | (stride > _SHORT), 0, m.idle + 1),
             least_residual=jnp.fmin(m.least_residual, verdict.residual),
+            gap=gap,
             seen_below=m.seen_below | (point.g <= 0),
             seen_above=m.seen_above | (point.g >= 0) | (not problem.equality),
         )
@@ -88,7 +97,10 @@ class Rules(NamedTuple):
         status = jnp.int32(RUNNING)
         for code, ended in (
             (Status.STALLED, stalled),
-            (Status.UNBOUNDED, feasible & ((escaped & (point.f <= m.best.f)) | jnp.isneginf(point.f))),
+            (
+                Status.UNBOUNDED,
+                feasible & ((escaped & (point.f <= m.best.f)) | jnp.isneginf(point.f)),
+            ),
             (Status.INFEASIBLE, never_met & (stalled | (finite & spent))),
             (Status.SUCCESS, passed),
         ):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import _vec as v
+from ._control import when
 from ._structure import Structure
 from ._vec import Vec
 
@@ -113,13 +114,19 @@ class Problem(NamedTuple):
         return v.minimum(abs(x), x - self.lower) + (p.noise / p.tol) * self.grain(x)
 
     def span(self, point: Point) -> Vec:
-        """A positive length for each variable; an empty one gets an equal share of the resource."""
+        """A positive length for each variable: its depth, or if it is empty a fair share."""
         depth = self.depth(point.x)
-        in_use = abs(point.price) * depth
-        resource = jnp.abs(point.g) + v.where(v.isfinite(in_use), in_use, 0).sum()
-        width = self.upper - self.lower
-        share = resource / float(depth.size) / abs(point.price)
-        share = v.where(
-            v.isfinite(share) & (share > 0), v.minimum(share, width), v.minimum(width, 1)
-        )
-        return v.where(depth > self.hair(self.lower), depth, v.where(share > 0, share, 1))
+        filled = depth > self.hair(self.lower)
+
+        def with_shares(depth: Vec) -> Vec:
+            in_use = v.log(abs(point.price) * depth)
+            known = filled & v.isfinite(in_use)
+            # A geometric mean, since one variable far from its place can hold any amount.
+            typical = jnp.exp(v.where(known, in_use, 0).sum() / v.count(known, depth.dtype))
+            spare = jnp.abs(point.g) / float(depth.size)
+            resource = jnp.where(known.any() & (point.g > 0), typical, jnp.fmax(typical, spare))
+            share, width = resource / abs(point.price), self.upper - self.lower
+            share = v.minimum(v.where(v.isfinite(share) & (share > 0), share, 1), width)
+            return v.where(filled, depth, v.where(share > 0, share, 1))
+
+        return when(~filled.all(), with_shares, depth)

@@ -15,6 +15,8 @@ from ._vec import Vec
 _TRIES = 5
 # The step off a bound, as a part of the variable's fair share; and its growth if too short.
 _NUDGE, _GROWTH = 0.01, 30.0
+# A step that multiplies the violation by this much is taken back.
+_WILD = 1e3
 
 
 class Start(NamedTuple):
@@ -33,6 +35,13 @@ def rescue(problem: Problem, evaluate: Callable[[Vec], Point], given: Point) -> 
     def attempt(s: Start) -> Start:
         old = s.point
         new = evaluate(retreat(problem, old, s.nfev - 1))
+        # With no scale to go by, the step off a bound may have been far too long.
+        wild = (
+            (problem.violation(new.g) > _WILD * jnp.abs(given.g))
+            & (given.g != 0)
+            & (s.nfev < _TRIES)
+        )
+        new = new._replace(gain=v.where(wild & ~v.equal(new.x, given.x), jnp.nan, new.gain))
         # A flat start was usable, so the point beside it must earn its place.
         gap = problem.violation(old.g)
         better = new.finite & jnp.where(gap > 0, problem.violation(new.g) < gap, new.f < old.f)
@@ -66,7 +75,9 @@ def retreat(problem: Problem, point: Point, tries: Array) -> Vec:
     steep = v.equal(point.gain, jnp.inf) | v.equal(point.price, -jnp.inf)
     grows = steep & ((problem.start <= lower) | point.finite_slopes.any())
     grown = v.minimum(lower + (x - lower) * _GROWTH, x / 2 + upper / 2)
-    empty = v.clip(v.full_like(x, 0), lower, upper)
+    empty = v.where(
+        _on_bound(problem, problem.start), problem.start, v.clip(v.full_like(x, 0), lower, upper)
+    )
     shrunk = empty + (x - empty) * 4.0 ** -(2.0 ** tries.astype(x.dtype))
     resized = v.where(grows, grown, v.where(blamed, shrunk, x))
     moved = v.where(_on_bound(problem, x) & (blamed | _flat(problem, point)), off_bound, resized)

@@ -96,7 +96,7 @@ def _learn(problem: Problem, trial: Point, s: State) -> State:
     old, finite = s.base.point, trial.finite
     calm = sane(problem, old, trial)
     accepted = calm & s.guard.accepts(problem, old, trial, s.mu, s.starved, s.base.reference)
-    guard = s.guard.after(problem, old, trial, accepted)
+    guard = s.guard.after(problem, old, trial, accepted, s.mu * (s.steps > 0))
     point = select(accepted, trial, old)
 
     side = jnp.sign(jnp.where(s.mu == 0, s.base.reference, s.mu))
@@ -111,7 +111,8 @@ def _learn(problem: Problem, trial: Point, s: State) -> State:
         finite, separable.refit(problem, base, secant, s.fit, length, mu, accepted, s.steps), s.fit
     )
     move = abs(trial.x - old.x)
-    fit = fit._replace(reach=v.where(blamed(trial) & (move > 0), move / 2, fit.reach))
+    reach = v.minimum(move / 2, v.maximum(length, move / 100))  # far less after a leap
+    fit = fit._replace(reach=v.where(blamed(trial) & (move > 0), reach, fit.reach))
     if s.memory is not None:
         s = s._replace(
             memory=coupled.remember(problem, base, length, secant, s.memory, mu),

@@ -59,8 +59,9 @@ def remember(
 ) -> Memory:
     """Take in the last step, whether it was accepted or not."""
     point, p = frame.point, problem.precision
-    # An overestimate of mu would inflate the curvature, and so the next mu.
-    mu = jnp.sign(mu) * jnp.minimum(jnp.abs(mu), 3 * jnp.abs(frame.reference))
+    # Too large a mu would inflate the curvature, and so the next mu; too small a one would
+    # hide the curvature of a g that is still violated.
+    mu = frame.reference * jnp.clip(mu / frame.reference, 0.5 * (point.g > 0), 3)
     gain, price = v.sign(point.gain), v.sign(point.price)
     flipped = (gain * (point.gain + secant.dgain) < 0) | (price * (point.price + secant.dprice) < 0)
     irregular = memory.irregular | flipped | (gain * price * frame.reference < 0)
@@ -116,9 +117,7 @@ def remember(
 
     # A step into a wall says little about the curvature here.
     y = y * jnp.where(useful, jnp.minimum(1, _WALL / stiffer), 1)
-    return Memory(
-        select(moved, pairs.pushed(s, y), pairs), curvature, irregular, length, slope, elasticity
-    )
+    return Memory(pairs.pushed(s, y), curvature, irregular, length, slope, elasticity)
 
 
 def _own_curvature(

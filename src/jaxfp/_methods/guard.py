@@ -11,6 +11,8 @@ from .._vec import Vec
 
 # A step must beat the worst of this many accepted points, so that few are rejected.
 _MEMORY = 3
+# What is left of a past multiplier's weight in the penalty after each step.
+_FORGET = 0.8
 # A violation this many times what the slopes foresaw is rejected, whatever f does.
 _WILD = 30.0
 # The part of its distance to a singular bound that a variable keeps in one step.
@@ -29,6 +31,7 @@ class Guard(NamedTuple):
     singular_upper: Vec
     recent_f: Array
     recent_g: Array
+    worth: Array  # a fading memory of |mu|, so that a step with mu = 0 cannot ignore g
     ceiling: Array  # f at a feasible start, which no accepted point rises above
 
     @classmethod
@@ -37,7 +40,15 @@ class Guard(NamedTuple):
         recent = jnp.full(_MEMORY, point.f), jnp.full(_MEMORY, point.g)
         ceiling = point.f + problem.precision.noise * jnp.abs(point.f)
         ceiling = jnp.where(problem.violation(point.g) == 0, ceiling, jnp.inf)
-        return cls(jnp.full_like(point.f, radius), problem.span(point), no, no, *recent, ceiling)
+        return cls(
+            jnp.full_like(point.f, radius),
+            problem.span(point),
+            no,
+            no,
+            *recent,
+            jnp.zeros_like(ceiling),
+            ceiling,
+        )
 
     def length(self, problem: Problem, x: Vec) -> Vec:
         """What a move is relative to."""
@@ -71,16 +82,21 @@ class Guard(NamedTuple):
         noise, worth = problem.precision.noise, jnp.abs(mu)
         g_noise = noise * abs(base.price * base.x).sum()
 
+        extra = jnp.maximum(jnp.minimum(self.worth, jnp.abs(reference)) - 1.5 * worth, 0)
+
         def merit(f: Array, g: Array) -> Array:
             # The Lagrangian plus half of |mu g|: more would reject good steps on a curved g.
-            return jnp.where(starved, problem.violation(g), f + mu * g + worth * jnp.abs(g) / 2)
+            penalty = worth * jnp.abs(g) / 2 + extra * problem.violation(g)
+            return jnp.where(starved, problem.violation(g), f + mu * g + penalty)
 
-        slack = jnp.where(starved, g_noise, noise * jnp.abs(base.f) + worth * g_noise)
+        slack = jnp.where(starved, g_noise, noise * jnp.abs(base.f) + (worth + extra) * g_noise)
         improves = merit(trial.f, trial.g) <= jnp.max(merit(self.recent_f, self.recent_g)) + slack
         ceiling = self.ceiling + jnp.minimum(worth, jnp.abs(reference)) * g_noise
         return improves & (trial.f <= jnp.maximum(ceiling, base.f))
 
-    def after(self, problem: Problem, base: Point, trial: Point, accepted: Array) -> "Guard":
+    def after(
+        self, problem: Problem, base: Point, trial: Point, accepted: Array, mu: Array
+    ) -> "Guard":
         move, length = trial.x - base.x, self.length(problem, base.x)
         taken = jnp.log1p((abs(move) / v.maximum(length + v.minimum(move, 0), 0)).max())
 
@@ -93,17 +109,21 @@ class Guard(NamedTuple):
         )
         span = v.maximum(depth, v.where(accepted, kept, doubted))
         singular = blamed(trial)
+        # Variables that are to blame are reined in on their own, which spares the others.
+        local = (singular & (abs(move) > 0)).any()
+        shrunk = jnp.where(local, 0.7 * self.radius, 0.4 * jnp.fmin(taken, self.radius))
 
         def push(recent: Array, value: Array) -> Array:
             return jnp.where(accepted, jnp.append(recent[1:], value), recent)
 
         return Guard(
-            radius=jnp.where(accepted, 2 * self.radius, 0.4 * jnp.fmin(taken, self.radius)),
+            radius=jnp.where(accepted, 2 * self.radius, shrunk),
             span=span,
             singular_lower=self.singular_lower | (singular & (trial.x <= problem.lower)),
             singular_upper=self.singular_upper | (singular & (trial.x >= problem.upper)),
             recent_f=push(self.recent_f, trial.f),
             recent_g=push(self.recent_g, trial.g),
+            worth=jnp.maximum(jnp.abs(mu), _FORGET * self.worth),
             ceiling=self.ceiling,
         )
 
