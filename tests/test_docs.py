@@ -6,6 +6,7 @@ import runpy
 import sys
 
 import jax
+import numpy as np
 import pytest
 
 import jaxfp
@@ -27,7 +28,7 @@ def run_example(tmp_path, monkeypatch):
 
     def run(name, x64=False):
         with jax.enable_x64(x64):
-            return runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
+            return runpy.run_path(f"{ROOT}/examples/{name}.py", run_name="__main__")
 
     return run
 
@@ -37,7 +38,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     """A `# -> text` comment gives what its line prints."""
     monkeypatch.chdir(tmp_path)
     code = "".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), np.printoptions():
         exec(code, {})
     printed = capsys.readouterr().out
     assert printed

@@ -153,6 +153,7 @@ def _guarded(
 ) -> Outcome:
     problem, tol, anchor = rules.problem, rules.tol, o.status == RUNNING
     p, reach = problem.precision, 10 * _kkt.probe_length(problem)
+    may_probe = not method.assumes_signs
 
     def assess(s: _State, softness: Vec) -> _State:
         point, finite = s.point, s.point.finite
@@ -176,7 +177,7 @@ def _guarded(
             history=note(
                 s.history, s.nit, History(point.f, point.g, verdict.multiplier, verdict.residual)
             ),
-            wants_probe=finite & (settled | (stale & (verdict.residual <= tol))),
+            wants_probe=may_probe & finite & (settled | (stale & (verdict.residual <= tol))),
         )
 
     def iterate(s: _State, softness: Vec) -> _State:
@@ -184,7 +185,7 @@ def _guarded(
         going = jnp.asarray(step.status == RUNNING)
         point = (
             when(going, lambda _: evaluate(step.x), s.point)
-            if method.may_stop
+            if method.assumes_signs
             else evaluate(step.x)
         )
         size = v.maximum(problem.size(point.x), problem.size(s.point.x)) + p.tiny
@@ -208,7 +209,9 @@ def _guarded(
         s = s._replace(monitor=s.monitor._replace(least_residual=least), nfev=s.nfev + probing)
         s = assess(s._replace(drift=jnp.where(probing, 0, s.drift)), softness)
         s = s._replace(
-            wants_probe=~probing & _kkt.nearly_stationary(problem, s.point, s.multiplier)
+            wants_probe=may_probe
+            & ~probing
+            & _kkt.nearly_stationary(problem, s.point, s.multiplier)
         )
         return loop(
             lambda s: (s.status == RUNNING) & ~s.wants_probe,

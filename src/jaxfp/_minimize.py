@@ -64,8 +64,8 @@ def minimize(
         >>> import jax.numpy as jnp, jaxfp
         >>> a = jnp.array([1.0, 4.0, 9.0])
         >>> sol = jaxfp.minimize(lambda x: jnp.sum(a / x), lambda x: x.sum() - 6, jnp.ones(3))
-        >>> print(sol.x.round(3))
-        [1. 2. 3.]
+        >>> print(*(f"{x:.3f}" for x in sol.x))
+        1.000 2.000 3.000
     """
     _inputs.check_method(method)
     _inputs.check_flags(equality=equality, history=history, progress=progress)

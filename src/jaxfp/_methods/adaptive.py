@@ -51,7 +51,7 @@ class Adaptive(Method):
     variables prove coupled.
     """
 
-    may_stop = False
+    assumes_signs = False
 
     def has_sprint(self, problem: Problem) -> bool:
         return problem.structure.separable and problem.structure.linear

@@ -19,7 +19,7 @@ class Step(NamedTuple):
 class Method(abc.ABC):
     """A resizing rule. Instances are frozen and hashable."""
 
-    may_stop = True  # whether `step` can return any status but RUNNING
+    assumes_signs = True  # so `step` may refuse to go on, and no slope needs a probe
 
     def has_sprint(self, problem: Problem) -> bool:
         """Whether `sprint.run` takes the same steps as this method while all goes well."""

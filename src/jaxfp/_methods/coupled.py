@@ -12,7 +12,7 @@ from jax import Array
 
 from .. import _vec as v
 from .._allocate import Allocation, Response, allocate
-from .._control import select
+from .._control import select, when
 from .._problem import Problem
 from .._vec import Vec
 from .lbfgs import Pairs, Tangent
@@ -81,15 +81,15 @@ def remember(
     )
     free = ((point.x > problem.lower) & (point.x < problem.upper)) | (abs(s) > 0)
     tangent = Tangent.of(free, point.price * mu, curvature)
-    moved = (abs(s) > 0).any()
 
     # One factor for all, as in L-BFGS, if the step had a part along the constraint.
     along, felt = tangent.step(s), tangent.slope(y)
     sy = (along * felt).sum()
-    useful = (sy > 0) & (tangent.energy(along) > 1e-4 * tangent.energy(s))
+    sideways = tangent.energy(along) > 1e-4 * tangent.energy(s)
+    useful = sideways & (sy > 0)
     stiffer = (felt * (tangent.inverse * felt)).sum() / sy
     shared = jnp.clip(_BOLDNESS * stiffer, 1 / _SHARED_CHANGE, _SHARED_CHANGE)
-    curvature = curvature * jnp.where(useful, shared, jnp.where(moved & (sy <= 0), 0.5, 1))
+    curvature = curvature * jnp.where(useful, shared, jnp.where(sideways, 0.5, 1))
 
     push = v.where(logarithmic & secant.steady, slope * frame.level, point.gain - point.price * mu)
     scale = v.where(logarithmic, slope, abs(point.gain) + abs(point.price * mu))
@@ -104,6 +104,9 @@ def remember(
         scale,
     )
     curvature = curvature * own
+    # A stiffness that has just been thrown out must not live on in the pairs.
+    stale = v.where(own < 1 / _ABSURD, own, 1)
+    pairs, y = pairs.rescaled(1.0, stale), y * stale
     curvature = v.where(curvature > p.tiny, v.minimum(curvature, p.huge**2), p.tiny)
 
     elasticity = memory.elasticity
@@ -197,11 +200,21 @@ def correct(
     free = free & (power | ~response.power)
     tangent = Tangent.of(free, point.price * mu, memory.curvature)
     d = frame.level - jnp.log(jnp.abs(mu / frame.reference))
-    push = tangent.slope(
-        v.where(power, v.sign(point.gain) * memory.slope * d, point.gain - point.price * mu)
-    )
+    gap = v.where(power, v.sign(point.gain) * memory.slope * d, point.gain - point.price * mu)
+    push = tangent.slope(gap)
+
+    def across(_: Vec) -> Vec:
+        """As in SQP: let the pairs also shape the move towards the constraint."""
+        whole = tangent._replace(normal=v.full_like(gap, 0))
+        step, normal = (memory.pairs.solve(whole, whole.slope(a)) for a in (gap, tangent.normal))
+        step = step - tangent.inverse * whole.slope(gap)
+        step = step - normal * ((tangent.normal * step).sum() / (tangent.normal * normal).sum())
+        return step + tangent.inverse * push
 
     newton = memory.pairs.solve(tangent, push)
+    if not problem.structure.linear:
+        # Changes in log r share a part that belongs to mu, and only hold along the constraint.
+        newton = when((free & ~power).any() & (mu != 0), across, newton)
     last = (abs(memory.pairs.newest[0]) / memory.length).max()
     radius = jnp.minimum(
         radius, jnp.maximum(_GROWTH * last, (abs(first.move) / memory.length).max())

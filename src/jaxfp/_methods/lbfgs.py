@@ -57,7 +57,7 @@ class Pairs(NamedTuple):
     def newest(self) -> tuple[Vec, Vec]:
         return _first(self.s), _first(self.y)
 
-    def rescaled(self, stretch: Vec, steepen: Vec) -> "Pairs":
+    def rescaled(self, stretch: Vec | float, steepen: Vec) -> "Pairs":
         return Pairs(self.s * stretch, self.y * steepen)
 
     def pushed(self, s: Vec, y: Vec) -> "Pairs":
