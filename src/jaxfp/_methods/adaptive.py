@@ -22,6 +22,8 @@ _RADIUS_SEPARABLE, _RADIUS_COUPLED = 10.0, 2.0
 # After a step into a wall, or one that got nowhere, each variable's own steepness outweighs
 # any coupling, so the per-variable model takes this many steps.
 _RESPITE = 6
+# It also takes them every so often in a long solve, to shake out a cycle.
+_STALE = 80
 
 
 class State(NamedTuple):
@@ -118,7 +120,7 @@ def _learn(problem: Problem, trial: Point, s: State) -> State:
             memory=coupled.remember(problem, base, length, secant, s.memory, mu),
             misled=s.misled
             | (finite & separable.misled(problem, base, secant, mu, accepted, s.steps)),
-            respite=jnp.where(calm & ~s.starved, s.respite - 1, _RESPITE),
+            respite=jnp.where(calm & ~s.starved & (s.steps % _STALE < _STALE - 1), s.respite - 1, _RESPITE),
         )
     radius = jnp.minimum(guard.radius, jnp.where(s.is_coupled, _RADIUS_COUPLED, _RADIUS_SEPARABLE))
     return s._replace(base=base, guard=guard._replace(radius=radius), fit=fit)
