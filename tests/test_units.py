@@ -53,7 +53,7 @@ def test_float32_with_millions_of_variables():
         model = problems.Search.random(jax.random.key(0), 2_000_000)
         sol = model.solve()
     a, b = np.float64(model.probability), np.float64(model.detection)
-    assert sol.success
+    assert sol.success and sol.nfev <= 6
     close(sol.x, np.maximum(0, np.log(a * b / float(sol.multiplier)) / b), 1e-3, atol=1e-3)
     close(np.float64(sol.x).sum(), 1e6, 1e-5)
 

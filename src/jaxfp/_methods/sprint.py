@@ -87,7 +87,7 @@ def run(
         dx, dlevel = s.x - point.x, s.level - root.lam - level
         noise = p.noise + 4 * p.eps * abs(level)
         measured = (dlevel * v.sign(dx) * direction < -noise) & (abs(dx) > 0)
-        flat_or_concave = ~measured & (abs(dx) > p.eps**0.5 * problem.grain(point.x))
+        flat_or_concave = ~measured & (abs(dx) > p.eps**0.25 * v.maximum(abs(point.x), span))
         residual = residual_of(point, level, flat_or_concave)
         slow = (s.steps >= separable.GRACE) & ~(residual < s.residual) & (residual > tol)
         slow |= (s.steps >= 4 * separable.GRACE) | (jnp.abs(root.lam) >= limit_of(p))

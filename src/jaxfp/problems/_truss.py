@@ -61,8 +61,21 @@ class Truss:
         return jnp.sum(forces * jnp.linalg.solve(stiffness, forces))
 
 
+class _Sizing(Model):
+    min_area: Any
+    max_area: Any
+
+    @property
+    def lower(self) -> Any:
+        return self.min_area
+
+    @property
+    def upper(self) -> Any:
+        return self.max_area
+
+
 @pytree
-class StiffestTruss(Model):
+class StiffestTruss(_Sizing):
     """The bar areas of least compliance for a given mass."""
 
     truss: Truss
@@ -81,17 +94,9 @@ class StiffestTruss(Model):
         lengths = self.truss.lengths
         return equal_split(self.mass / jnp.mean(self.truss.density * lengths), lengths)
 
-    @property
-    def lower(self) -> Any:
-        return self.min_area
-
-    @property
-    def upper(self) -> Any:
-        return self.max_area
-
 
 @pytree
-class LeastMassTruss(Model):
+class LeastMassTruss(_Sizing):
     """The bar areas of least mass for a limit on compliance."""
 
     truss: Truss
@@ -110,11 +115,3 @@ class LeastMassTruss(Model):
         """Equal areas that just meet the limit."""
         ones = jnp.ones_like(self.truss.lengths)
         return ones * self.truss.compliance(ones) / self.compliance
-
-    @property
-    def lower(self) -> Any:
-        return self.min_area
-
-    @property
-    def upper(self) -> Any:
-        return self.max_area
