@@ -8,6 +8,7 @@ import json
 import subprocess
 import sys
 import time
+import types
 
 import jax
 import jax.numpy as jnp
@@ -90,28 +91,23 @@ def slsqp_jax(model, tol):
 
 
 def pounce(model, tol):
-    import pounce.jax
+    import pounce
 
-    n = model.x0.size
-    problem = pounce.jax.from_jax(
-        model.f,
-        lambda x: model.g(x)[None],
-        n=n,
-        m=1,
-        lb=np.zeros(n),
-        ub=np.full(n, 1e20),
-        cl=[-1e20],
-        cu=[0.0],
-        sparse=True,
-        jac_pattern=(np.zeros(n, int), np.arange(n)),
-        hess_pattern=(np.arange(n), np.arange(n)),
+    a, b, n = np.array(model.probability), np.array(model.detection), model.x0.size
+    # Hand-written callbacks, since its JAX bridge is far slower at large n.
+    callbacks = types.SimpleNamespace(
+        objective=lambda x: np.sum(a * (np.exp(-b * x) - 1)),
+        gradient=lambda x: -a * b * np.exp(-b * x),
+        constraints=lambda x: np.array([x.sum() - model.budget]),
+        jacobian=lambda x: np.ones(n),
+        jacobianstructure=lambda: (np.zeros(n, int), np.arange(n)),
+        hessian=lambda x, _, weight: weight * a * b * b * np.exp(-b * x),
+        hessianstructure=lambda: (np.arange(n), np.arange(n)),
     )
-    for option in {
-        "tol": tol,
-        "print_level": 0,
-        "mu_strategy": "adaptive",
-        "bound_relax_factor": 0.0,
-    }.items():
+    box = {"lb": np.zeros(n), "ub": np.full(n, 1e20), "cl": [-1e20], "cu": [0.0]}
+    problem = pounce.Problem(n=n, m=1, problem_obj=callbacks, **box)
+    options = {"tol": tol, "print_level": 0, "mu_strategy": "adaptive", "bound_relax_factor": 0.0}
+    for option in options.items():
         problem.add_option(*option)
     return lambda: problem.solve(np.array(model.x0))[0]
 
@@ -159,7 +155,10 @@ def timed(name, n, cap):
     except subprocess.TimeoutExpired:
         return {"failure": f"over {cap} s"}
     if done.returncode:
-        return {"failure": "not installed" if "ModuleNotFoundError" in done.stderr else "crashed"}
+        causes = {"ModuleNotFoundError": "not installed", "RESOURCE_EXHAUSTED": "out of memory"}
+        return {
+            "failure": next((c for sign, c in causes.items() if sign in done.stderr), "crashed")
+        }
     return json.loads(done.stdout.splitlines()[-1])
 
 

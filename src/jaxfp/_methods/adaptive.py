@@ -120,7 +120,9 @@ def _learn(problem: Problem, trial: Point, s: State) -> State:
             memory=coupled.remember(problem, base, length, secant, s.memory, mu),
             misled=s.misled
             | (finite & separable.misled(problem, base, secant, mu, accepted, s.steps)),
-            respite=jnp.where(calm & ~s.starved & (s.steps % _STALE < _STALE - 1), s.respite - 1, _RESPITE),
+            respite=jnp.where(
+                calm & ~s.starved & (s.steps % _STALE < _STALE - 1), s.respite - 1, _RESPITE
+            ),
         )
     radius = jnp.minimum(guard.radius, jnp.where(s.is_coupled, _RADIUS_COUPLED, _RADIUS_SEPARABLE))
     return s._replace(base=base, guard=guard._replace(radius=radius), fit=fit)

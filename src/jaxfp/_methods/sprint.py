@@ -2,7 +2,7 @@
 
 Where f is proven separable and g linear, and while every return has the sign of mu
 and falls as its variable grows, the step is the resizing formula and its fit alone.
-That takes a third of the memory traffic. At the first surprise the sprint gives up,
+That takes about half the time. At the first surprise the sprint gives up,
 and the guarded loop starts afresh.
 """
 
