@@ -1,6 +1,8 @@
+import gc
 import os
 
 import jax
+import pytest
 
 # The suite is nearly all compile time, which these flags cut to a third.
 FLAGS = [
@@ -12,3 +14,11 @@ FLAGS = [
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Each kernel takes memory maps, and a process has only so many."""
+    yield
+    jax.clear_caches()
+    gc.collect()

@@ -15,8 +15,8 @@ from jax.extend import core
 
 T = TypeVar("T")
 
-# Compiled programs kept; bounded, so that a stream of different ones cannot leak.
-CACHE_SIZE = 64
+# Compiled programs kept; few, since each takes thousands of a process's memory maps.
+CACHE_SIZE = 16
 # Evaluating these calls uses only the wrapped function, never their derivative rules.
 _CUSTOM_CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
