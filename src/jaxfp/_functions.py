@@ -24,7 +24,10 @@ class Functions(NamedTuple):
             _program.trace(f, *leaves),
             _program.trace(g, *leaves),
         )
-        return cls(f_jaxpr, g_jaxpr), (f_numbers, g_numbers)
+        # Newer jaxprs hold their numbers. While one lives, JAX reuses its copy of a NumPy
+        # array, even if the user has since changed the array.
+        bare = (jaxpr.replace(constvars=jaxpr.constvars) for jaxpr in (f_jaxpr, g_jaxpr))
+        return cls(*bare), (f_numbers, g_numbers)
 
     def objective(self, numbers: Numbers, leaves: Sequence[Array]) -> Array:
         return _program.run(self.f, numbers[0], leaves)[0]
