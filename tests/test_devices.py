@@ -45,11 +45,10 @@ def test_two_processes():
 
 
 @pytest.mark.parametrize("model", [problems.Search, problems.Posynomial])
-def test_lowers_for_cuda_with_no_callback_sort_or_matrix_product(model):
+def test_lowers_for_cuda_with_no_callback_sort_or_rough_product(model):
     model = model.random(jax.random.key(0), 16)
     step = jax.jit(jax.grad(lambda m: (m.solve().x ** 2).sum()))
     text = step.trace(model).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
-    assert not re.search(
-        r"callback|custom_call|stablehlo\.(sort|dot|send|recv|infeed|outfeed)", text
-    )
+    assert not re.search(r"callback|custom_call|stablehlo\.(sort|send|recv|infeed|outfeed)", text)
+    assert all("[HIGHEST, HIGHEST]" in line for line in re.findall(r"stablehlo\.dot.*", text))

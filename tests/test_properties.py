@@ -74,9 +74,6 @@ def test_a_batch_equals_its_solo_solves():
 def test_a_slice_of_the_stress_run(coupled, equality, dtype):
     _, sol, right = stress.trial(0, 200, N, coupled, equality, dtype)
     assert not (sol.success & ~right).any()
-    assert sol.success.mean() >= 0.99
-    if dtype == "float64" and coupled and sol.success.mean() < 0.999:
-        pytest.xfail("coupled problems miss the float64 target of 99.9%; see docs/benchmarks.md")
     assert sol.success.mean() >= {"float64": 0.999, "float32": 0.99}[dtype]
 
 

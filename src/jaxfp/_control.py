@@ -1,7 +1,8 @@
 """Loops that also work under `vmap` of a sharded batch and inside `shard_map`."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,9 +35,38 @@ def tie(anchor: Array, tree: T) -> T:
     return jax.tree.map(lambda a: lax.select(anchor, a, a), tree)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Unheld(Generic[T]):
+    """A large part of a loop's state, which need not be held still in a lane that has ended."""
+
+    value: T
+
+
 def loop(running: Callable[[T], Array], body: Callable[[T], T], state: T, anchor: Array) -> T:
     """`lax.while_loop`, whose state may start from constants. `anchor` is any per-lane flag."""
-    return lax.while_loop(running, lambda s: tie(anchor, body(s)), tie(anchor, state))
+
+    def once(old: T) -> T:
+        going = _if_batched(running(old))
+
+        def hold(new: Any, old: Any) -> Any:
+            return new if isinstance(new, Unheld) else select(going, new, old)
+
+        new = jax.tree.map(hold, body(old), old, is_leaf=lambda a: isinstance(a, Unheld))
+        return tie(anchor, new)
+
+    return lax.while_loop(lambda s: largest_lane(running(s)), once, tie(anchor, state))
+
+
+@jax.custom_batching.custom_vmap
+def _if_batched(flag: Array) -> Array:
+    """`flag` under `vmap`; otherwise true, which XLA folds away."""
+    return jnp.ones_like(flag)
+
+
+@_if_batched.def_vmap
+def _flag_of_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return flag, batched[0]
 
 
 @jax.custom_batching.custom_vmap

@@ -139,8 +139,10 @@ def _changes(
         anchor = anchor_of(u, x, good)
         top, border = tie(anchor, (v.where(free & good, u[0], 0), jnp.where(binds & good, u[1], 0)))
         diagonal = _preconditioner(hessian.in_x, x, free & good, normal * mu, separable, anchor)
+        # Products that come from differences earn a looser tolerance.
+        accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
         dx, dmu = _linear.solve_bordered(
-            hessian.in_x, diagonal, v.where(good & free, normal, 0), top, border, hessian.exact
+            hessian.in_x, diagonal, v.where(good & free, normal, 0), top, border, accuracy
         )
         # Exactly nothing comes of nothing, whatever the Hessian holds.
         asked = (~v.equal(top, 0)).any() | (border != 0)

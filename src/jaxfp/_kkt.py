@@ -34,7 +34,7 @@ def judge(problem: Problem, point: Point, softness: Vec | float, tol: Array) -> 
 
     # A variable on a bound counts only for the rounding error that it brings to g.
     held = v.where(
-        falls & rises, problem.size(x), min(10 * p.noise / p.tol, 0.2) * problem.grain(x)
+        falls & rises, problem.size(x), min(100 * p.noise / p.tol, 0.2) * problem.grain(x)
     )
     resource = (abs(price) * (held + p.hair / p.tol)).sum()
     imbalance = jnp.where(point.g == 0, 0, point.g / resource)

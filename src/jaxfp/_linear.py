@@ -64,13 +64,18 @@ def _signs(like: Array, salt: Array) -> Array:
 
 
 def solve_bordered(
-    hessian: Callable[[Vec], Vec], diagonal: Vec, normal: Vec, rhs: Vec, border: Array, exact: bool
+    hessian: Callable[[Vec], Vec],
+    diagonal: Vec,
+    normal: Vec,
+    rhs: Vec,
+    border: Array,
+    accuracy: float,
 ) -> tuple[Vec, Array]:
     """Solve H dx + normal dmu = rhs and normal . dx = border, by projected conjugate gradients.
 
     H need only be positive definite along the constraint. Variables with an infinite
     `diagonal` stay at zero; with a zero `normal`, dmu is zero. Failure gives NaN.
-    Products that are not `exact` come from differences, and earn a looser tolerance.
+    `accuracy` is the relative residual to aim for.
     """
     p = Precision.of(rhs.dtype)
     # Unit scales first, so that no product below overflows or underflows.
@@ -112,12 +117,16 @@ def solve_bordered(
     limit = min(20 * rhs.size + 20, _MAX_STEPS)
     start = _Iterate(v.full_like(rhs, 0), rhs, unit, jnp.full_like(goal, jnp.inf), jnp.int32(0))
     end = loop(
-        lambda s: unsolved(s, p.eps ** (0.8 if exact else 0.55)) & (s.steps < limit),
+        lambda s: unsolved(s, accuracy) & (s.steps < limit),
         improve,
         start,
         goal > 0,
     )
     # A solution this long has run along a direction with no curvature: it does not exist.
-    failed = unsolved(end, p.eps**0.5) | jnp.isnan(end.energy) | (abs(end.dx).max() > 1 / p.noise)
+    failed = (
+        unsolved(end, max(accuracy, p.eps**0.5))
+        | jnp.isnan(end.energy)
+        | (abs(end.dx).max() > 1 / p.noise)
+    )
     size = jnp.where(failed, jnp.nan, size)
     return end.dx * root * size, (unit * end.residual).sum() / length * size

@@ -167,9 +167,8 @@ def _guarded(
         )
         # Settled in x but not in its slopes: perhaps they vanish, and need a scale.
         settled = (s.stride <= 3 * jnp.maximum(tol, p.tol)) & jnp.isnan(s.drift)
-        settled = (settled | (monitor.idle % _PROBE_EVERY == _PROBE_EVERY - 1)) & (
-            verdict.residual > 100 * s.stride
-        )
+        settled &= verdict.residual > 100 * s.stride
+        settled |= monitor.idle % _PROBE_EVERY == _PROBE_EVERY - 1
         return s._replace(
             monitor=monitor,
             multiplier=verdict.multiplier,

@@ -15,7 +15,7 @@ from ._vec import Vec
 # Short steps in a row that improve neither f nor the residual before a solve is stalled.
 # The residual of a quasi-Newton method falls less steadily.
 _PATIENCE_SEPARABLE, _PATIENCE = 25, 60
-_SHORT = 0.03
+_SHORT = 0.01
 
 
 class Record(NamedTuple):

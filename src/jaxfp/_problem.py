@@ -96,6 +96,9 @@ class Problem(NamedTuple):
     def can_rise(self, x: Vec) -> Vec:
         return x < self.upper - self.hair(self.upper)
 
+    def inside(self, x: Vec) -> Vec:
+        return (x > self.lower) & (x < self.upper)
+
     def _range_below_zero(self) -> Vec:
         # A very negative bound only stands in for minus infinity; the start says more.
         return v.clip(-self.lower, 0, 10 * v.maximum(abs(self.start), 1))

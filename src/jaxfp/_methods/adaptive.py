@@ -14,16 +14,15 @@ from .._problem import Point, Problem
 from .._solution import RUNNING
 from . import coupled, separable
 from .base import Method, Step
-from .guard import Guard, blamed, sane
+from .correction import correct
+from .guard import Guard, sane
 from .secant import Frame, Secant
 
-# The largest trust radius. A per-variable model earns long steps; a shared one does not.
+# The largest change in log(length). A per-variable model earns long steps; a shared one does not.
 _RADIUS_SEPARABLE, _RADIUS_COUPLED = 10.0, 2.0
-# After a step into a wall, or one that got nowhere, each variable's own steepness outweighs
-# any coupling, so the per-variable model takes this many steps.
+# After a step into a wall each variable's own steepness outweighs any coupling, so
+# the per-variable model takes this many steps.
 _RESPITE = 6
-# It also takes them every so often in a long solve, to shake out a cycle.
-_STALE = 80
 
 
 class State(NamedTuple):
@@ -59,15 +58,14 @@ class Adaptive(Method):
         return problem.structure.separable and problem.structure.linear
 
     def init(self, problem: Problem, point: Point) -> State:
-        # The first call to `step` accepts this point, which doubles the radius.
-        guard = Guard.around(problem, point, _RADIUS_SEPARABLE / 4)
+        guard = Guard.around(problem, point)
         mu = mean_return(point, guard.span, jnp.ones_like(point.f))
         if problem.equality:
             mu = jnp.where((point.gain * v.sign(point.price) * guard.span).sum() < 0, -mu, mu)
         base, no, zero = Frame.of(point, mu), jnp.asarray(False), jnp.int32(0)
         memory = None
         if not problem.structure.separable:
-            memory = coupled.init(base, guard.span, guard.length(problem, point.x))
+            memory = coupled.init(problem, base, guard.span, guard.length(problem, point.x))
         return State(
             base, mu, no, zero, guard, separable.init(problem, base, guard.span), memory, no, zero
         )
@@ -75,22 +73,19 @@ class Adaptive(Method):
     def step(self, problem: Problem, point: Point, state: State) -> Step:
         s = _learn(problem, point, state)
         base, memory = s.base, s.memory
-        limits = s.guard.limits(problem, base.point.x)
+        radius = jnp.where(s.misled, _RADIUS_COUPLED, jnp.full_like(s.mu, _RADIUS_SEPARABLE))
+        limits = s.guard.limits(problem, base.point.x, radius)
         response = separable.respond(problem, base, s.fit, *limits)
         if memory is not None:
             response = select(
                 s.is_coupled, coupled.respond(problem, base, memory, *limits), response
             )
         plan = allocate(problem, base.point, response, base.reference)
-        move = plan.move
         if memory is not None:
-            move = when(
-                s.is_coupled & ~plan.starved,
-                lambda _: coupled.correct(problem, base, memory, response, plan, s.guard.radius),
-                move,
-            )
+            wanted = s.is_coupled & ~plan.starved
+            plan = when(wanted, lambda p: correct(problem, base, memory, response, p, wanted), plan)
         s = s._replace(mu=plan.mu, starved=plan.starved, steps=s.steps + 1)
-        return Step(displace(problem, base.point.x, move), s, RUNNING)
+        return Step(displace(problem, base.point.x, plan.move), s, RUNNING)
 
 
 def _learn(problem: Problem, trial: Point, s: State) -> State:
@@ -98,31 +93,28 @@ def _learn(problem: Problem, trial: Point, s: State) -> State:
     old, finite = s.base.point, trial.finite
     calm = sane(problem, old, trial)
     accepted = calm & s.guard.accepts(problem, old, trial, s.mu, s.starved, s.base.reference)
-    guard = s.guard.after(problem, old, trial, accepted, s.mu * (s.steps > 0))
+    guard = s.guard.after(problem, old, trial, accepted, s.mu, s.starved | (finite & ~calm))
     point = select(accepted, trial, old)
 
     side = jnp.sign(jnp.where(s.mu == 0, s.base.reference, s.mu))
     mu = jnp.where(s.starved, side * jnp.abs(s.base.reference), s.mu)
-    depth, inside = problem.depth(point.x), (point.x > problem.lower) & (point.x < problem.upper)
-    reference = side * mean_return(point, v.where(inside, depth, 1e-3 * depth), s.base.reference)
+    depth = problem.depth(point.x)
+    weight = v.where(problem.inside(point.x), depth, 1e-3 * depth)
+    reference = side * mean_return(point, weight, s.base.reference)
     frames = Frame.of(select(finite, trial, old), reference), s.base.rebased(reference)
     base, other = select(accepted, frames, frames[::-1])
     secant, length = Secant.between(problem, base, other), guard.length(problem, point.x)
 
-    fit = select(
-        finite, separable.refit(problem, base, secant, s.fit, length, mu, accepted, s.steps), s.fit
-    )
-    move = abs(trial.x - old.x)
-    reach = v.minimum(move / 2, v.maximum(length, move / 100))  # far less after a leap
-    fit = fit._replace(reach=v.where(blamed(trial) & (move > 0), reach, fit.reach))
+    refitted = separable.refit(problem, base, secant, s.fit, length, mu, accepted, s.steps)
+    fit, overshot = select(finite, refitted, (s.fit, v.falses_like(length)))
     if s.memory is not None:
+        misled = finite & separable.misled(problem, base, secant, mu, accepted, s.steps)
         s = s._replace(
-            memory=coupled.remember(problem, base, length, secant, s.memory, mu),
-            misled=s.misled
-            | (finite & separable.misled(problem, base, secant, mu, accepted, s.steps)),
-            respite=jnp.where(
-                calm & ~s.starved & (s.steps % _STALE < _STALE - 1), s.respite - 1, _RESPITE
-            ),
+            memory=coupled.remember(problem, base, length, secant, s.memory, mu, s.steps),
+            misled=s.misled | misled,
+            respite=jnp.where(calm, s.respite - 1, _RESPITE),
         )
-    radius = jnp.minimum(guard.radius, jnp.where(s.is_coupled, _RADIUS_COUPLED, _RADIUS_SEPARABLE))
-    return s._replace(base=base, guard=guard._replace(radius=radius), fit=fit)
+    reach = v.where(
+        overshot & ~s.is_coupled, v.minimum(guard.reach, abs(secant.dx) / 2), guard.reach
+    )
+    return s._replace(base=base, guard=guard._replace(reach=reach), fit=fit)

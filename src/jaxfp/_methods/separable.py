@@ -35,7 +35,6 @@ class Fit(NamedTuple):
     steady: Vec
     measured: Vec  # a true secant, not a guess or a stand-in for a flat or concave one
     gamma: Vec  # NaN until the variable has three points
-    reach: Vec  # the variable's own move limit
 
 
 def first_secant(span: Vec, direction: Vec) -> tuple[Vec, Vec]:
@@ -71,7 +70,6 @@ def init(problem: Problem, frame: Frame, span: Vec) -> Fit:
         steady,
         v.falses_like(span),
         v.full_like(span, jnp.nan),
-        v.full_like(span, jnp.inf),
     )
 
 
@@ -90,7 +88,8 @@ def refit(
     mu: Array,
     accepted: Array,
     steps: Array,
-) -> Fit:
+) -> tuple[Fit, Vec]:
+    """The new fit, and which variables overshot their root by much."""
     point, p = frame.point, problem.precision
     short = p.eps**0.5 * v.maximum(length, abs(point.x))
     long = abs(s.dx) > short
@@ -100,9 +99,8 @@ def refit(
 
     push = point.gain - point.price * mu
     other = push + s.dgain - s.dprice * mu
-    left = v.where(
-        accepted, push / other, other / push
-    )  # the part of the imbalance that the step left
+    left = v.where(accepted, push / other, other / push)  # of the imbalance, after the step
+    overshot = long & (left < -0.5) & ((steps >= GRACE) | (~s.steady & (left < -_WALL)))
     # Without logarithms, a secant on a steep curve is far too stiff. It must not keep the
     # variable from leaving a point that was good, or from speeding up down a long slope.
     creeping = long & accepted & fit.measured & (s.dx / fit.dx > 0.7) & (left > 0) & (left < 2 / 3)
@@ -114,26 +112,21 @@ def refit(
     dlevel = v.where(measured, s.dlevel, falling * v.maximum(abs(s.dlevel) / 3, s.noise))
     df = v.where(s.steady, dlevel, s.dgain * ease)
 
-    # A variable whose move was too short to show anything tries a longer one.
+    # So does a move too short to show anything, unless a short secant vouches for it.
     unopposed = v.where(push > 0, point.x < problem.upper, point.x > problem.lower)
     stuck = (steps > 0) & ~fresh & unopposed & (abs(push) > 4 * s.noise * abs(point.gain))
+    stuck &= ~fit.measured | (abs(fit.dx) > short)
     restart = stuck & (abs(fit.dx) > short) & (abs(s.dx) < short / 16)
 
     # The two earlier points, seen from the current one.
     dx2, dl2 = fit.dx + v.where(accepted, s.dx, 0), fit.df + v.where(accepted, s.dlevel, 0)
     gamma = shape(s.dx, s.dlevel, dx2, dl2, s.noise)
     shaped = measured & s.steady & fit.measured & fit.steady & ~v.isnan(gamma)
-    gamma = v.where(shaped, gamma, fit.gamma)
-    # A slope that passes through zero is nearly linear there.
-    gamma = v.where(
-        fresh & ~s.steady, v.where(point.gain * (point.gain + s.dgain) < 0, -1, jnp.nan), gamma
-    )
+    # A slope that passes through zero, or all but reaches it, is nearly linear there.
+    vanishing = v.sign(point.gain) * (point.gain + s.dgain) < 0
+    vanishing |= accepted & (steps >= GRACE) & v.equal(point.price * mu, 0) & (abs(left) < 0.01)
+    gamma = v.where(fresh & vanishing, -1, v.where(shaped, gamma, fit.gamma))
 
-    # Overshooting its root by much, a variable halves its reach; using it well, it extends it.
-    overshot = long & (left < -0.5) & ((steps >= GRACE) | (~s.steady & (left < -_WALL)))
-    reach = v.where(
-        overshot, abs(s.dx) / 2, v.maximum(fit.reach, v.where(left > 0, 3 * abs(s.dx), 0))
-    )
     dg = None
     if fit.dg is not None:
         dlog = v.where(v.equal(point.price, 0) | ~measured, 0, v.log1p(s.dprice / point.price))
@@ -146,8 +139,7 @@ def refit(
         steady=v.where(fresh, s.steady, fit.steady & ~restart),
         measured=v.where(fresh, measured, fit.measured & ~stuck),
         gamma=gamma,
-        reach=reach,
-    )
+    ), overshot
 
 
 def respond(problem: Problem, frame: Frame, fit: Fit, down: Vec, up: Vec) -> Response:
@@ -170,8 +162,8 @@ def respond(problem: Problem, frame: Frame, fit: Fit, down: Vec, up: Vec) -> Res
         gain=point.gain,
         f_curvature=v.where(f_curvature > p.tiny, f_curvature, p.tiny),
         g_curvature=g_curvature,
-        down=v.maximum(down, -fit.reach),
-        up=v.minimum(up, fit.reach),
+        down=down,
+        up=up,
     )
 
 
@@ -183,7 +175,6 @@ def misled(
     dragged = (abs(s.dgain) > noise * abs(point.gain)) | (abs(s.dprice) > noise * abs(point.price))
     impossible = v.where(v.equal(s.dx, 0), dragged, concave(frame, s, mu)).any()
     push = point.gain - point.price * mu
-    inside = (point.x > problem.lower) & (point.x < problem.upper)
-    weight = v.where(inside, abs(s.dx), 0)
+    weight = v.where(problem.inside(point.x), abs(s.dx), 0)
     missed = (weight * abs(push)).sum() > 0.3 * (weight * abs(push + s.dgain - s.dprice * mu)).sum()
     return impossible | ((steps >= GRACE - 1) & (missed | ~accepted)) | (steps >= 2 * GRACE)
