@@ -134,17 +134,21 @@ def _responder(price: Vec, r: Response) -> Callable[[Array, Array], tuple[Vec, V
         )
         least, most = v.minimum(*ends), v.maximum(*ends)
 
+    def limited(move: Vec) -> Vec:
+        return v.clip(v.where(v.isnan(move), 0, move), r.down, r.up)
+
     def respond(lam: Array, mu: Array) -> tuple[Vec, Vec]:
         d = r.level - lam
         curvature = r.f_curvature
         if r.g_curvature is not None:
             bend = v.where(r.g_curvature * jnp.sign(mu) > 0, r.g_curvature, 0)
             curvature = curvature + bend * mu
-        move = v.where(r.power, r.stride * growth(r.gamma, d), (r.gain - price * mu) / curvature)
-        move = v.clip(v.where(v.isnan(move), 0, move), r.down, r.up)
+        plain = (r.gain - price * mu) / curvature
+        move = limited(v.where(r.power, r.stride * growth(r.gamma, d), plain))
         if r.beta is None or r.g_curvature is None:
             return move, price * move
         along_power = price * r.stride * growth(r.gamma + r.beta, v.clip(d, least, most))
-        return move, v.where(r.power, along_power, (price + bend * move / 2) * move)
+        plain = limited(plain)
+        return move, v.where(r.power, along_power, (price + bend * plain / 2) * plain)
 
     return respond

@@ -1,15 +1,15 @@
 """The jitted solve, cached on the structure of f and g."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from . import _loop, _program
+from . import _loop, _program, _progress
 from . import _vec as v
-from ._control import anchor_of, tie
+from ._control import anchor_of, tie, when
 from ._problem import Point, Problem
 from ._solution import RUNNING, Solution, Status
 from ._structure import prove
@@ -28,30 +28,29 @@ class Inputs(NamedTuple):
 def solve(program: _program.Program, settings: _loop.Settings, inputs: Inputs) -> Solution:
     """`program` maps the leaves of x to f, g and their gradients. x comes back as leaves."""
     begin, finish = stages(program, settings)
-    opening, sol = begin(inputs)
+    bar = _progress.open_bar(inputs.max_steps) if settings.progress else None
+    outcome, sol = begin(inputs, bar) if begin else (None, None)
     # A plain call reads its status anyway, to warn. If it is final, the guarded loop,
     # which is most of the program, need not even be compiled.
-    if (
-        not (isinstance(sol.status, jax.core.Tracer) or settings.progress)
-        and int(sol.status) != RUNNING
-    ):
-        return sol
-    return finish(inputs, opening)
+    if sol is None or isinstance(sol.status, jax.core.Tracer) or int(sol.status) == RUNNING:
+        sol = finish(inputs, outcome, bar)
+    if bar is not None:
+        _progress.close_bar(bar, sol.nit)
+    return sol
 
 
 @functools.lru_cache(maxsize=_program.CACHE_SIZE)
-def stages(
-    program: _program.Program, settings: _loop.Settings
-) -> tuple[
-    Callable[[Inputs], tuple[_loop.Opening, Solution]], Callable[[Inputs, _loop.Opening], Solution]
-]:
-    def pose(inputs: Inputs) -> tuple[Problem, _loop.Evaluate]:
+def stages(program: _program.Program, settings: _loop.Settings) -> tuple[Any, Any]:
+    """The jitted sprint, if there is one, and the jitted guarded loop."""
+    proven = prove(program.jaxpr)
+
+    def pose(inputs: Inputs, o: _loop.Outcome | None = None) -> tuple[Problem, _loop.Evaluate]:
         layout, count = Layout.of(inputs.x0), len(inputs.x0)
         lower, upper = layout.pack(inputs.lower), layout.pack(inputs.upper)
-        start = tie(anchor_of(inputs), v.clip(layout.pack(inputs.x0), lower, upper))
-        structure = prove(program.jaxpr)
-        structure = structure._replace(uniform=structure.uniform and not layout.joined)
-        problem = Problem(lower, upper, start, settings.equality, structure)
+        start = o.best.x if o else v.clip(layout.pack(inputs.x0), lower, upper)
+        start = tie(anchor_of(inputs), start)
+        structure = proven._replace(uniform=proven.uniform and not layout.joined)
+        problem = Problem.of(lower, upper, start, settings.equality, structure)
 
         def evaluate(x: Vec) -> Point:
             f, g, *slopes = _program.run(program.jaxpr, inputs.numbers, layout.unpack(x))
@@ -59,19 +58,27 @@ def stages(
 
         return problem, evaluate
 
-    @jax.jit
-    def jaxfp_begin(inputs: Inputs) -> tuple[_loop.Opening, Solution]:
-        problem, evaluate = pose(inputs)
-        opening = _loop.begin(problem, evaluate, settings, inputs.tol, inputs.max_steps)
-        return opening, _solution(problem, Layout.of(inputs.x0), opening.outcome)
+    def run(
+        stage: Any, inputs: Inputs, o: _loop.Outcome | None, bar: Array | None
+    ) -> _loop.Outcome:
+        problem, evaluate = pose(inputs, o)
+        o = o or _loop.blank(problem, settings)
+        return stage(problem, evaluate, settings, inputs.tol, inputs.max_steps, o, bar)
 
     @jax.jit
-    def jaxfp_finish(inputs: Inputs, opening: _loop.Opening) -> Solution:
-        problem, evaluate = pose(inputs)
-        outcome = _loop.finish(problem, evaluate, settings, inputs.tol, inputs.max_steps, opening)
-        return _solution(problem, Layout.of(inputs.x0), outcome)
+    def jaxfp_begin(inputs: Inputs, bar: Array | None) -> tuple[_loop.Outcome, Solution]:
+        outcome = run(_loop.try_sprint, inputs, None, bar)
+        return outcome, _solution(pose(inputs)[0], Layout.of(inputs.x0), outcome)
 
-    return jaxfp_begin, jaxfp_finish
+    @jax.jit
+    def jaxfp_finish(inputs: Inputs, o: _loop.Outcome | None, bar: Array | None) -> Solution:
+        def guarded(o: _loop.Outcome | None) -> _loop.Outcome:
+            return run(_loop.guarded, inputs, o, bar)
+
+        outcome = guarded(o) if o is None else when(o.status == RUNNING, guarded, o)
+        return _solution(pose(inputs)[0], Layout.of(inputs.x0), outcome)
+
+    return jaxfp_begin if settings.method.has_sprint(proven) else None, jaxfp_finish
 
 
 def _solution(problem: Problem, layout: Layout, outcome: _loop.Outcome) -> Solution:

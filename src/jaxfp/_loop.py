@@ -42,7 +42,6 @@ class Outcome(NamedTuple):
 
 
 class _State(NamedTuple):
-    point: Point  # the latest evaluation
     method: Any
     monitor: Monitor
     multiplier: Array
@@ -55,59 +54,59 @@ class _State(NamedTuple):
     wants_probe: Array
 
 
-class Opening(NamedTuple):
-    """Where a solve stands before the guarded loop."""
-
-    outcome: Outcome
-    given_f: Array  # f and g at the user's start, which may have infinite slopes
-    given_g: Array
-    point: Point  # the start, moved if need be to where its slopes are finite
-    bar: Array | None
-
-
-def begin(
-    problem: Problem, evaluate: Evaluate, settings: Settings, tol: Array, max_steps: Array
-) -> Opening:
-    """Evaluate the start, and sprint if the method can. That often ends the solve."""
-    given = evaluate(problem.start)
-    point, nfev, _ = rescue(problem, evaluate, given)
-    bar = _progress.open_bar(max_steps) if settings.progress else None
-    nan = jnp.full_like(point.f, jnp.nan)
-    history = History(*[jnp.full(settings.history, nan)] * 4) if settings.history else None
-    status = jnp.where(point.finite, RUNNING, int(Status.NONFINITE))
-    status = jnp.where(problem.valid, status, int(Status.INVALID_BOUNDS)).astype(jnp.int32)
-    outcome = Outcome(
-        Record(point.x, point.f, point.g, nan, nan, nan), status, jnp.int32(0), nfev, history
-    )
-    if settings.method.has_sprint(problem):
-        outcome = _sprint(problem, evaluate, given, point, outcome, tol, max_steps, _noter(bar))
-    return Opening(outcome, given.f, given.g, point, bar)
-
-
-def finish(
+def try_sprint(
     problem: Problem,
     evaluate: Evaluate,
     settings: Settings,
     tol: Array,
     max_steps: Array,
-    opening: Opening,
+    o: Outcome,
+    bar: Array | None,
 ) -> Outcome:
-    """Run the guarded loop, where the opening left the solve running."""
-    outcome, point = opening.outcome, opening.point
-    given = point._replace(x=problem.start, f=opening.given_f, g=opening.given_g)
+    """The status stays RUNNING, and x is the start, unless the sprint passes the KKT test."""
+    note = _noter(bar)
 
-    def guarded(outcome: Outcome) -> Outcome:
-        rules = Rules(
-            problem, given, tol, (problem.span(point) + abs(point.x)) / problem.precision.eps**2
-        )
-        return _guarded(
-            rules, evaluate, settings.method, point, outcome, max_steps, _noter(opening.bar)
-        )
+    def noted(s: sprint.Sprint) -> History | None:
+        return note(s.notes, s.steps, History(s.f, s.g, s.mu, s.residual))
 
-    outcome = when(outcome.status == RUNNING, guarded, outcome)
-    if opening.bar is not None:
-        _progress.close_bar(opening.bar, outcome.nit)
-    return outcome
+    given = evaluate(problem.start)
+    # A sprint keeps no best point, so it must not be what `max_steps` cuts short.
+    allowed = problem.valid & (max_steps > sprint.MOST_STEPS)
+    s = sprint.run(problem, evaluate, given, tol, allowed, noted, o.history)
+    passed = (s.residual <= tol) & ~undoes(problem, given, s.f, 2 * jnp.abs(s.mu * s.g))
+    best = Record(
+        select(passed, s.x, problem.start), s.f, s.g, s.mu, s.residual, jnp.zeros_like(s.g)
+    )
+    status = jnp.where(passed, int(Status.SUCCESS), o.status)
+    return Outcome(best, status, s.steps, s.steps + 1, s.notes)
+
+
+def blank(problem: Problem, settings: Settings) -> Outcome:
+    """Where a solve stands before its first step; the start is evaluated in any case."""
+    nan = jnp.array(jnp.nan, problem.start.dtype)
+    history = History(*[jnp.full(settings.history, nan)] * 4) if settings.history else None
+    best = Record(problem.start, nan, nan, nan, nan, nan)
+    return Outcome(best, jnp.int32(RUNNING), jnp.int32(0), jnp.int32(1), history)
+
+
+def guarded(
+    problem: Problem,
+    evaluate: Evaluate,
+    settings: Settings,
+    tol: Array,
+    max_steps: Array,
+    o: Outcome,
+    bar: Array | None,
+) -> Outcome:
+    """Solve from the start, with every safeguard."""
+    given = evaluate(problem.start)
+    point, nfev, _ = rescue(problem, evaluate, given)
+    status = jnp.where(point.finite, o.status, int(Status.NONFINITE))
+    status = jnp.where(problem.valid, status, int(Status.INVALID_BOUNDS))
+    horizon = (problem.span(point) + abs(point.x)).max() / problem.precision.eps**2
+    o = o._replace(status=status, nfev=o.nfev + nfev - 1)
+    rules = Rules(problem, given, tol, horizon)
+    return _guarded(rules, evaluate, settings.method, point, o, max_steps, _noter(bar))
 
 
 def _noter(bar: Array | None) -> Note:
@@ -119,27 +118,6 @@ def _noter(bar: Array | None) -> Note:
         )
 
     return note
-
-
-def _sprint(
-    problem: Problem,
-    evaluate: Evaluate,
-    given: Point,
-    point: Point,
-    o: Outcome,
-    tol: Array,
-    max_steps: Array,
-    note: Note,
-) -> Outcome:
-    def noted(s: sprint.Sprint) -> History | None:
-        return note(s.notes, s.steps, History(s.f, s.g, s.mu, s.residual))
-
-    s = sprint.run(problem, evaluate, point, tol, max_steps, noted, o.history)
-    sound = (o.status == RUNNING) & ~undoes(problem, given, s.f, 2 * jnp.abs(s.mu * s.g))
-    status = jnp.where(sound & (s.residual > tol), int(Status.MAX_STEPS), o.status)
-    status = jnp.where(sound & (s.residual <= tol), int(Status.SUCCESS), status)
-    best = Record(s.x, s.f, s.g, s.mu, s.residual, jnp.zeros_like(s.g))
-    return Outcome(best, status, s.steps, o.nfev + s.steps, s.notes)
 
 
 def _guarded(
@@ -155,8 +133,8 @@ def _guarded(
     p, reach = problem.precision, 10 * _kkt.probe_length(problem)
     may_probe = not method.assumes_signs
 
-    def assess(s: _State, softness: Vec) -> _State:
-        point, finite = s.point, s.point.finite
+    def assess(s: _State, point: Point, softness: Vec) -> _State:
+        finite = point.finite
         verdict = _kkt.judge(problem, point, softness, tol)
         verdict = verdict._replace(residual=jnp.where(finite, verdict.residual, jnp.nan))
         # Away from its probe, the softness still shows progress but proves nothing.
@@ -180,37 +158,35 @@ def _guarded(
         )
 
     def iterate(s: _State, softness: Vec) -> _State:
-        step = method.step(problem, s.point, s.method)
+        old, step = method.point(s.method), method.step(problem, s.method)
         going = jnp.asarray(step.status == RUNNING)
-        point = (
-            when(going, lambda _: evaluate(step.x), s.point)
+        new = (
+            when(going, lambda _: evaluate(step.x), old)
             if method.assumes_signs
             else evaluate(step.x)
         )
-        size = v.maximum(problem.size(point.x), problem.size(s.point.x)) + p.tiny
-        stride = (abs(point.x - s.point.x) / size).max()
-        s = s._replace(point=point, method=step.state, status=jnp.asarray(step.status, jnp.int32))
-        return assess(
-            s._replace(
-                nit=s.nit + going, nfev=s.nfev + going, stride=stride, drift=s.drift + stride
-            ),
-            softness,
+        moved, size = abs(new.x - old.x), v.maximum(problem.size(new.x), problem.size(old.x))
+        stride = v.where(moved > 0, moved / (size + p.tiny), 0).max()
+        s = s._replace(
+            method=method.learn(problem, step.state, new),
+            status=jnp.asarray(step.status, jnp.int32),
+            nit=s.nit + going,
+            nfev=s.nfev + going,
+            stride=stride,
+            drift=s.drift + stride,
         )
+        return assess(s, new, softness)
 
     def probe_and_iterate(s: _State) -> _State:
         """Probe if that was asked for, then iterate until it is asked for again."""
-        probing, zero = s.wants_probe, v.full_like(point.x, 0)
-        softness = when(
-            probing, lambda _: _kkt.probe(problem, evaluate, s.point, s.multiplier), zero
-        )
+        here, probing, zero = method.point(s.method), s.wants_probe, v.full_like(point.x, 0)
+        softness = when(probing, lambda _: _kkt.probe(problem, evaluate, here, s.multiplier), zero)
         # The first probe changes what the residual measures.
         least = jnp.where(jnp.isnan(s.drift), jnp.inf, s.monitor.least_residual)
         s = s._replace(monitor=s.monitor._replace(least_residual=least), nfev=s.nfev + probing)
-        s = assess(s._replace(drift=jnp.where(probing, 0, s.drift)), softness)
+        s = assess(s._replace(drift=jnp.where(probing, 0, s.drift)), here, softness)
         s = s._replace(
-            wants_probe=may_probe
-            & ~probing
-            & _kkt.nearly_stationary(problem, s.point, s.multiplier)
+            wants_probe=may_probe & ~probing & _kkt.nearly_stationary(problem, here, s.multiplier)
         )
         return loop(
             lambda s: (s.status == RUNNING) & ~s.wants_probe,
@@ -221,7 +197,6 @@ def _guarded(
 
     inf = jnp.full_like(point.f, jnp.inf)
     s = _State(
-        point,
         method.init(problem, point),
         rules.start(),
         inf,

@@ -44,7 +44,7 @@ class Rules(NamedTuple):
     problem: Problem
     given: Point  # the user's start, which may have infinite slopes
     tol: Array
-    horizon: Vec  # beyond this, x has run away
+    horizon: Array  # beyond this, x has run away
 
     def start(self) -> Monitor:
         given, no = self.given, jnp.asarray(False)

@@ -63,6 +63,15 @@ class Problem(NamedTuple):
     start: Vec
     equality: bool
     structure: Structure
+    below_zero: Vec  # how far below zero each variable is likely to range
+
+    @classmethod
+    def of(
+        cls, lower: Vec, upper: Vec, start: Vec, equality: bool, structure: Structure
+    ) -> "Problem":
+        # A very negative bound only stands in for minus infinity; the start says more.
+        below_zero = v.clip(-lower, 0, 10 * v.maximum(abs(start), 1))
+        return cls(lower, upper, start, equality, structure, below_zero)
 
     @property
     def precision(self) -> Precision:
@@ -99,17 +108,13 @@ class Problem(NamedTuple):
     def inside(self, x: Vec) -> Vec:
         return (x > self.lower) & (x < self.upper)
 
-    def _range_below_zero(self) -> Vec:
-        # A very negative bound only stands in for minus infinity; the start says more.
-        return v.clip(-self.lower, 0, 10 * v.maximum(abs(self.start), 1))
-
     def depth(self, x: Vec) -> Vec:
         """How far each variable is from empty: x itself, unless it may be negative."""
-        return v.minimum(x - v.minimum(self.lower, 0), abs(x) + self._range_below_zero())
+        return v.minimum(x - v.minimum(self.lower, 0), abs(x) + self.below_zero)
 
     def grain(self, x: Vec) -> Vec:
         """The magnitude whose rounding error limits how well each variable can be known."""
-        return v.maximum(abs(x), self._range_below_zero())
+        return v.maximum(abs(x), self.below_zero)
 
     def size(self, x: Vec) -> Vec:
         """The length against which an error in each variable is measured."""

@@ -76,7 +76,7 @@ def resizer(
         jaxpr, numbers = _program.trace(slopes, *leaves)
         level, _, *price = _program.run(jaxpr, numbers, layout.unpack(x))
         # Nothing is known of f here, so the method finds out for itself if it is separable.
-        problem = Problem(
+        problem = Problem.of(
             low,
             high,
             x if start is None else start,
@@ -99,9 +99,8 @@ def resizer(
     def step(inputs: tuple[Problem, Point, ResizerState]) -> tuple[Vec, ResizerState]:
         problem, point, state = inputs
         fresh = state.steps == 0
-        taken = method.step(
-            problem, point, select(fresh, method.init(problem, point), state.method)
-        )
+        learned = method.learn(problem, state.method, point)
+        taken = method.step(problem, select(fresh, method.init(problem, point), learned))
         # Without a finite gradient yet there is nothing to step from, but a bound can be left.
         waiting = fresh & ~point.finite
         x = select(waiting, retreat(problem, point, state.steps), taken.x)

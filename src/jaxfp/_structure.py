@@ -21,12 +21,18 @@ _ELEMENTWISE = frozenset(
     or pow pvary reshard rsqrt select_n sharding_constraint sign sin sinh sqrt square stop_gradient
     sub tan tanh""".split()
 )
+_REARRANGING = frozenset(
+    """concatenate cumsum dot_general dynamic_slice gather iota pad psum psum_invariant reduce_and
+    reduce_max reduce_min reduce_or reduce_sum reshape rev slice split squeeze stack transpose
+    """.split()
+)
 
 
 class Structure(NamedTuple):
     separable: bool = False  # each slope of f and g depends on its own variable only
     linear: bool = False  # the gradient of g is constant
     uniform: bool = False  # and the same for all variables of a leaf
+    plain: bool = False  # it can be rerun unnoticed, and differentiated again
 
 
 def prove(jaxpr: core.Jaxpr) -> Structure:
@@ -38,7 +44,20 @@ def prove(jaxpr: core.Jaxpr) -> Structure:
         separable=all(d <= _CONSTANT or d == leaf for d, leaf in zip(slopes, own * 2, strict=True)),
         linear=all(d <= _CONSTANT for d in slopes[len(own) :]),
         uniform=all(d == _UNIFORM for d in slopes[len(own) :]),
+        plain=not jaxpr.effects and _plain(jaxpr),
     )
+
+
+def _plain(jaxpr: core.Jaxpr) -> bool:
+    """Whether there is no callback, and no custom rule, which a cached program may hold stale."""
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        if name in ("jit", "pjit"):
+            if not _plain(getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])):
+                return False
+        elif name in _CALLS or name not in _ELEMENTWISE | _REARRANGING:
+            return False
+    return True
 
 
 def _dependence(jaxpr: core.Jaxpr, inputs: Sequence[int]) -> list[int]:

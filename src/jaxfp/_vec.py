@@ -101,20 +101,6 @@ def count(mask: Vec, dtype: Any) -> Array:
     return lift(lambda a: a.astype(dtype))(mask).sum()
 
 
-@lift
-def quick_log(a: Array) -> Array:
-    """log, for numbers within float32's range; NaN or infinite outside it.
-
-    XLA's float64 log can be several times slower on a CPU than its exp, so this
-    refines the float32 one by two terms of a series.
-    """
-    if a.dtype == jnp.float32:
-        return jnp.log(a)
-    rough = jnp.log(a.astype(jnp.float32)).astype(a.dtype)
-    error = a * jnp.exp(-rough) - 1
-    return rough + error * (1 - error / 2)
-
-
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """How the leaves of the user's x map to blocks.

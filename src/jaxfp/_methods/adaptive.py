@@ -12,6 +12,7 @@ from .._allocate import allocate, displace, mean_return
 from .._control import select, when
 from .._problem import Point, Problem
 from .._solution import RUNNING
+from .._structure import Structure
 from . import coupled, separable
 from .base import Method, Step
 from .correction import correct
@@ -54,15 +55,15 @@ class Adaptive(Method):
 
     assumes_signs = False
 
-    def has_sprint(self, problem: Problem) -> bool:
-        return problem.structure.separable and problem.structure.linear
+    def has_sprint(self, structure: Structure) -> bool:
+        return structure.separable and structure.linear and structure.plain
 
     def init(self, problem: Problem, point: Point) -> State:
         guard = Guard.around(problem, point)
         mu = mean_return(point, guard.span, jnp.ones_like(point.f))
         if problem.equality:
             mu = jnp.where((point.gain * v.sign(point.price) * guard.span).sum() < 0, -mu, mu)
-        base, no, zero = Frame.of(point, mu), jnp.asarray(False), jnp.int32(0)
+        base, no, zero = Frame(point, mu), jnp.asarray(False), jnp.int32(0)
         memory = None
         if not problem.structure.separable:
             memory = coupled.init(problem, base, guard.span, guard.length(problem, point.x))
@@ -70,8 +71,10 @@ class Adaptive(Method):
             base, mu, no, zero, guard, separable.init(problem, base, guard.span), memory, no, zero
         )
 
-    def step(self, problem: Problem, point: Point, state: State) -> Step:
-        s = _learn(problem, point, state)
+    def point(self, state: State) -> Point:
+        return state.base.point
+
+    def step(self, problem: Problem, s: State) -> Step:
         base, memory = s.base, s.memory
         radius = jnp.where(s.misled, _RADIUS_COUPLED, jnp.full_like(s.mu, _RADIUS_SEPARABLE))
         limits = s.guard.limits(problem, base.point.x, radius)
@@ -87,6 +90,9 @@ class Adaptive(Method):
         s = s._replace(mu=plan.mu, starved=plan.starved, steps=s.steps + 1)
         return Step(displace(problem, base.point.x, plan.move), s, RUNNING)
 
+    def learn(self, problem: Problem, state: State, trial: Point) -> State:
+        return _learn(problem, trial, state)
+
 
 def _learn(problem: Problem, trial: Point, s: State) -> State:
     """Accept or reject the last step; either way, its slopes refit the models."""
@@ -101,9 +107,8 @@ def _learn(problem: Problem, trial: Point, s: State) -> State:
     depth = problem.depth(point.x)
     weight = v.where(problem.inside(point.x), depth, 1e-3 * depth)
     reference = side * mean_return(point, weight, s.base.reference)
-    frames = Frame.of(select(finite, trial, old), reference), s.base.rebased(reference)
-    base, other = select(accepted, frames, frames[::-1])
-    secant, length = Secant.between(problem, base, other), guard.length(problem, point.x)
+    base, length = Frame(point, reference), guard.length(problem, point.x)
+    secant = Secant.between(base, select(accepted | ~finite, old, trial))
 
     refitted = separable.refit(problem, base, secant, s.fit, length, mu, accepted, s.steps)
     fit, overshot = select(finite, refitted, (s.fit, v.falses_like(length)))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from .._problem import Point, Problem
+from .._structure import Structure
 from .._vec import Vec
 
 
@@ -21,17 +22,25 @@ class Method(abc.ABC):
 
     assumes_signs = True  # so `step` may refuse to go on, and no slope needs a probe
 
-    def has_sprint(self, problem: Problem) -> bool:
-        """Whether `sprint.run` takes the same steps as this method while all goes well."""
+    def has_sprint(self, structure: Structure) -> bool:
+        """Whether `sprint.run` may try the problem first."""
         return False
 
     @abc.abstractmethod
     def init(self, problem: Problem, point: Point) -> Any:
-        """The state before the first step, which is given this same point."""
+        """The state at a start."""
 
     @abc.abstractmethod
-    def step(self, problem: Problem, point: Point, state: Any) -> Step:
-        """Take in the latest evaluation, which may be non-finite, and propose the next."""
+    def point(self, state: Any) -> Point:
+        """The point that the next step will leave from."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: Any) -> Step:
+        """Propose the next point."""
+
+    @abc.abstractmethod
+    def learn(self, problem: Problem, state: Any, trial: Point) -> Any:
+        """Take in the evaluation of the proposed point, which may be non-finite."""
 
 
 def require(owner: object, name: str, low: float, high: float, *, closed: bool = False) -> None:

@@ -64,20 +64,27 @@ def _factor(grams: Array) -> Array:
     index = jnp.arange(grams.shape[1])
     floor = jnp.finfo(grams.dtype).eps ** 0.5 * jnp.abs(jnp.diagonal(grams, axis1=1, axis2=2))
 
+    transposed = grams.swapaxes(1, 2)
+    asymmetry = jnp.abs(grams - transposed)[0]
+
     def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         gram, factor, error = state
-        row, column, own = gram[:, k], gram[:, :, k], factor[:, k, None]
+        row, own = gram[:, k], factor[:, k]
         pivot = row[:, k, None]
         counts = (pivot[:, 0] > floor[:, k]).all() & (pivot[0, 0] > _DOUBT * error[k])
-        part = jnp.where(counts & (index > k), (row + column) / (2 * pivot), 0)
-        gram -= part[..., None] * row[:, None] + (column - part * pivot)[..., None] * part[:, None]
-        finished = own * jnp.where(counts, lax.rsqrt(pivot), 0)[..., None]
-        factor = jnp.where((index == k)[:, None], finished, factor - part[..., None] * own)
-        return gram, factor, error + jnp.abs(part * (row - column))[0]
+        part = jnp.where(counts & (index > k), row / pivot, 0)
+        part = jnp.where((index == k) & ~counts, 1, part)  # a skipped pair clears its own row
+        gram, factor = (
+            gram - part[..., None] * row[:, None],
+            factor - part[..., None] * own[:, None],
+        )
+        return gram, factor, error + jnp.abs(part[0]) * asymmetry[k]
 
     identity = jnp.zeros_like(grams) + jnp.eye(len(index), dtype=grams.dtype)
-    start = tie(grams[0, 0, 0] > 0, (grams, identity, jnp.zeros_like(floor[0])))
-    return lax.fori_loop(0, len(index), eliminate, start)[1]
+    start = tie(grams[0, 0, 0] > 0, ((grams + transposed) / 2, identity, jnp.zeros_like(floor[0])))
+    gram, factor, _ = lax.fori_loop(0, len(index), eliminate, start)
+    pivots = jnp.diagonal(gram, axis1=1, axis2=2)
+    return factor * jnp.where(pivots > 0, lax.rsqrt(pivots), 0)[..., None]
 
 
 def _squares(rows: Vec) -> Array:

@@ -29,7 +29,7 @@ def correct(
     to_s, to_y = m.scales
     root = to_s / m.length  # of the curvature
     power = response.power & (mu / frame.reference > 0)
-    d = frame.level - jnp.log(jnp.abs(mu / frame.reference))
+    d = response.level - jnp.log(jnp.abs(mu / frame.reference))
     gap = v.where(power, v.sign(point.gain) * m.slope * d, point.gain - point.price * mu) / root
     free = (first.move > problem.lower - point.x) & (first.move < problem.upper - point.x)
     free = (free & (power | ~response.power)) | ~m.logarithmic

@@ -86,7 +86,7 @@ def remember(
     # A step that found no curvature asks for a longer one; so does a step that went nowhere.
     stride = (abs(secant.dx) / length).max()
     shared = jnp.where(useful, shared, jnp.where(sideways, 0.5, 1))
-    shared = jnp.where((stride < p.eps) & (steps > 0), 1 / _SHARED_CHANGE, shared)
+    shared = jnp.where(stride < p.eps, 1 / _SHARED_CHANGE, shared)
     own = v.log(abs(felt / whole) * jnp.sqrt(ss / yy))
     own = v.where(useful & v.isfinite(own), v.clip(own, -5, 5), 0)
     exponent = v.log(m.stiffness)

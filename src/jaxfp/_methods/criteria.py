@@ -10,13 +10,13 @@ from .._allocate import Response, allocate, displace, mean_return
 from .._control import select
 from .._problem import Point, Problem
 from .._solution import RUNNING
-from .base import Method, Step, require
-from .multiplicative import Bands, assumptions_hold, status_of
+from .base import Step, require
+from .multiplicative import Bands, Multiplicative, assumptions_hold, status_of
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class OptimalityCriteria(Method):
+class OptimalityCriteria(Multiplicative):
     """x <- x (r / mu)^eta within the move limit, with mu found after clipping.
 
     Args:
@@ -31,11 +31,11 @@ class OptimalityCriteria(Method):
         require(self, "eta", 0, jnp.inf)
         require(self, "move", 0, jnp.inf)
 
-    def init(self, problem: Problem, point: Point) -> Bands:
+    def _start(self, problem: Problem, point: Point) -> Bands:
         # Narrow enough to leave the classic iterates as they are.
         return Bands.around(problem, problem.precision.eps**0.75)
 
-    def step(self, problem: Problem, point: Point, state: Bands) -> Step:
+    def _resize(self, problem: Problem, point: Point, state: Bands) -> Step:
         x = v.where(point.x > 0, point.x, state.lower)  # a multiple of nothing stays nothing
         reference = mean_return(point, x, jnp.ones_like(point.f))
         exponent = self.eta * v.sign(point.price)

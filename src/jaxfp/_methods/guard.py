@@ -118,5 +118,6 @@ def _surprise(before: Vec, after: Vec) -> Vec:
 
 def sane(problem: Problem, base: Point, trial: Point) -> Array:
     """Whether a trial is finite, with a violation of the size that the slopes foresaw."""
-    foreseen = jnp.abs(base.g) + (abs(base.price) * (abs(base.x) + abs(trial.x - base.x))).sum()
+    held, moved = abs(base.price * base.x).sum(), abs(base.price * (trial.x - base.x)).sum()
+    foreseen = jnp.abs(base.g) + held + moved
     return trial.finite & ~((problem.violation(trial.g) > _WILD * foreseen) & (foreseen > 0))

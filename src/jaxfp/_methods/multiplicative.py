@@ -1,6 +1,7 @@
 """What the methods that rescale x have in common: their assumptions, and reaching a bound."""
 
-from typing import NamedTuple
+import abc
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +10,30 @@ from .. import _vec as v
 from .._problem import Point, Problem
 from .._solution import RUNNING, Status
 from .._vec import Vec
+from .base import Method, Step
+
+
+class Multiplicative(Method):
+    """A method that accepts every step. Its state is the latest point, and what it keeps itself."""
+
+    @abc.abstractmethod
+    def _start(self, problem: Problem, point: Point) -> Any: ...
+
+    @abc.abstractmethod
+    def _resize(self, problem: Problem, point: Point, state: Any) -> Step: ...
+
+    def init(self, problem: Problem, point: Point) -> tuple[Point, Any]:
+        return point, self._start(problem, point)
+
+    def point(self, state: tuple[Point, Any]) -> Point:
+        return state[0]
+
+    def step(self, problem: Problem, state: tuple[Point, Any]) -> Step:
+        step = self._resize(problem, *state)
+        return step._replace(state=(state[0], step.state))
+
+    def learn(self, problem: Problem, state: tuple[Point, Any], trial: Point) -> tuple[Point, Any]:
+        return trial, state[1]
 
 
 def assumptions_hold(problem: Problem, point: Point) -> Array:

@@ -13,8 +13,8 @@ from .._control import select
 from .._problem import Point, Problem
 from .._solution import RUNNING, Status
 from .._vec import Vec
-from .base import Method, Step, require
-from .multiplicative import Bands, assumptions_hold, status_of
+from .base import Step, require
+from .multiplicative import Bands, Multiplicative, assumptions_hold, status_of
 
 # The paper's g_max: how near to a bound, relatively, a variable joins the active set.
 _BAND = 1e-3
@@ -45,7 +45,7 @@ class State(NamedTuple):
     quiet: Array  # iterations running that met the stopping rule
 
 
-class _FixedPoint(Method):
+class _FixedPoint(Multiplicative):
     move: float
     stop: PaperStop | None
 
@@ -58,10 +58,10 @@ class _FixedPoint(Method):
         if not isinstance(self.stop, PaperStop | None):
             raise TypeError(f"stop must be a jaxfp.PaperStop or None; got {self.stop!r}.")
 
-    def init(self, problem: Problem, point: Point) -> State:
+    def _start(self, problem: Problem, point: Point) -> State:
         return State(Bands.around(problem, _BAND), point.f * jnp.nan, jnp.int32(0))
 
-    def step(self, problem: Problem, point: Point, state: State) -> Step:
+    def _resize(self, problem: Problem, point: Point, state: State) -> Step:
         # Section 3.4: a variable whose growth frees resource is replaced by its reciprocal.
         flip = point.price < 0
 

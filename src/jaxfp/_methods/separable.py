@@ -12,7 +12,7 @@ from jax import Array
 
 from .. import _vec as v
 from .._allocate import Response, growth
-from .._problem import Problem
+from .._problem import Precision, Problem
 from .._vec import Vec
 from .secant import Frame, Secant
 
@@ -43,9 +43,9 @@ def first_secant(span: Vec, direction: Vec) -> tuple[Vec, Vec]:
     return span * math.expm1(FIRST_GAMMA * dlevel), direction * -dlevel
 
 
-def shape(dx1: Vec, dl1: Vec, dx2: Vec, dl2: Vec, noise: Vec) -> Vec:
+def shape(dx1: Vec, dl1: Vec, dx2: Vec, dl2: Vec, noise: float) -> Vec:
     """gamma from the secants to two earlier points; NaN where they cannot tell."""
-    gamma = 2 * v.quick_log((dx2 / dx1) * (dl1 / dl2)) / (dl1 - dl2)
+    gamma = 2 * v.log((dx2 / dx1) * (dl1 / dl2)) / (dl1 - dl2)
     spread = v.minimum(abs(dl2 - dl1), 1) * v.minimum(abs(dl2), abs(dl1))
     clear = (spread > 10 * noise) & v.isfinite(gamma)
     return v.where(clear, v.clip(gamma, -_MAX_GAMMA, _MAX_GAMMA), jnp.nan)
@@ -76,7 +76,7 @@ def init(problem: Problem, frame: Frame, span: Vec) -> Fit:
 def concave(frame: Frame, s: Secant, mu: Array) -> Vec:
     """Where the return rose with the variable, which no convex separable problem allows."""
     rise = v.where(s.steady, s.dlevel * v.sign(frame.point.gain), s.dgain - s.dprice * mu)
-    return rise * v.sign(s.dx) > v.where(s.steady, s.noise, 0)
+    return rise * v.sign(s.dx) > v.where(s.steady, Precision.of(mu.dtype).noise, 0)
 
 
 def refit(
@@ -93,34 +93,41 @@ def refit(
     point, p = frame.point, problem.precision
     short = p.eps**0.5 * v.maximum(length, abs(point.x))
     long = abs(s.dx) > short
-    changed = v.where(s.steady, abs(s.dlevel) > s.noise, (abs(s.dgain) > 0) | (abs(s.dprice) > 0))
+    changed = v.where(s.steady, abs(s.dlevel) > p.noise, (abs(s.dgain) > 0) | (abs(s.dprice) > 0))
     measured = changed & ~concave(frame, s, mu) & (abs(s.dx) > 0)
     fresh = measured | long
 
     push = point.gain - point.price * mu
-    other = push + s.dgain - s.dprice * mu
-    left = v.where(accepted, push / other, other / push)  # of the imbalance, after the step
-    overshot = long & (left < -0.5) & ((steps >= GRACE) | (~s.steady & (left < -_WALL)))
+    left = push / (push + s.dgain - s.dprice * mu)  # the imbalance here, over that there
+
+    def reversed_by(factor: float) -> Vec:
+        return long & v.where(accepted, left < -factor, (left < 0) & (left > -1 / factor))
+
+    overshot = reversed_by(0.5) & ((steps >= GRACE) | (~s.steady & reversed_by(_WALL)))
     # Without logarithms, a secant on a steep curve is far too stiff. It must not keep the
     # variable from leaving a point that was good, or from speeding up down a long slope.
     creeping = long & accepted & fit.measured & (s.dx / fit.dx > 0.7) & (left > 0) & (left < 2 / 3)
-    walled = long & ~accepted & (left < -_WALL)
-    ease = v.where(creeping, left / (1 - left) / 2, v.where(walled, (1 + _WALL) / (1 - left), 1))
+    walled = ~accepted & reversed_by(_WALL)
+    ease = v.where(
+        creeping | walled,
+        left / (1 - left) * v.where(walled, -1 - _WALL, v.full_like(left, 0.5)),
+        1,
+    )
 
     # A long move that found no curvature, or the wrong kind, asks for a longer one.
     falling = -v.sign(s.dx) * v.sign(point.gain)
-    dlevel = v.where(measured, s.dlevel, falling * v.maximum(abs(s.dlevel) / 3, s.noise))
+    dlevel = v.where(measured, s.dlevel, falling * v.maximum(abs(s.dlevel) / 3, p.noise))
     df = v.where(s.steady, dlevel, s.dgain * ease)
 
     # So does a move too short to show anything, unless a short secant vouches for it.
     unopposed = v.where(push > 0, point.x < problem.upper, point.x > problem.lower)
-    stuck = (steps > 0) & ~fresh & unopposed & (abs(push) > 4 * s.noise * abs(point.gain))
+    stuck = ~fresh & unopposed & (abs(push) > 4 * p.noise * abs(point.gain))
     stuck &= ~fit.measured | (abs(fit.dx) > short)
     restart = stuck & (abs(fit.dx) > short) & (abs(s.dx) < short / 16)
 
     # The two earlier points, seen from the current one.
     dx2, dl2 = fit.dx + v.where(accepted, s.dx, 0), fit.df + v.where(accepted, s.dlevel, 0)
-    gamma = shape(s.dx, s.dlevel, dx2, dl2, s.noise)
+    gamma = shape(s.dx, s.dlevel, dx2, dl2, p.noise)
     shaped = measured & s.steady & fit.measured & fit.steady & ~v.isnan(gamma)
     # A slope that passes through zero, or all but reaches it, is nearly linear there.
     vanishing = v.sign(point.gain) * (point.gain + s.dgain) < 0
