@@ -20,8 +20,9 @@ PEERS = {"SciPy SLSQP": (slsqp, 300), "NLopt MMA": (mma, 10_000)}
 SECONDS = 3
 
 
-def counts(model):
-    sol = model.solve(history=True)
+def counts(family, model):
+    # So few steps rule out the sprint, which would use higher derivatives than the peers get.
+    sol = model.solve(history=True, max_steps=12 if family in families.SEPARABLE else 500)
     goal = families.Goal.at(model, sol.x)
     result = {"jaxfp": float(families.evaluations_until(goal, sol))}
     for name, (peer, largest) in PEERS.items():
@@ -39,7 +40,7 @@ def run(quick, track):
     cases, seeds = ([("search", 100), ("posynomial", 20)], 2) if quick else (CASES, 5)
     rows, ratios = [], []
     for family, n in track(cases, "evaluations"):
-        runs = [counts(families.instance(family, n, seed)) for seed in range(seeds)]
+        runs = [counts(family, families.instance(family, n, seed)) for seed in range(seeds)]
         row = {"problem": family, "n": n, "jaxfp, worst": max(run["jaxfp"] for run in runs)}
         medians = {name: np.median([run[name] for run in runs]) for name in runs[0]}
         row |= {name: count if np.isfinite(count) else "failed" for name, count in medians.items()}

@@ -1,6 +1,7 @@
 """Time against n on the search problem, beside every peer."""
 
 from . import families, peers
+from .speed import solve
 from .timing import bisection, first_and_warm
 
 
@@ -10,7 +11,7 @@ def run(quick, track):
     first = {name: {} for name in warm}
     for n, name in track([(n, name) for n in sizes for name in warm], "scaling"):
         if name in ("jaxfp", "by hand"):
-            solver = bisection if name == "by hand" else lambda m: m.solve()
+            solver = bisection if name == "by hand" else solve
             result = dict(
                 zip(
                     ("first", "warm"),

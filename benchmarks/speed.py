@@ -21,11 +21,16 @@ def build(family, shape, dtype="float64"):
     return jax.tree.map(lambda a: jnp.asarray(a, dtype), model), wrap
 
 
-def row(family, shape, dtype):
+def guarded(model):
+    """So few steps rule out the sprint, as a callback or a custom gradient would."""
+    return model.solve(max_steps=12)
+
+
+def row(family, shape, dtype, solver=solve):
     model, wrap = build(family, shape, dtype)
-    first, warm, sol = first_and_warm(wrap(solve), model, repeats=3)
+    first, warm, sol = first_and_warm(wrap(solver), model)
     result = {
-        "problem": f"{family}, {dtype}",
+        "problem": f"{family}, {dtype}" + (", no sprint" if solver is guarded else ""),
         "size": " x ".join(f"{size:,}" for size in shape),
         "solved": f"{np.mean(sol.success):.0%}",
         "evaluations": int(sol.nfev.max()),
@@ -97,6 +102,7 @@ def run(quick, track):
     if not quick:
         cases += [
             ("search", (big,), "float32"),
+            ("search", (big,), "float64", guarded),
             ("sampling", (big,), "float64"),
             ("water-filling", (big,), "float64"),
         ]

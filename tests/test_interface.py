@@ -198,10 +198,10 @@ def test_bad_settings(cls, setting):
 @pytest.mark.parametrize(
     ("f", "g", "proof"),
     [
-        (lambda x: jnp.sum(jax.nn.softplus(A * x) / x**1.5), jnp.sum, (True, True, True)),
-        (lambda x: jnp.log(jnp.sum(x)), lambda x: A @ x, (False, True, False)),
-        (lambda x: jnp.sum(x * x[::-1]), jnp.sum, (False, True, True)),
-        (jnp.sum, lambda x: jnp.sum(1 / x), (True, False, False)),
+        (lambda x: jnp.sum(jax.nn.softplus(A * x) / x**1.5), jnp.sum, (True, True, True, False)),
+        (lambda x: jnp.log(jnp.sum(x)), lambda x: A @ x, (False, True, False, True)),
+        (lambda x: jnp.sum(x * x[::-1]), jnp.sum, (False, True, True, True)),
+        (jnp.sum, lambda x: jnp.sum(1 / x), (True, False, False, True)),
     ],
 )
 def test_what_the_traced_gradients_prove(f, g, proof):

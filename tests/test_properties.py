@@ -1,6 +1,7 @@
 """What must hold on any problem, tried on random ones whose answers are known."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,7 +11,7 @@ import jaxfp
 from benchmarks import families, stress
 from benchmarks.planted import plant, plant_batch
 
-from .common import close
+from .common import close, solved, within
 
 N = 5
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -83,17 +84,64 @@ def test_the_judge_rejects_a_wrong_answer():
     assert (stress.errors(batch, batch.x + 1e-3 * batch.unit, batch.mu, False) > 1e-6).mean() > 0.97
 
 
-@pytest.mark.parametrize(
-    ("family", "n", "most"),
-    [(name, n, 6) for name in families.SEPARABLE for n in (10, 10_000)]
-    + [("posynomial", 10, 20), ("posynomial", 200, 20)],
-)
-def test_evaluation_counts(family, n, most):
+@pytest.mark.parametrize("n", [10, 200])
+def test_evaluations_on_posynomials(n):
     for seed in range(10):
-        model = families.instance(family, n, seed)
+        model = families.instance("posynomial", n, seed)
         sol = model.solve(history=True)
         assert sol.success
-        assert families.evaluations_until(families.Goal.at(model, sol.x), sol) <= most
+        assert families.evaluations_until(families.Goal.at(model, sol.x), sol) <= 20
+
+
+@pytest.mark.parametrize("family", families.SEPARABLE)
+def test_evaluations_on_separable_families_with_and_without_the_sprint(family):
+    for seed in range(10):
+        model = families.instance(family, 10_000, seed)
+        sprint, guarded = model.solve(), model.solve(max_steps=12)
+        assert sprint.success and sprint.nfev == 2
+        assert guarded.success and guarded.nfev <= 6
+        close(sprint.x, guarded.x, atol=1e-7)
+
+
+@pytest.mark.versions
+def test_the_sprint_is_exact_for_mixed_powers_and_directions():
+    rng = np.random.default_rng(0)
+    x, price = rng.uniform(0.2, 5, 50), rng.uniform(0.5, 2, 50) * rng.choice([-1, 1], 50)
+    power = np.where(price > 0, -rng.uniform(0.5, 6, 50), rng.uniform(1.5, 4, 50))
+    weight = -3 * price / (power * x ** (power - 1))
+    sol = jaxfp.minimize(lambda y: weight @ y**power, lambda y: price @ (y - x), np.ones(50))
+    solved(sol, x, 3, 1e-10)
+    assert sol.nfev == 2
+
+
+def test_stiff_low_rank_coupling_with_many_bounds_active():
+    """A portfolio under a factor model, with returns that make a chosen x optimal."""
+    n = 120
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        factors, own = rng.normal(size=(8, n)), 10 ** rng.uniform(-3, -1, n)
+        risk = factors.T @ factors + np.diag(own)
+        x = rng.dirichlet(np.ones(n)) * (rng.random(n) < 0.6)
+        returns = risk @ x + 0.1 - (x == 0) * rng.uniform(1e-4, 1e-2, n)
+        sol = jaxfp.minimize(
+            lambda y, risk, returns: y @ risk @ y / 2 - returns @ y,
+            within(x.sum()),
+            np.full(n, 1 / n),
+            (risk, returns),
+            equality=True,
+        )
+        assert sol.success
+        close(sol.x, x, atol=1e-6)
+        assert (sol.at_lower == (x == 0)).all()
+
+
+def test_a_thousand_interior_minima_come_to_rest_together():
+    rng = np.random.default_rng(0)
+    x, power = 10 ** rng.uniform(-1, 1, 1000), rng.uniform(0.5, 4, 1000)
+    sol = jaxfp.minimize(
+        lambda y: jnp.sum((x / y) ** power / power + y / x), within(1e5), np.ones(1000)
+    )
+    solved(sol, x, 0)
 
 
 def test_separability_is_found_without_a_proof():

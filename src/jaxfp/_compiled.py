@@ -1,16 +1,17 @@
 """The jitted solve, cached on the structure of f and g."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 from jax import Array
 
-from . import _loop, _program, _progress
+from . import _guarded, _program, _progress, _sprint
 from . import _vec as v
 from ._control import anchor_of, tie, when
 from ._problem import Point, Problem
+from ._run import Outcome, Run, Settings
 from ._solution import RUNNING, Solution, Status
 from ._structure import prove
 from ._vec import Layout, Vec
@@ -25,63 +26,62 @@ class Inputs(NamedTuple):
     max_steps: Array
 
 
-def solve(program: _program.Program, settings: _loop.Settings, inputs: Inputs) -> Solution:
+Stage = Callable[[Inputs, Outcome | None, Array | None], tuple[Outcome, Solution]]
+
+
+def solve(program: _program.Program, settings: Settings, inputs: Inputs) -> Solution:
     """`program` maps the leaves of x to f, g and their gradients. x comes back as leaves."""
-    begin, finish = stages(program, settings)
     bar = _progress.open_bar(inputs.max_steps) if settings.progress else None
-    outcome, sol = begin(inputs, bar) if begin else (None, None)
-    # A plain call reads its status anyway, to warn. If it is final, the guarded loop,
-    # which is most of the program, need not even be compiled.
-    if sol is None or isinstance(sol.status, jax.core.Tracer) or int(sol.status) == RUNNING:
-        sol = finish(inputs, outcome, bar)
+    outcome = None
+    for stage in stages(program, settings):
+        outcome, sol = stage(inputs, outcome, bar)
+        # A plain call reads its status anyway, to warn. If it is final, the guarded loop,
+        # which is most of the program, need not even be compiled.
+        if not isinstance(sol.status, jax.core.Tracer) and int(sol.status) != RUNNING:
+            break
     if bar is not None:
         _progress.close_bar(bar, sol.nit)
     return sol
 
 
 @functools.lru_cache(maxsize=_program.CACHE_SIZE)
-def stages(program: _program.Program, settings: _loop.Settings) -> tuple[Any, Any]:
+def stages(program: _program.Program, settings: Settings) -> list[Stage]:
     """The jitted sprint, if there is one, and the jitted guarded loop."""
     proven = prove(program.jaxpr)
 
-    def pose(inputs: Inputs, o: _loop.Outcome | None = None) -> tuple[Problem, _loop.Evaluate]:
+    def pose(inputs: Inputs, start: Vec | None, bar: Array | None) -> Run:
         layout, count = Layout.of(inputs.x0), len(inputs.x0)
         lower, upper = layout.pack(inputs.lower), layout.pack(inputs.upper)
-        start = o.best.x if o else v.clip(layout.pack(inputs.x0), lower, upper)
-        start = tie(anchor_of(inputs), start)
+        start = tie(anchor_of(inputs), start or v.clip(layout.pack(inputs.x0), lower, upper))
         structure = proven._replace(uniform=proven.uniform and not layout.joined)
         problem = Problem.of(lower, upper, start, settings.equality, structure)
+        if settings.nonnegative:
+            problem = problem._replace(below_zero=v.full_like(lower, 0))
 
         def evaluate(x: Vec) -> Point:
             f, g, *slopes = _program.run(program.jaxpr, inputs.numbers, layout.unpack(x))
             return problem.point(x, f, g, layout.pack(slopes[:count]), layout.pack(slopes[count:]))
 
-        return problem, evaluate
+        return Run(problem, evaluate, settings, inputs.tol, inputs.max_steps, bar)
 
-    def run(
-        stage: Any, inputs: Inputs, o: _loop.Outcome | None, bar: Array | None
-    ) -> _loop.Outcome:
-        problem, evaluate = pose(inputs, o)
-        o = o or _loop.blank(problem, settings)
-        return stage(problem, evaluate, settings, inputs.tol, inputs.max_steps, o, bar)
+    def staged(solver: Callable[[Run, Outcome], Outcome]) -> Stage:
+        @jax.jit
+        def jaxfp(inputs: Inputs, o: Outcome | None, bar: Array | None) -> tuple[Outcome, Solution]:
+            run = pose(inputs, None, bar)
+            if o is None:
+                o = solver(run, run.blank())
+            else:
+                # Posed again inside the branch, so that a skipped stage sets nothing up.
+                o = when(o.status == RUNNING, lambda o: solver(pose(inputs, o.best.x, bar), o), o)
+            return o, _solution(run.problem, Layout.of(inputs.x0), o)
 
-    @jax.jit
-    def jaxfp_begin(inputs: Inputs, bar: Array | None) -> tuple[_loop.Outcome, Solution]:
-        outcome = run(_loop.try_sprint, inputs, None, bar)
-        return outcome, _solution(pose(inputs)[0], Layout.of(inputs.x0), outcome)
+        return jaxfp
 
-    @jax.jit
-    def jaxfp_finish(inputs: Inputs, o: _loop.Outcome | None, bar: Array | None) -> Solution:
-        def guarded(o: _loop.Outcome | None) -> _loop.Outcome:
-            return run(_loop.guarded, inputs, o, bar)
-
-        outcome = guarded(o) if o is None else when(o.status == RUNNING, guarded, o)
-        return _solution(pose(inputs)[0], Layout.of(inputs.x0), outcome)
-
-    return jaxfp_begin if settings.method.has_sprint(proven) else None, jaxfp_finish
+    sprint = [_sprint.solve] if settings.method.has_sprint(proven) else []
+    return [staged(solver) for solver in (*sprint, _guarded.solve)]
 
 
-def _solution(problem: Problem, layout: Layout, outcome: _loop.Outcome) -> Solution:
+def _solution(problem: Problem, layout: Layout, outcome: Outcome) -> Solution:
     best = outcome.best
     return Solution(
         x=layout.unpack(best.x),

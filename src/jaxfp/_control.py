@@ -35,6 +35,14 @@ def tie(anchor: Array, tree: T) -> T:
     return jax.tree.map(lambda a: lax.select(anchor, a, a), tree)
 
 
+def unhoisted(true: Array, tree: T) -> T:
+    """The same values, given a flag from a loop's state that XLA cannot prove true.
+
+    Otherwise it hoists each cheap function of them out of the loop, at a vector of memory apiece.
+    """
+    return jax.tree.map(lambda a: jnp.where(true, a, 0), tree)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Unheld(Generic[T]):

@@ -99,13 +99,18 @@ def _bound(bound: Any, name: str, leaves: Sequence[Array], treedef: Any) -> list
     raise ValueError(problem)
 
 
+def _readable(a: Any) -> bool:
+    return not isinstance(a, jax.core.Tracer) and getattr(a, "is_fully_addressable", True)
+
+
+def nonnegative(lows: Sequence[Array]) -> bool:
+    """Whether the lower bounds are known already, and keep every variable from being negative."""
+    return all(_readable(low) and bool((np.asarray(low) >= 0).all()) for low in lows)
+
+
 def _check_values(path: str, low: Any, high: Any) -> None:
     """Raise for a bad bound that is concrete. A traced one ends as INVALID_BOUNDS."""
-
-    def readable(a: Any) -> bool:
-        return not isinstance(a, jax.core.Tracer) and getattr(a, "is_fully_addressable", True)
-
-    if not (readable(low) and readable(high)):
+    if not (_readable(low) and _readable(high)):
         return
     low, high = np.broadcast_arrays(np.asarray(low), np.asarray(high))
     bad = ~(np.isfinite(low) & (low <= high))

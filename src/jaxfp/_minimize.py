@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import _compiled, _inputs, _loop, _program
+from . import _compiled, _inputs, _program
 from ._control import anchor_of, tie
 from ._functions import Functions
 from ._implicit import differentiable
 from ._methods.adaptive import Adaptive
 from ._methods.base import Method
 from ._problem import Precision
+from ._run import Settings
 from ._solution import ConvergenceWarning, Solution, Status
 
 
@@ -87,8 +88,12 @@ def minimize(
     if not isinstance(max_steps, Array):
         max_steps = min(max_steps, np.iinfo(np.int32).max)
     limits = _scalar(tol, dtype), _scalar(max_steps, np.int32)
-    settings = _loop.Settings(
-        method, bool(equality), int(max_steps) + 1 if history else 0, bool(progress)
+    settings = Settings(
+        method,
+        bool(equality),
+        _inputs.nonnegative(lows),
+        int(max_steps) + 1 if history else 0,
+        bool(progress),
     )
 
     def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, limits: Any) -> Solution:

@@ -41,15 +41,14 @@ class Monitor(NamedTuple):
 class Rules(NamedTuple):
     """What stays fixed through a solve."""
 
-    problem: Problem
     given: Point  # the user's start, which may have infinite slopes
     tol: Array
     horizon: Array  # beyond this, x has run away
 
-    def start(self) -> Monitor:
+    def start(self, problem: Problem) -> Monitor:
         given, no = self.given, jnp.asarray(False)
         inf = jnp.full_like(given.f, jnp.inf)
-        imbalance = jnp.where(self.problem.violation(given.g) == 0, 0, inf)
+        imbalance = jnp.where(problem.violation(given.g) == 0, 0, inf)
         return Monitor(
             Record(given.x, given.f, given.g, inf * 0, inf, imbalance),
             jnp.int32(0),
@@ -60,10 +59,16 @@ class Rules(NamedTuple):
         )
 
     def observe(
-        self, m: Monitor, point: Point, verdict: Verdict, trusted: Array, stride: Array
+        self,
+        problem: Problem,
+        m: Monitor,
+        point: Point,
+        verdict: Verdict,
+        trusted: Array,
+        stride: Array,
     ) -> tuple[Monitor, Array]:
         """Take in a judged point, and return the status that it leads to."""
-        problem, p, finite = self.problem, self.problem.precision, point.finite
+        p, finite = problem.precision, point.finite
         margin = jnp.maximum(self.tol, p.tol)
         record = Record(
             point.x, point.f, point.g, verdict.multiplier, verdict.residual, verdict.imbalance

@@ -99,7 +99,7 @@ def resizer(
     def step(inputs: tuple[Problem, Point, ResizerState]) -> tuple[Vec, ResizerState]:
         problem, point, state = inputs
         fresh = state.steps == 0
-        learned = method.learn(problem, state.method, point)
+        learned = method.learn(problem, state.method, point, False)
         taken = method.step(problem, select(fresh, method.init(problem, point), learned))
         # Without a finite gradient yet there is nothing to step from, but a bound can be left.
         waiting = fresh & ~point.finite

@@ -90,15 +90,16 @@ class Adaptive(Method):
         s = s._replace(mu=plan.mu, starved=plan.starved, steps=s.steps + 1)
         return Step(displace(problem, base.point.x, plan.move), s, RUNNING)
 
-    def learn(self, problem: Problem, state: State, trial: Point) -> State:
-        return _learn(problem, trial, state)
+    def learn(self, problem: Problem, state: State, trial: Point, keep: Array | bool) -> State:
+        return _learn(problem, trial, state, keep)
 
 
-def _learn(problem: Problem, trial: Point, s: State) -> State:
+def _learn(problem: Problem, trial: Point, s: State, keep: Array | bool) -> State:
     """Accept or reject the last step; either way, its slopes refit the models."""
     old, finite = s.base.point, trial.finite
     calm = sane(problem, old, trial)
     accepted = calm & s.guard.accepts(problem, old, trial, s.mu, s.starved, s.base.reference)
+    accepted |= keep
     guard = s.guard.after(problem, old, trial, accepted, s.mu, s.starved | (finite & ~calm))
     point = select(accepted, trial, old)
 

@@ -23,7 +23,7 @@ class Method(abc.ABC):
     assumes_signs = True  # so `step` may refuse to go on, and no slope needs a probe
 
     def has_sprint(self, structure: Structure) -> bool:
-        """Whether `sprint.run` may try the problem first."""
+        """Whether the sprint may try the problem first."""
         return False
 
     @abc.abstractmethod
@@ -39,8 +39,11 @@ class Method(abc.ABC):
         """Propose the next point."""
 
     @abc.abstractmethod
-    def learn(self, problem: Problem, state: Any, trial: Point) -> Any:
-        """Take in the evaluation of the proposed point, which may be non-finite."""
+    def learn(self, problem: Problem, state: Any, trial: Point, keep: Array | bool) -> Any:
+        """Take in the evaluation of the proposed point, which may be non-finite.
+
+        With `keep`, the trial becomes the next point to leave from, whatever its value.
+        """
 
 
 def require(owner: object, name: str, low: float, high: float, *, closed: bool = False) -> None:

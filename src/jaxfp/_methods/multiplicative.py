@@ -32,7 +32,9 @@ class Multiplicative(Method):
         step = self._resize(problem, *state)
         return step._replace(state=(state[0], step.state))
 
-    def learn(self, problem: Problem, state: tuple[Point, Any], trial: Point) -> tuple[Point, Any]:
+    def learn(
+        self, problem: Problem, state: tuple[Point, Any], trial: Point, keep: Array | bool
+    ) -> tuple[Point, Any]:
         return trial, state[1]
 
 

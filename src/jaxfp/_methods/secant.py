@@ -20,8 +20,8 @@ class Frame(NamedTuple):
     def ratio(self) -> Vec:
         """r / reference; for a variable that g ignores, |gain / reference|."""
         gain, price = self.point.gain, self.point.price
-        ignored = v.sign(gain) * jnp.sign(self.reference)
-        return gain / (v.where(v.equal(price, 0), ignored, price) * self.reference)
+        ignored, cost = v.equal(price, 0), price * self.reference
+        return v.where(ignored, abs(gain), gain) / v.where(ignored, jnp.abs(self.reference), cost)
 
     @property
     def level(self) -> Vec:

@@ -7,61 +7,67 @@ falls as its variable grows, the sprint gives up, and the guarded loop starts af
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _vec as v
-from .._allocate import displace, growth, mean_return
-from .._control import largest_lane, loop
-from .._problem import Point, Problem
-from .._root import find_root, limit_of
-from .._vec import Vec
+from . import _vec as v
+from ._allocate import displace, growth, mean_return
+from ._control import largest_lane, loop, select
+from ._monitor import Record, undoes
+from ._problem import Point, Problem
+from ._root import find_root, limit_of
+from ._run import Outcome, Run
+from ._solution import History, Status
+from ._vec import Vec
 
 # The residual must fall at every step after the first few, and pass within this many.
-_GRACE, MOST_STEPS = 3, 12
+_GRACE, _MOST_STEPS = 3, 12
 
 
-class Sprint(NamedTuple):
+class _State(NamedTuple):
     x: Vec
     f: Array
     g: Array
     mu: Array
     residual: Array  # as in the KKT test, but never smaller; NaN after a surprise
     steps: Array
-    notes: Any
+    history: History | None
 
 
-def run(
-    problem: Problem,
-    evaluate: Callable[[Vec], Point],
-    start: Point,
-    tol: Array,
-    allowed: Array,
-    note: Callable[[Sprint], Any],
-    notes: Any,
-) -> Sprint:
-    """Iterate until the residual is within `tol` or NaN. `note` updates `notes` at each point."""
+def solve(run: Run, o: Outcome) -> Outcome:
+    """Unless the sprint passes the KKT test, its status stays RUNNING and its x is the start."""
+    problem, tol, start = run.problem, run.tol, run.evaluate(run.problem.start)
     p, price = problem.precision, start.price
 
-    def step(s: Sprint) -> Sprint:
-        x, mu, sound = _resize(problem, _Formula.at(problem, evaluate, s.x, price * s.mu), s, price)
-        point = evaluate(x)
-        residual, steps = _residual(problem, point, mu), s.steps + sound
-        hopeful = ((steps <= _GRACE) | (residual < s.residual)) & (steps < MOST_STEPS)
+    def noted(s: _State) -> _State:
+        return s._replace(history=run.note(s.history, s.steps, History(s.f, s.g, s.mu, s.residual)))
+
+    def step(s: _State) -> _State:
+        formula = _Formula.at(problem, run.evaluate, s.x, price * s.mu)
+        x, mu, sound = _resize(problem, formula, s, price)
+        point, steps = run.evaluate(x), s.steps + sound
+        residual = _residual(problem, point, mu)
+        hopeful = ((steps <= _GRACE) | (residual < s.residual)) & (steps < _MOST_STEPS)
         residual = jnp.where(sound & (hopeful | (residual <= tol)), residual, jnp.nan)
-        s = Sprint(point.x, point.f, point.g, mu, residual, steps, s.notes)
-        return s._replace(notes=note(s))
+        return noted(_State(x, point.f, point.g, mu, residual, steps, s.history))
 
     weight = v.where(problem.inside(start.x), abs(start.x), p.eps / abs(price))
     mu = mean_return(start, v.where(v.isfinite(weight), weight, 0), jnp.ones_like(start.f))
     if problem.equality:
         mu *= jnp.sign((start.gain * v.sign(price)).sum())
+    # A sprint keeps no best point, so it must not be what `max_steps` cuts short.
+    allowed = problem.valid & (run.max_steps > _MOST_STEPS)
     residual = jnp.where(allowed, _residual(problem, start, mu), jnp.nan)
-    s = Sprint(start.x, start.f, start.g, mu, residual, jnp.int32(0), notes)
-    return loop(lambda s: s.residual > tol, step, s._replace(notes=note(s)), residual > tol)
+    s = noted(_State(start.x, start.f, start.g, mu, residual, o.nit, o.history))
+    s = loop(lambda s: s.residual > tol, step, s, residual > tol)
+
+    passed = (s.residual <= tol) & ~undoes(problem, start, s.f, 2 * jnp.abs(s.mu * s.g))
+    best = Record(select(passed, s.x, start.x), s.f, s.g, s.mu, s.residual, jnp.zeros_like(s.g))
+    status = jnp.where(passed, int(Status.SUCCESS), o.status)
+    return Outcome(best, status, s.steps, o.nfev + s.steps, s.history)
 
 
 class _Formula(NamedTuple):
@@ -95,7 +101,7 @@ class _Formula(NamedTuple):
         return v.clip(move, problem.lower - x, problem.upper - x)
 
 
-def _resize(problem: Problem, formula: _Formula, s: Sprint, price: Vec) -> tuple[Vec, Array, Array]:
+def _resize(problem: Problem, formula: _Formula, s: _State, price: Vec) -> tuple[Vec, Array, Array]:
     """The next x and mu, and whether they use up exactly the resource that is left."""
     p, frozen = problem.precision, problem.lower >= problem.upper
     highest = v.where(frozen, -jnp.inf, formula.gamma).max()
