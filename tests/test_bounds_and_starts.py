@@ -113,3 +113,14 @@ def test_invalid_bounds(lower):
     sol = jax.jit(lambda low: neyman(lower=low, upper=10))(jnp.array(lower, float))
     assert sol.status == Status.INVALID_BOUNDS
     assert sol.nit == 0
+
+
+def test_a_pole_on_a_large_negative_bound_in_float32():
+    """g ignores the first variable, so only its magnitude says how far to step off the pole."""
+    low = np.float32([-3e6, 0])
+
+    def f(x):
+        z = (x[0] - low[0]) / 1e6
+        return 4 / z + z + 1 / x[1]
+
+    solved(jaxfp.minimize(f, lambda x: x[1] - 2, low, lower=low), [-1e6, 2], 0.25, 1e-3)

@@ -119,3 +119,23 @@ def test_rosenbrock_with_a_slack_constraint():
         lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, within(9), [-1.2, 1], lower=-5
     )
     solved(sol, [1, 1], 0)
+
+
+def test_buying_and_selling_at_one_price_does_not_run_away():
+    """The first two variables form a flat ray. They fix mu at 1, which gives the others."""
+    rng = np.random.default_rng(0)
+    x, rows = rng.uniform(0.5, 3, (100, 4)), rng.normal(size=(100, 2, 4))
+
+    def solve(x, rows, price, x0):
+        def f(y):
+            rest = y[2:]
+            coupling = jnp.sum((rows @ (rest - x)) ** 2)
+            return price[1] * y[1] - price[0] * y[0] + jnp.sum(x**4 / rest**3) / 3 + coupling
+
+        return jaxfp.minimize(f, lambda y: price[0] * y[0] - price[1] * y[1] + y[2:].sum() - 5, x0)
+
+    starts = 10 ** rng.uniform(-4, 2, (100, 6))
+    sol = jax.vmap(solve)(x, rows, 10 ** rng.uniform(-1, 1, (100, 2)), starts)
+    assert sol.success.all()
+    close(sol.x[:, 2:], x)
+    close(sol.constraint, 0, atol=1e-9)

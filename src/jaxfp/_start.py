@@ -69,7 +69,8 @@ def retreat(problem: Problem, point: Point, tries: Array) -> Vec:
     x, lower, upper = point.x, problem.lower, problem.upper
     singular = ~point.finite_slopes
     blamed = singular | (~singular.any() & ~point.finite)
-    step = _NUDGE * v.minimum(problem.span(point), upper - lower)
+    visible = problem.precision.eps**0.5 * abs(x)  # a shorter step could be lost in rounding
+    step = v.minimum(v.maximum(_NUDGE * problem.span(point), visible), _NUDGE * (upper - lower))
     off_bound = v.where(x <= lower, x + step, x - step)
 
     steep = v.equal(point.gain, jnp.inf) | v.equal(point.price, -jnp.inf)

@@ -48,7 +48,8 @@ def correct(
         model = quadratic.Model(
             bfgs.hessian(s * to_s, y * to_y),
             point.gain / root,
-            point.g,
+            # As much of the violation as the limits let the first step remove.
+            jnp.where(mu == 0, point.g, -(point.price * first.move).sum()),
             point.price / root,
             problem.equality,
             response.down * root,
@@ -59,7 +60,7 @@ def correct(
 
     answer = when(wanted & m.logarithmic, in_logarithms, (push, mu))
     newton, new_mu = when(wanted & ~m.logarithmic, as_quadratic, answer)
-    balanced = v.where(m.logarithmic, point.gain - push * root, point.price * mu)
+    balanced = v.where(m.logarithmic, point.gain - push * root, point.price * new_mu)
     corrected = response._replace(
         level=response.level + (newton - push) / root / response.stride,
         gain=balanced + newton * root,
@@ -69,4 +70,4 @@ def correct(
     second = allocate(problem, point, corrected, frame.reference)
     s = v.where(power, m.length * v.log1p(second.move / m.length), second.move)
     descends = ((push * root + point.price * (mu - new_mu)) * s).sum() > 0
-    return select(descends & ~second.starved, second._replace(mu=new_mu), first)
+    return select(descends & ~second.starved, second, first)

@@ -33,7 +33,7 @@ class Guard(NamedTuple):
     singular_upper: Vec
     recent_f: Array
     recent_g: Array
-    ceiling: Array  # f at a feasible start, which no accepted point rises above
+    ceiling: Array  # f at a feasible start, which no feasible point rises above
 
     @classmethod
     def around(cls, problem: Problem, point: Point) -> "Guard":
@@ -71,13 +71,20 @@ class Guard(NamedTuple):
 
         def merit(f: Array, g: Array) -> Array:
             # The Lagrangian plus half of |mu g|: more would reject good steps on a curved g.
-            return jnp.where(starved, problem.violation(g), f + mu * g + worth * jnp.abs(g) / 2)
+            # A step that took the resource to be free pays the usual price for what it overdraws.
+            penalty = jnp.where(mu == 0, jnp.abs(usual) * problem.violation(g), jnp.abs(mu * g) / 2)
+            return jnp.where(starved, problem.violation(g), f + mu * g + penalty)
 
         slack = jnp.where(starved, g_noise, noise * jnp.abs(base.f) + worth * g_noise)
         worst = jnp.max(merit(self.recent_f, self.recent_g))
         bar = worst - _MARGIN * (worst - merit(base.f, base.g)) + slack
         ceiling = self.ceiling + jnp.minimum(worth, jnp.abs(usual)) * g_noise
-        return (merit(trial.f, trial.g) <= bar) & (trial.f <= jnp.maximum(ceiling, base.f))
+        # The way back from a violation may lead over the ceiling, though it may not end there.
+        gap = problem.violation(trial.g)
+        allowed = (trial.f <= jnp.maximum(ceiling, base.f)) | (
+            (gap > g_noise) & (gap < problem.violation(base.g))
+        )
+        return (merit(trial.f, trial.g) <= bar) & allowed
 
     def after(
         self, problem: Problem, base: Point, trial: Point, accepted: Array, mu: Array, for_g: Array
@@ -97,12 +104,15 @@ class Guard(NamedTuple):
         blamed = v.where((singular & (abs(move) > 0)).any(), singular, ~pardoned) & (abs(move) > 0)
         retry = v.where(blamed, length * v.expm1(_RETRY * v.log1p(abs(move) / length)), self.reach)
 
+        # A rejected leap from nearly nothing shows that the span was a bad guess.
+        doubted = v.clip(v.maximum(_FAR * depth, abs(move)), self.span / _FALL, self.span)
+
         def push(recent: Array, value: Array) -> Array:
             return jnp.where(accepted, jnp.append(recent[1:], value), recent)
 
         return Guard(
             reach=v.where(accepted, v.maximum(2 * self.reach, 3 * abs(move)), retry),
-            span=v.maximum(v.where(accepted, span, self.span), least),
+            span=v.maximum(v.where(accepted, span, v.where(blamed, doubted, self.span)), least),
             singular_lower=self.singular_lower | (singular & (trial.x <= problem.lower)),
             singular_upper=self.singular_upper | (singular & (trial.x >= problem.upper)),
             recent_f=push(self.recent_f, trial.f),
