@@ -113,7 +113,7 @@ def allocate(problem: Problem, point: Point, response: Response, reference: Arra
 
 def mean_return(point: Point, weight: Vec, fallback: Array) -> Array:
     """The size of the paper's multiplier: total gain over total price."""
-    mu = (abs(point.gain) * weight).sum() / (abs(point.price) * weight).sum()
+    mu = abs(point.gain * weight).sum() / abs(point.price * weight).sum()
     return jnp.where(jnp.isfinite(mu) & (mu > 0), mu, jnp.abs(fallback))
 
 

@@ -93,7 +93,7 @@ def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
         if eqn.primitive.name in _CUSTOM_CALLS:
             params = {"call": params[_CUSTOM_CALLS[eqn.primitive.name]]}
         elif eqn.primitive.name == "custom_vmap_call" and not params["call"].jaxpr.eqns:
-            params = {}  # `largest_lane`, whose rule is a new object in every trace
+            params = {}  # those of `_control`, whose rules are new objects in every trace
         atoms = tuple(map(name, [*eqn.invars, *eqn.outvars]))
         return eqn.primitive, atoms, tuple((k, _freeze(v)) for k, v in params.items())
 

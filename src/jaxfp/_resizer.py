@@ -1,5 +1,6 @@
 """One step of a method as an optax transformation, for those who own their loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -96,22 +97,6 @@ def resizer(
         blank = jax.tree.map(lambda a: jnp.zeros_like(a, a.dtype), method.init(problem, point))
         return ResizerState(jnp.int32(0), jnp.int32(Status.SUCCESS), point.x, blank)
 
-    def step(inputs: tuple[Problem, Point, ResizerState]) -> tuple[Vec, ResizerState]:
-        problem, point, state = inputs
-        fresh = state.steps == 0
-        learned = method.learn(problem, state.method, point, False)
-        taken = method.step(problem, select(fresh, method.init(problem, point), learned))
-        # Without a finite gradient yet there is nothing to step from, but a bound can be left.
-        waiting = fresh & ~point.finite
-        x = select(waiting, retreat(problem, point, state.steps), taken.x)
-        status = jnp.where(
-            waiting,
-            Status.NONFINITE,
-            jnp.where(taken.status == RUNNING, Status.SUCCESS, taken.status),
-        )
-        start = select(waiting, x, state.start)
-        return x, ResizerState(state.steps + ~waiting, status.astype(jnp.int32), start, taken.state)
-
     def update(
         grads: Any, state: Any, params: Any = None, *, value: Any = None, **_: Any
     ) -> tuple[Any, ResizerState]:
@@ -123,11 +108,37 @@ def resizer(
             grads, params, custom_message="grads must be shaped like params"
         )
         problem, point, layout, given = observe(params, grads, value, state.start)
-        x, state = _program.call_cached(lambda _: step((problem, point, state)), (given, state))
+        box = problem.lower, problem.upper, problem.start
+        x, state = _step(method, problem.equality, problem.structure, box, point, state)
         updates = _reaching(given, x, problem)
         return jax.tree.unflatten(jax.tree.structure(params), layout.unpack(updates)), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _step(
+    method: Method,
+    equality: bool,
+    structure: Structure,
+    box: tuple[Vec, Vec, Vec],
+    point: Point,
+    state: ResizerState,
+) -> tuple[Vec, ResizerState]:
+    problem = Problem.of(*box, equality, structure)
+    fresh = state.steps == 0
+    learned = method.learn(problem, state.method, point, False)
+    taken = method.step(problem, select(fresh, method.init(problem, point), learned))
+    # Without a finite gradient yet there is nothing to step from, but a bound can be left.
+    waiting = fresh & ~point.finite
+    x = select(waiting, retreat(problem, point, state.steps), taken.x)
+    status = jnp.where(
+        waiting,
+        Status.NONFINITE,
+        jnp.where(taken.status == RUNNING, Status.SUCCESS, taken.status),
+    )
+    start = select(waiting, x, state.start)
+    return x, ResizerState(state.steps + ~waiting, status.astype(jnp.int32), start, taken.state)
 
 
 def _reaching(old: Vec, new: Vec, problem: Problem) -> Vec:
