@@ -13,6 +13,7 @@ from .._control import select, when
 from .._problem import Point, Problem
 from .._solution import RUNNING
 from .._structure import Structure
+from .._vec import Vec
 from . import coupled, separable
 from .base import Method, Step
 from .correction import correct
@@ -111,9 +112,14 @@ def _learn(problem: Problem, trial: Point, s: State, keep: Array | bool) -> Stat
     base, length = Frame(point, reference), guard.length(problem, point.x)
     secant = Secant.between(base, select(accepted | ~finite, old, trial))
 
-    refitted = separable.refit(problem, base, secant, s.fit, length, mu, accepted, s.steps)
-    fit, overshot = select(finite, refitted, (s.fit, v.falses_like(length)))
-    if s.memory is not None:
+    def refit(_: tuple[separable.Fit, Vec]) -> tuple[separable.Fit, Vec]:
+        return separable.refit(problem, base, secant, s.fit, length, mu, accepted, s.steps)
+
+    unchanged = s.fit, v.falses_like(length)
+    if s.memory is None:
+        fit, overshot = select(finite, refit(unchanged), unchanged)
+    else:
+        fit, overshot = when(finite & ~(s.is_coupled & calm), refit, unchanged)
         misled = finite & separable.misled(problem, base, secant, mu, accepted, s.steps)
         s = s._replace(
             memory=coupled.remember(problem, base, length, secant, s.memory, mu, s.steps),

@@ -33,6 +33,7 @@ class Guard(NamedTuple):
     singular_upper: Vec
     recent_f: Array
     recent_g: Array
+    paid: Array  # the size of the last mu that was not zero
     ceiling: Array  # f at a feasible start, which no feasible point rises above
 
     @classmethod
@@ -41,7 +42,15 @@ class Guard(NamedTuple):
         recent = jnp.full(_MEMORY, point.f), jnp.full(_MEMORY, point.g)
         ceiling = point.f + problem.precision.noise * jnp.abs(point.f)
         ceiling = jnp.where(problem.violation(point.g) == 0, ceiling, jnp.inf)
-        return cls(v.full_like(point.x, jnp.inf), problem.span(point), no, no, *recent, ceiling)
+        return cls(
+            v.full_like(point.x, jnp.inf),
+            problem.span(point),
+            no,
+            no,
+            *recent,
+            jnp.zeros_like(ceiling),
+            ceiling,
+        )
 
     def length(self, problem: Problem, x: Vec) -> Vec:
         """What a move is relative to."""
@@ -69,10 +78,12 @@ class Guard(NamedTuple):
         noise, worth = problem.precision.noise, jnp.abs(mu)
         g_noise = noise * abs(base.price * base.x).sum()
 
+        fine = jnp.minimum(self.paid, jnp.abs(usual))
+
         def merit(f: Array, g: Array) -> Array:
             # The Lagrangian plus half of |mu g|: more would reject good steps on a curved g.
-            # A step that took the resource to be free pays the usual price for what it overdraws.
-            penalty = jnp.where(mu == 0, jnp.abs(usual) * problem.violation(g), jnp.abs(mu * g) / 2)
+            # A step that took the resource to be free pays an earlier price for an overdraft.
+            penalty = jnp.where(mu == 0, fine * problem.violation(g), jnp.abs(mu * g) / 2)
             return jnp.where(starved, problem.violation(g), f + mu * g + penalty)
 
         slack = jnp.where(starved, g_noise, noise * jnp.abs(base.f) + worth * g_noise)
@@ -117,6 +128,7 @@ class Guard(NamedTuple):
             singular_upper=self.singular_upper | (singular & (trial.x >= problem.upper)),
             recent_f=push(self.recent_f, trial.f),
             recent_g=push(self.recent_g, trial.g),
+            paid=jnp.where(mu == 0, self.paid, jnp.abs(mu)),
             ceiling=self.ceiling,
         )
 

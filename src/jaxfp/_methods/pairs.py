@@ -10,7 +10,7 @@ from .._control import Unheld
 from .._vec import Vec
 
 # Enough pairs for a dozen stiff directions; fewer where they would hold this many numbers.
-_MOST, FEWEST, _NUMBERS = 32, 10, 4_000_000
+_MOST, FEWEST, _NUMBERS = 32, 8, 4_000_000
 
 
 class Pairs(NamedTuple):
