@@ -124,3 +124,15 @@ def test_a_pole_on_a_large_negative_bound_in_float32():
         return 4 / z + z + 1 / x[1]
 
     solved(jaxfp.minimize(f, lambda x: x[1] - 2, low, lower=low), [-1e6, 2], 0.25, 1e-3)
+
+
+def test_a_start_beside_a_pole_of_g_is_not_excused_as_rounding():
+    """Within 100 rounding units of the pole, the slope promises a cure that is not there."""
+    low = np.float32([-4, -4])
+
+    def solve(gap):
+        return jaxfp.minimize(jnp.sum, lambda x: jnp.sum((x + 4) ** -4) - 2, low + gap, lower=low)
+
+    sol = jax.vmap(solve)(np.float32([[5e-5, 0], [1e-5, 0], [5e-6, 1], [2e-6, 3e-6]]))
+    assert sol.success[:3].all()  # the last is too few rounding units away to fit a slope
+    close(sol.x[sol.success], -3, 1e-3)

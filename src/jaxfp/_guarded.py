@@ -115,7 +115,7 @@ def _assess(run: Run, rules: Rules, s: _State, point: Point, softness: Vec) -> t
     verdict = _kkt.judge(problem, point, softness, tol)
     residual = jnp.where(finite, verdict.residual, jnp.nan)
     # Away from its probe, the softness still shows progress but proves nothing.
-    stale = s.drift > 10 * _kkt.probe_length(problem)
+    stale = s.drift > 0
     verdict = verdict._replace(residual=residual)
     monitor, status = rules.observe(problem, s.monitor, point, verdict, ~stale, s.stride)
     spent = (status == RUNNING) & (s.nit >= run.max_steps)

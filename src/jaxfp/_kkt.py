@@ -17,6 +17,8 @@ from ._vec import Vec
 # How much of a relative change in x the residual allows for. Below 1, so that a
 # badly conditioned problem is still solved to about the tolerance in x.
 _CURVATURE_WEIGHT = 0.01
+# The part of its way to a bound over which a variable's slope is trusted to stay straight.
+_STRAIGHT = 1e-3
 
 
 class Verdict(NamedTuple):
@@ -34,8 +36,13 @@ def judge(problem: Problem, point: Point, softness: Vec | float, tol: Array) -> 
 
     # A variable on a bound counts only for the rounding error that it brings to g.
     held = v.where(
-        falls & rises, problem.size(x), min(100 * p.noise / p.tol, 0.2) * problem.grain(x)
+        falls & rises, problem.size(x), min(100 * p.noise / p.tol, 0.02) * problem.grain(x)
     )
+    if not problem.structure.linear:
+        # Beside a pole of g, a huge price would pass any violation off as rounding in x.
+        room = v.where(price * jnp.sign(point.g) < 0, x - problem.lower, problem.upper - x)
+        violated = falls & rises & (problem.violation(point.g) > 0)
+        held = v.where(violated, v.minimum(held, room * (_STRAIGHT / p.tol)), held)
     resource = (abs(price) * (held + p.hair / p.tol)).sum()
     imbalance = jnp.where(point.g == 0, 0, point.g / resource)
 
@@ -64,18 +71,14 @@ def judge(problem: Problem, point: Point, softness: Vec | float, tol: Array) -> 
     )
 
 
-def probe_length(problem: Problem) -> float:
-    """Long enough to rise above rounding, and shorter than the accuracy promised in x."""
-    return float(problem.precision.eps**0.45)
-
-
 def probe(problem: Problem, evaluate: Callable[[Vec], Point], point: Point, mu: Array) -> Vec:
     """Measure, with one evaluation, how much each slope changes per relative change in x.
 
     At an interior minimum that the constraint does not touch, gain and mu * price
     both vanish, and their relative difference says nothing. This is the scale to use.
     """
-    p, length = problem.precision, probe_length(problem)
+    p = problem.precision
+    length = p.eps**0.45  # above rounding, and below the accuracy promised in x
     push = point.gain - point.price * mu
     size = problem.size(point.x)
     # Never less than the rounding unit of x; the division below accounts for it.
@@ -84,6 +87,10 @@ def probe(problem: Problem, evaluate: Callable[[Vec], Point], point: Point, mu: 
     near = evaluate(point.x + v.sign(v.where(push < 0, push, step)) * v.minimum(step, room / 2))
     change = abs(near.gain - point.gain - (near.price - point.price) * mu)
     weight = _CURVATURE_WEIGHT * size + (p.noise / p.tol) * problem.grain(point.x)
+    # Beside a pole of f, a huge curvature would excuse any slope.
+    behind = v.where(push < 0, problem.upper - point.x, point.x - problem.lower)
+    free = problem.can_fall(point.x) & problem.can_rise(point.x)
+    weight = v.where(free, v.minimum(weight, behind * (_STRAIGHT / p.tol)), weight)
     softness = change * (weight / step)
     return v.where(v.isfinite(softness), softness, 0)
 

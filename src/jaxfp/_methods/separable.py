@@ -160,9 +160,12 @@ def respond(problem: Problem, frame: Frame, fit: Fit, down: Vec, up: Vec) -> Res
         dgain = v.where(fit.steady, fit.df + fit.dg, fit.df)
     f_curvature = -v.where(fit.steady, point.gain * dgain, dgain) / fit.dx
     stride = fit.dx / growth(gamma, -fit.df)
+    # Straight lines in a tie lean towards less, so that a purchase and a sale that cancel
+    # do not stay so large that their rounding hides a violation.
+    level = frame.level - v.where(fit.measured, 0, direction * (3 * p.noise))
     return Response(
         power=fit.steady & frame.regular & (stride * direction > 0),
-        level=v.where(v.equal(point.price, 0), 1 / p.eps, frame.level),
+        level=v.where(v.equal(point.price, 0), 1 / p.eps, level),
         stride=stride,
         gamma=gamma,
         beta=beta,
