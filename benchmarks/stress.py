@@ -15,7 +15,7 @@ from .planted import plant_batch
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 # Problems with an inequality at each n, both separable and coupled; half as many have an equality.
 COUNTS = {2: 1200, 5: 1200, 20: 1200, 100: 100}
-SEED = 11  # one that no fix was tried on
+SEED = 13  # one that no fix was tried on
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
