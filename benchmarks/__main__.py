@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from . import evaluations, overhead, paper, scaling, speed, stress
+from . import evaluations, overhead, paper, pipelines, scaling, speed, stress
 
 PARTS = {
     module.__name__.split(".")[-1]: module
-    for module in (evaluations, stress, speed, scaling, overhead, paper)
+    for module in (evaluations, stress, speed, pipelines, scaling, overhead, paper)
 }
-PACKAGES = "jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver"
+PACKAGES = "jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver clarabel"
 
 
 def machine():

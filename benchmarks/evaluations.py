@@ -21,8 +21,8 @@ SECONDS = 3
 
 
 def counts(family, model):
-    # So few steps rule out the sprint, which would use higher derivatives than the peers get.
-    sol = model.solve(history=True, max_steps=12 if family in families.SEPARABLE else 500)
+    # Secants, so that jaxfp too sees first derivatives only.
+    sol = model.solve(history=True, method=jaxfp.Adaptive("secant"))
     goal = families.Goal.at(model, sol.x)
     result = {"jaxfp": float(families.evaluations_until(goal, sol))}
     for name, (peer, largest) in PEERS.items():

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import families, scipy_nlopt
-from .timing import bisection
+from .separable import search_by_hand
 
 # Peers that stop by their own rule get the loosest of these that reaches the goal.
 TOLERANCES = (1e-3, 1e-4, 1e-6, 1e-8, 1e-10)
@@ -124,7 +124,7 @@ NAMES = (*STOPPED_FROM_OUTSIDE, *SELF_STOPPING)
 
 def measure(name, n):
     model = families.instance("search", n)
-    goal = families.Goal.at(model, bisection(model))
+    goal = families.Goal.at(model, search_by_hand(model.probability, model.detection))
     if name in STOPPED_FROM_OUTSIDE:
         seconds = scipy_nlopt.Oracle(model, goal, np.inf).run(STOPPED_FROM_OUTSIDE[name])[1]
         return (

@@ -63,6 +63,10 @@ class Planted(NamedTuple):
         value = self.use.total(z) + (jnp.sum((self.loss @ z) ** 2) / 2 if coupled else 0)
         return self.g_unit * (value - self.budget)
 
+    def linear_g(self, x, coupled=True):
+        """g of a problem planted as linear, in a form that shows it."""
+        return self.g_unit * (self.use.line @ ((x - self.origin) / self.unit) - self.budget)
+
 
 FALLING = ("reciprocal", "root", "log", "exp", "line")
 RISING = ("line", "power", "exp")
@@ -89,7 +93,9 @@ def _stack(curves):
     return Curves(*(np.array([c[name] for c in curves], float) for name in Curves._fields))
 
 
-def plant(rng, n, coupled, equality):
+def plant(rng, n, coupled, equality, linear=False):
+    linear |= equality  # or the problem would not be convex
+
     def decades(span, size=None):
         return 10.0 ** rng.uniform(-span / 2, span / 2, size)
 
@@ -121,14 +127,14 @@ def plant(rng, n, coupled, equality):
             miss = decades(1, _RANK) * weight.max() * n / 4
         if style in (1, 3):
             spring = sparse * rng.normal(size=(_RANK, n)) * strength / 2
-        if style == 2 and equality:
+        if style == 2 and linear:
             spring = sparse * rng.random((_RANK, n)) * strength / 2
         elif style == 2:
             loss = sparse * rng.random((_RANK, n)) * strength / np.sqrt(n)
     pull = -cover.T @ (miss * np.exp(-cover @ z)) + spring.T @ (spring @ (z - rest))
 
     falling = rng.random(n) < rng.choice([1, 1, 0, 0.5])
-    mixed, curved = rng.random() < 0.7, not equality and rng.random() < 0.5
+    mixed, curved = rng.random() < 0.7, not linear and rng.random() < 0.5
     ignored, u_shaped, worthless = some(0.15) & others, some(0.3), some(0.2) & (place < 0)
     shared = rng.integers(15)
     costs, uses, used = [], [], np.sum((loss @ z) ** 2) / 2
@@ -176,8 +182,8 @@ def plant(rng, n, coupled, equality):
     )  # fmt: skip
 
 
-def plant_batch(seed, count, n, coupled, equality):
+def plant_batch(seed, count, n, coupled, equality, linear=False):
     rng = np.random.default_rng([seed, n, coupled, equality])
     return jax.tree.map(
-        lambda *a: np.stack(a), *(plant(rng, n, coupled, equality) for _ in range(count))
+        lambda *a: np.stack(a), *(plant(rng, n, coupled, equality, linear) for _ in range(count))
     )

@@ -1,8 +1,16 @@
 """Time against n on the search problem, beside every peer."""
 
 from . import families, peers
-from .speed import solve
-from .timing import bisection, first_and_warm
+from .separable import search_by_hand
+from .timing import first_and_warm
+
+
+def solve(model):
+    return model.solve()
+
+
+def bisection(model):
+    return search_by_hand(model.probability, model.detection)
 
 
 def run(quick, track):

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +14,32 @@ from .planted import plant_batch
 
 # What an answer must meet, in float64 arithmetic and relative to the problem's own scale.
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
-# Problems with an inequality at each n, both separable and coupled; half as many have an equality.
+# Problems with an inequality at each n; half as many have an equality.
 COUNTS = {2: 1200, 5: 1200, 20: 1200, 100: 100}
-SEED = 13  # one that no fix was tried on
+SEED = 29  # one that no fix was tried on
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def solve_batch(batch, coupled, equality):
+class Path(NamedTuple):
+    """A way through the solver. An unproven problem is separable, but written as if coupled."""
+
+    structure: str  # "separable", "unproven" or "coupled"
+    constraint: str  # "curved", "linear" or "equality", which is linear too
+    curvature: str
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def solve_batch(batch, path):
     def solve(p):
-        box = {"lower": p.lower, "upper": p.upper}
-        return jaxfp.minimize(p.f, p.g, p.x0, (coupled,), equality=equality, **box)
+        return jaxfp.minimize(
+            p.f,
+            p.g if path.constraint == "curved" else p.linear_g,
+            p.x0,
+            (path.structure != "separable",),
+            lower=p.lower,
+            upper=p.upper,
+            equality=path.constraint == "equality",
+            method=jaxfp.Adaptive(path.curvature),
+        )
 
     return jax.lax.map(solve, batch)
 
@@ -57,38 +74,53 @@ def errors(p, x, mu, equality):
     return jnp.max(jnp.array([gap, violation, imbalance.max()]))
 
 
-def trial(seed, count, n, coupled, equality, dtype):
+planted = functools.lru_cache(maxsize=2)(plant_batch)
+
+
+def trial(seed, count, n, path, dtype):
     """Returns the batch, its solutions, and whether each is right."""
-    batch = plant_batch(seed, count, n, coupled, equality)
-    sol = solve_batch(jax.tree.map(lambda a: a.astype(dtype), batch), coupled, equality)
+    equality = path.constraint == "equality"
+    batch = planted(
+        seed, count, n, path.structure == "coupled", equality, path.constraint == "linear"
+    )
+    sol = solve_batch(jax.tree.map(lambda a: a.astype(dtype), batch), path)
     error = errors(batch, sol.x.astype(float), sol.multiplier.astype(float), equality)
     return batch, sol, np.asarray(error <= ACCURACY[dtype])
 
 
-def summary(label, dtype, results):
-    success, nfev, right = (np.concatenate(a) for a in zip(*results, strict=True))
-    return {
-        "dtype": dtype,
-        "kind": label,
-        "problems": len(right),
-        "solved": f"{np.mean(success & right):.2%}",
-        "false successes": int(np.sum(success & ~right)),
-        "median evaluations": int(np.median(nfev)),
-    }
+def kinds(counts):
+    """Each (n, count, structure, constraint). The rarer paths are taken at one size."""
+    for n, count in counts.items():
+        for structure, constraint in itertools.product(
+            ("separable", "unproven", "coupled"), ("curved", "linear", "equality")
+        ):
+            if n == 5 or (structure != "unproven" and constraint != "linear"):
+                yield n, count // (2 if constraint == "equality" else 1), structure, constraint
+
+
+def summary(label, results):
+    row = dict(zip(("curvature", "structure", "g"), label, strict=True))
+    for dtype, parts in results.items():
+        success, nfev, right = (np.concatenate(a) for a in zip(*parts, strict=True))
+        row |= {
+            "problems": len(right),
+            f"solved, {dtype}": f"{np.mean(success & right):.2%}",
+            f"false, {dtype}": int(np.sum(success & ~right)),
+        }
+        row.setdefault("median evaluations", int(np.median(nfev)))
+    return row
 
 
 def run(quick, track):
-    counts = {5: 100} if quick else COUNTS
-    kinds = list(itertools.product(counts, (False, True), (False, True)))
-    rows = []
-    for dtype in ACCURACY:
-        results = {}
-        for n, coupled, equality in track(kinds, f"stress, {dtype}"):
-            _, sol, right = trial(
-                SEED, counts[n] // (2 if equality else 1), n, coupled, equality, dtype
-            )
-            label = f"coupled, n = {n}" if coupled else "separable"
-            results.setdefault(label, []).append((sol.success, sol.nfev, right))
-        results["all"] = list(itertools.chain(*results.values()))
-        rows += [summary(label, dtype, result) for label, result in results.items()]
-    return {"Stress run": rows}
+    cases = [(5, 100, s, "curved") for s in ("separable", "coupled")] if quick else kinds(COUNTS)
+    groups = {}
+    for n, count, structure, constraint in track(list(cases), "stress"):
+        for curvature, dtype in itertools.product(("exact", "secant"), ACCURACY):
+            _, sol, right = trial(SEED, count, n, Path(structure, constraint, curvature), dtype)
+            g = "curved" if constraint == "curved" else "linear"
+            for label in ((curvature, structure, g), (curvature, "all", "")):
+                parts = groups.setdefault(label, {}).setdefault(dtype, [])
+                parts.append((np.asarray(sol.success), np.asarray(sol.nfev), right))
+        jax.clear_caches()  # each kernel takes memory maps, and a process has only so many
+    order = sorted(groups, key=lambda label: (label[0], label[1] == "all"))
+    return {"Stress run": [summary(label, groups[label]) for label in order]}

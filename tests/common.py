@@ -1,8 +1,10 @@
 import pathlib
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxfp
@@ -35,6 +37,18 @@ def solved(sol, x, mu=None, rtol=1e-6):
     close(sol.x, x, rtol)
     if mu is not None:
         close(sol.multiplier, mu, 10 * rtol)
+
+
+def iterate(transform, f, x, steps, state=None):
+    """A user's own loop around `resizer`. Returns (x, state), and f at each step."""
+
+    def step(carry, _):
+        x, state = carry
+        value, grads = jax.value_and_grad(f)(x)
+        updates, state = transform.update(grads, state, x, value=value)
+        return (optax.apply_updates(x, updates), state), value
+
+    return jax.lax.scan(step, (x, state or transform.init(x)), length=steps)
 
 
 def shared_table(name):

@@ -73,7 +73,7 @@ def test_topology(run_example):
     names = run_example("topology", x64=True)
     history = names["sol"].history
     close(history.fun[0], 1007.022)
-    assert ((history.fun[:39] < 233.715) & (history.constraint[:39] < 1e-9)).any()
+    assert ((history.fun[:30] < 233.715) & (history.constraint[:30] < 1e-9)).any()
     close(names["designs"]["Classic, density filter"][1], 233.715, 5e-4)
     close(names["designs"]["Classic, sensitivity filter"][1], 216.814, 5e-4)
 

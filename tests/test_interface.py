@@ -12,10 +12,8 @@ import numpy as np
 import pytest
 
 import jaxfp
-from jaxfp import Status, _compiled
-from jaxfp._functions import Functions
-from jaxfp._program import stage
-from jaxfp._structure import prove
+from jaxfp import Status
+from jaxfp._loop import compiled
 
 from .common import A, close, neyman, quietly, solved, within
 
@@ -105,7 +103,7 @@ def test_fresh_lambdas_do_not_accumulate():
         for i in range(calls):
             neyman(A + i, 6.0 + i)
         gc.collect()
-        return len(gc.get_objects()), _compiled.stages.cache_info().currsize
+        return len(gc.get_objects()), compiled.solver.cache_info().currsize
 
     before, after = objects_after(20), objects_after(200)
     assert after[1] == before[1] and after[0] - before[0] < 200
@@ -114,7 +112,7 @@ def test_fresh_lambdas_do_not_accumulate():
 def test_history_and_the_step_limit():
     model = jaxfp.problems.WaterFilling([1, 0.5, 0.2], 3.0)
     with pytest.warns(jaxfp.ConvergenceWarning, match="max_steps"):
-        sol = model.solve(max_steps=2, history=True)
+        sol = model.solve(max_steps=2, history=True, method=jaxfp.Adaptive("secant"))
     assert (sol.status, sol.nit, sol.nfev) == (Status.MAX_STEPS, 2, 3)
     close(sol.history.fun[0], model.f(model.x0))
     close([sol.fun, sol.history.fun.min()], model.f(sol.x))
@@ -192,18 +190,3 @@ def test_mistakes(change, error, words):
 def test_bad_settings(cls, setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         cls(**setting)
-
-
-@pytest.mark.versions
-@pytest.mark.parametrize(
-    ("f", "g", "proof"),
-    [
-        (lambda x: jnp.sum(jax.nn.softplus(A * x) / x**1.5), jnp.sum, (True, True, True, False)),
-        (lambda x: jnp.log(jnp.sum(x)), lambda x: A @ x, (False, True, False, True)),
-        (lambda x: jnp.sum(x * x[::-1]), jnp.sum, (False, True, True, True)),
-        (jnp.sum, lambda x: jnp.sum(1 / x), (True, False, False, True)),
-    ],
-)
-def test_what_the_traced_gradients_prove(f, g, proof):
-    functions, numbers = Functions.trace(f, g, [jnp.ones(3)])
-    assert prove(stage(lambda x: functions.slopes(numbers, x), jnp.ones(3))[0].jaxpr) == proof

@@ -14,6 +14,7 @@ from benchmarks.planted import plant, plant_batch
 from .common import close, solved, within
 
 N = 5
+CURVATURES = ["exact", "secant"]
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 
 
@@ -71,9 +72,18 @@ def test_a_batch_equals_its_solo_solves():
 
 
 @pytest.mark.parametrize("dtype", stress.ACCURACY)
-@pytest.mark.parametrize(("coupled", "equality"), [(False, False), (False, True), (True, False)])
-def test_a_slice_of_the_stress_run(coupled, equality, dtype):
-    _, sol, right = stress.trial(0, 200, N, coupled, equality, dtype)
+@pytest.mark.parametrize("curvature", CURVATURES)
+@pytest.mark.parametrize(
+    ("structure", "constraint"),
+    [
+        ("separable", "curved"),
+        ("separable", "equality"),
+        ("coupled", "curved"),
+        ("unproven", "linear"),
+    ],
+)
+def test_a_slice_of_the_stress_run(structure, constraint, curvature, dtype):
+    _, sol, right = stress.trial(0, 200, N, stress.Path(structure, constraint, curvature), dtype)
     assert not (sol.success & ~right).any()
     assert sol.success.mean() >= {"float64": 0.999, "float32": 0.99}[dtype]
 
@@ -85,26 +95,27 @@ def test_the_judge_rejects_a_wrong_answer():
 
 
 @pytest.mark.parametrize("n", [10, 200])
-def test_evaluations_on_posynomials(n):
+@pytest.mark.parametrize("curvature", CURVATURES)
+def test_evaluations_on_posynomials(n, curvature):
     for seed in range(10):
         model = families.instance("posynomial", n, seed)
-        sol = model.solve(history=True)
+        sol = model.solve(history=True, method=jaxfp.Adaptive(curvature))
         assert sol.success
         assert families.evaluations_until(families.Goal.at(model, sol.x), sol) <= 20
 
 
 @pytest.mark.parametrize("family", families.SEPARABLE)
-def test_evaluations_on_separable_families_with_and_without_the_sprint(family):
+def test_evaluations_on_separable_families(family):
     for seed in range(10):
         model = families.instance(family, 10_000, seed)
-        sprint, guarded = model.solve(), model.solve(max_steps=12)
-        assert sprint.success and sprint.nfev == 2
-        assert guarded.success and guarded.nfev <= 6
-        close(sprint.x, guarded.x, atol=1e-7)
+        exact, secant = model.solve(), model.solve(method=jaxfp.Adaptive("secant"))
+        assert exact.success and exact.nfev == 2
+        assert secant.success and secant.nfev <= 6
+        close(exact.x, secant.x, atol=1e-7)
 
 
 @pytest.mark.versions
-def test_the_sprint_is_exact_for_mixed_powers_and_directions():
+def test_one_step_is_exact_for_mixed_powers_and_directions():
     rng = np.random.default_rng(0)
     x, price = rng.uniform(0.2, 5, 50), rng.uniform(0.5, 2, 50) * rng.choice([-1, 1], 50)
     power = np.where(price > 0, -rng.uniform(0.5, 6, 50), rng.uniform(1.5, 4, 50))
@@ -146,6 +157,11 @@ def test_a_thousand_interior_minima_come_to_rest_together():
 
 def test_separability_is_found_without_a_proof():
     model = families.instance("search", 1000)
-    sol = jaxfp.minimize(lambda x: model.f(x[::-1]), model.g, model.x0)
+    sol = jaxfp.minimize(
+        lambda x: model.f(x[::-1]) + 0 * x.sum() ** 2,
+        model.g,
+        model.x0,
+        method=jaxfp.Adaptive("secant"),
+    )
     assert sol.nfev <= 6
     close(sol.x[::-1], model.solve().x, atol=1e-9)

@@ -7,24 +7,14 @@ import pytest
 import jaxfp
 from jaxfp import problems
 
-from .common import A, close, quietly, within
-
-
-def iterate(transform, f, x, steps):
-    def step(carry, _):
-        x, state = carry
-        value, grads = jax.value_and_grad(f)(x)
-        updates, state = transform.update(grads, state, x, value=value)
-        return (optax.apply_updates(x, updates), state), value
-
-    return jax.lax.scan(step, (x, transform.init(x)), length=steps)
+from .common import A, close, iterate, quietly, within
 
 
 @pytest.mark.parametrize(
     ("method", "model"),
     [
-        (jaxfp.Adaptive(), problems.Search),
-        (jaxfp.Adaptive(), problems.Posynomial),
+        (jaxfp.Adaptive("secant"), problems.Search),
+        (jaxfp.Adaptive("secant"), problems.Posynomial),
         (jaxfp.Averaged(), problems.Posynomial),
         (jaxfp.Geometric(), problems.Search),
         (jaxfp.OptimalityCriteria(), problems.Search),

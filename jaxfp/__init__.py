@@ -1,0 +1,42 @@
+"""Share out one limited resource optimally: minimise f(x) subject to g(x) <= 0 and bounds."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import _legacy
+from ._methods.adaptive import Adaptive
+from ._methods.criteria import OptimalityCriteria
+from ._methods.paper import Averaged, Geometric, PaperStop
+from ._minimize import minimize
+from ._resizer import ResizerState, resizer
+from ._solution import ConvergenceWarning, History, Solution, Status
+
+if TYPE_CHECKING:
+    from . import plot as plot
+    from . import problems as problems
+
+__version__ = "0.2.0"
+
+_legacy.install()
+
+__all__ = [
+    "Adaptive",
+    "Averaged",
+    "ConvergenceWarning",
+    "Geometric",
+    "History",
+    "OptimalityCriteria",
+    "PaperStop",
+    "ResizerState",
+    "Solution",
+    "Status",
+    "minimize",
+    "resizer",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, since `plot` needs matplotlib and `problems` builds on the names above.
+    if name in ("plot", "problems"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module 'jaxfp' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Block vectors, loops that batch and shard, and floating-point helpers."""

@@ -1,0 +1,84 @@
+"""Conjugate gradients along one linear constraint, without forming a matrix."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import vec as v
+from .control import loop
+from .vec import Vec
+
+
+class Iterate(NamedTuple):
+    x: Vec
+    residual: Vec  # rhs - A x, in full
+    direction: Vec
+    energy: Array  # the squared norm of the residual's part along the constraint
+    curvature: Array  # along the last direction
+    value: Array  # x . A x / 2 - rhs . x
+    first_value: Array  # at the start
+    steps: Array
+
+
+def unit(a: Vec) -> Vec:
+    """`a` scaled to length 1, or zero. Its largest entry is divided out first, against overflow."""
+    largest = abs(a).max()
+    a = a / jnp.where(largest > 0, largest, 1)
+    return a / jnp.sqrt(jnp.maximum((a * a).sum(), 1))
+
+
+def along(a: Vec, normal: Vec) -> Vec:
+    """`a` without its part along a unit normal."""
+    return a - normal * (normal * a).sum()
+
+
+def conjugate_gradients(
+    apply: Callable[[Vec], Vec],
+    rhs: Vec,
+    start: Vec,
+    project: Callable[[Vec], Vec],
+    running: Callable[[Iterate], Array],
+    active: Array,
+    descend: bool = False,
+) -> Iterate:
+    """Minimise x . A x / 2 - rhs . x from `start`, moving only in the range of `project`.
+
+    The first trip goes to `start`, so that the program holds the product with A once. With
+    `descend`, a direction of negative curvature is followed downhill, and not to the saddle.
+    """
+
+    def improve(s: Iterate) -> Iterate:
+        bent, first = apply(s.direction), s.steps == 0
+        curvature = (s.direction * bent).sum()
+        step = jnp.where(first, 1, s.energy / jnp.where(curvature == 0, jnp.nan, curvature))
+        step = jnp.abs(step) if descend else step
+        residual = s.residual - bent * step
+        projected = project(residual)
+        energy = (projected * projected).sum()
+        direction = projected + s.direction * jnp.where(first, 0, energy / s.energy)
+        value = s.value + jnp.where(first, curvature / 2, step * (step * curvature / 2 - s.energy))
+        x, first_value = s.x + s.direction * step, jnp.where(first, value, s.first_value)
+        return Iterate(x, residual, direction, energy, curvature, value, first_value, s.steps + 1)
+
+    value = -(rhs * start).sum()
+    zero = jnp.zeros_like(value)
+    state = Iterate(v.full_like(rhs, 0), rhs, start, zero, zero, value, value, zero)
+    return loop(lambda s: active & ((s.steps == 0) | running(s)), improve, state, active)
+
+
+def random_signs(like: Vec, salt: Array) -> Vec:
+    """Scrambled signs, from a hash of each position so that they shard like `like`."""
+
+    def signs(i: int, block: Array) -> Array:
+        seed = (salt.astype(jnp.uint32) + jnp.uint32(7 * i)) * jnp.uint32(0x9E3779B9)
+        bits = jnp.zeros_like(block, jnp.uint32) + seed
+        for axis in range(block.ndim):
+            shape = [-1 if k == axis else 1 for k in range(block.ndim)]
+            bits += lax.iota(jnp.uint32, block.shape[axis]).reshape(shape)
+            for _ in range(2):
+                bits = (bits ^ (bits >> 15)) * jnp.uint32(0x2C1B3C6D)
+        return jnp.where(bits >> 31 == 1, 1, -1).astype(block.dtype)
+
+    return Vec(tuple(signs(i, block) for i, block in enumerate(like.blocks)))

@@ -1,0 +1,34 @@
+"""The constants that follow from a dtype."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+
+class Precision(NamedTuple):
+    eps: float
+    tiny: float  # the smallest normal number
+    largest: float
+    tol: float  # the default tolerance
+
+    @classmethod
+    def of(cls, dtype: Any) -> "Precision":
+        info = jnp.finfo(dtype)
+        tol = 1e-8 if info.bits == 64 else 5e-5
+        return cls(float(info.eps), float(info.tiny), float(info.max), tol)
+
+    @property
+    def huge(self) -> float:
+        """Stands in for an infinite slope; the product of two is still finite."""
+        return math.sqrt(self.largest) / 16
+
+    @property
+    def noise(self) -> float:
+        """The relative rounding error to expect in a user's function."""
+        return 30 * self.eps
+
+    @property
+    def negligible(self) -> float:
+        """As good as zero, yet with a finite root, logarithm and reciprocal."""
+        return float(self.eps**2.5)

@@ -1,0 +1,212 @@
+"""Derivatives of a solution, from the KKT conditions. The iterations play no part.
+
+On the free variables grad L = 0, and g = 0 if the constraint binds, for L = f + mu g.
+Differentiating both gives one symmetric linear system for dx and dmu. A variable on a
+bound follows that bound. The rule calls the solver again, so it is right to any order.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from .._arrays import vec as v
+from .._arrays.control import anchor_of, select, tie
+from .._arrays.precision import Precision
+from .._arrays.vec import Layout, Vec
+from .._solution import Solution, Status
+from .._tracing import program
+from .._tracing.functions import Functions
+from .._tracing.structure import prove
+from . import linear
+from .hessian import by_reverse_mode, hessian_of
+
+# An unfinished solve with a residual below eps to this power is near enough to differentiate.
+_NEAR_ENOUGH = 0.4
+
+
+def differentiable(
+    solve: Callable[..., Solution], functions: Functions, equality: bool
+) -> Callable[..., Solution]:
+    """Attach the rule to `solve(numbers, lower, upper, x0, limits)`, which works on leaves."""
+    wrapped = jax.custom_jvp(solve)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+        sol = wrapped(*primals)
+        still = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), sol)
+        values, treedef = jax.tree.flatten(primals[:3])
+        moving = {
+            i: t
+            for i, t in enumerate(jax.tree.leaves(tangents[:3]))
+            if not isinstance(t, SymbolicZero)
+        }
+        if not moving:
+            return sol, still
+
+        near = sol.residual <= Precision.of(sol.fun.dtype).eps ** _NEAR_ENOUGH
+        good = sol.success | (
+            near & (sol.status != Status.INFEASIBLE) & (sol.status != Status.UNBOUNDED)
+        )
+        # Cut a failed lane off on both sides, so that its NaNs cannot reach a shared parameter.
+        parameters = [_gate(good, values[i]) for i in moving]
+        directions = [jnp.where(good, t, 0) for t in moving.values()]
+
+        def data(parameters: Any) -> Any:
+            changed = dict(zip(moving, parameters, strict=True))
+            return jax.tree.unflatten(treedef, [changed.get(i, a) for i, a in enumerate(values)])
+
+        x, mu = _gate(good, (sol.x, sol.multiplier))
+        point = dataclasses.replace(sol, x=x, multiplier=mu)
+        changes = _changes(functions, data, parameters, directions, point, equality, good)
+        trace = sum(jnp.sum(t).real.astype(sol.fun.dtype) for t in moving.values())
+        changes = jax.tree.map(
+            lambda d: jnp.where(good, d, 0) + _nan_if_failed(good, jnp.zeros_like(d) + trace),
+            changes,
+        )
+        return sol, dataclasses.replace(still, **changes)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _changes(
+    functions: Functions,
+    data: Callable[[Any], Any],
+    parameters: list[Array],
+    directions: list[Array],
+    sol: Solution,
+    equality: bool,
+    good: Array,
+) -> dict[str, Any]:
+    """The tangents of a solution. `data` maps the parameters to (numbers, lower, upper)."""
+    layout, mu = Layout.of(sol.x), sol.multiplier
+    numbers = data(parameters)[0]
+    at_lower, at_upper = layout.pack(sol.at_lower), layout.pack(sol.at_upper)
+    fixed = lax.stop_gradient(numbers)
+    df, dg = _slopes(functions, fixed, layout, lax.stop_gradient(sol.x))
+    x = _off_singular_bounds(layout.pack(sol.x), ~v.isfinite(df + dg), at_upper & ~at_lower)
+    leaves = layout.unpack(x)
+
+    def lagrangian(leaves: Any, parameters: Any) -> Array:
+        numbers = data(parameters)[0]
+        return functions.objective(numbers, leaves) + mu * functions.constraint(numbers, leaves)
+
+    def constraint(leaves: Any, parameters: Any) -> Array:
+        return functions.constraint(data(parameters)[0], leaves)
+
+    (slope, slope_in_parameters), (price, price_in_parameters) = by_reverse_mode(
+        lambda: [jax.grad(fn, (0, 1))(leaves, parameters) for fn in (lagrangian, constraint)]
+    )
+    slope, price = layout.pack(slope), layout.pack(price)
+
+    binds = (mu != 0) | equality
+    free = _free(at_lower, at_upper, slope, price * mu, sol.residual)
+    binds &= (free & (abs(price) > 0)).any()
+    normal = v.where(free & binds, price, 0)
+
+    dlower, dupper = (
+        layout.pack(d) for d in jax.jvp(lambda p: data(p)[1:], (parameters,), (directions,))[1]
+    )
+    follows_upper = at_upper & (~at_lower | (slope < 0))
+    carried = v.where(free, 0, v.where(follows_upper, dupper, dlower))
+
+    def dot(gradient: list[Array]) -> Array:
+        terms = (jnp.sum(a * b).real for a, b in zip(gradient, directions, strict=True))
+        return jnp.asarray(sum(terms), mu.dtype)
+
+    def along(gradient: Vec, dx: Vec) -> Array:
+        return (v.where(v.isfinite(gradient), gradient, 0) * dx).sum()
+
+    hessian = hessian_of(lagrangian, layout, x, parameters, lambda p: data(p)[1:])
+    dconstraint = dot(price_in_parameters) + along(price, carried)
+    rhs = (
+        v.where(free & good, -hessian.mixed(carried, directions), 0),
+        jnp.where(binds & good, -dconstraint, 0),
+    )
+
+    def matvec(u: tuple[Vec, Array]) -> tuple[Vec, Array]:
+        bent = hessian.in_x(v.where(free, u[0], 0)) + normal * u[1]
+        return v.where(free, bent, u[0]), jnp.where(binds, (normal * u[0]).sum(), u[1])
+
+    separable = prove(
+        program.trace(functools.partial(functions.slopes, fixed), *leaves)[0]
+    ).separable
+
+    def solve(u: tuple[Vec, Array]) -> tuple[Vec, Array]:
+        anchor = anchor_of(u, x, good)
+        top, border = tie(anchor, (v.where(free & good, u[0], 0), jnp.where(binds & good, u[1], 0)))
+        diagonal = _preconditioner(hessian.in_x, x, free & good, normal * mu, separable, anchor)
+        # Products that come from differences earn a looser tolerance.
+        accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
+        dx, dmu = linear.solve_bordered(
+            hessian.in_x, diagonal, v.where(good & free, normal, 0), top, border, accuracy
+        )
+        # Exactly nothing comes of nothing, whatever the Hessian holds.
+        asked = (~v.equal(top, 0)).any() | (border != 0)
+        dx, dmu = select(asked, (dx, dmu), (top, border))
+        return v.where(free, dx, u[0]), jnp.where(binds, dmu, u[1])
+
+    dx, dmu = linear.symmetric_solve(matvec, rhs, lambda u: program.call_cached(solve, u))
+    return {
+        "x": layout.unpack(dx + carried),
+        "multiplier": dmu,
+        # By the envelope theorem, f needs no second derivative and no linear solve.
+        "fun": dot(slope_in_parameters) + along(slope, carried),
+        "constraint": jnp.where(binds, 0, dconstraint + along(v.where(free, price, 0), dx)),
+    }
+
+
+def _slopes(
+    functions: Functions, numbers: Any, layout: Layout, leaves: list[Array]
+) -> tuple[Vec, Vec]:
+    slopes = functions.slopes(numbers, *leaves)[2:]
+    return layout.pack(slopes[: len(leaves)]), layout.pack(slopes[len(leaves) :])
+
+
+def _off_singular_bounds(x: Vec, singular: Vec, downward: Vec) -> Vec:
+    """Step just away from an infinite slope, which would turn every 0 * slope into NaN."""
+    eps = Precision.of(x.dtype).eps
+    step = lax.stop_gradient(2 * eps * abs(x) + eps**2)
+    return x + v.where(singular, v.where(downward, -step, step), 0)
+
+
+def _free(at_lower: Vec, at_upper: Vec, slope: Vec, cost: Vec, residual: Array) -> Vec:
+    """The variables that adjust. At a vertex, those that the next unit of resource goes to."""
+    inside = ~at_lower & ~at_upper
+    noise = Precision.of(slope.dtype).noise
+    marginal = ~(at_lower & at_upper) & (abs(slope) < (4 * residual + noise) * abs(cost))
+    # Where one variable could take more and another give it back, choose the taker.
+    takes = marginal & v.equal(at_lower, cost > 0)
+    marginal = takes | (marginal & ~takes.any())
+    return inside | (marginal & ~(inside & (abs(cost) > 0)).any())
+
+
+def _preconditioner(
+    hessian: Callable[[Vec], Vec], x: Vec, free: Vec, cost: Vec, separable: bool, anchor: Array
+) -> Vec:
+    length = v.where(abs(x) > Precision.of(x.dtype).negligible, abs(x), 1)
+    rows = linear.row_scales(
+        lambda u: hessian(v.where(free, u, 0)), tie(anchor, length), separable, anchor
+    )
+    # A linear variable has no curvature of its own: it just takes up what the others leave.
+    rows = v.where(rows > 0, rows, Precision.of(x.dtype).eps ** 0.5 * abs(cost) / length)
+    return v.where(free, v.where(rows > 0, rows, 1), jnp.inf)
+
+
+def _gate(good: Array, tree: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.where(good, a, lax.stop_gradient(a)), tree)
+
+
+def _nan_if_failed(good: Array, tangent: Array) -> Array:
+    """Zero for a good solve. For a failed one NaN, except for a cotangent of exactly zero."""
+    return lax.custom_linear_solve(
+        lambda t: t,
+        tie(good, tangent),
+        solve=lambda _, t: jnp.where(good, jnp.zeros_like(t), jnp.nan),
+        transpose_solve=lambda _, t: jnp.where(good | (t == 0), jnp.zeros_like(t), jnp.nan),
+    )

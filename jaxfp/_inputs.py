@@ -1,0 +1,179 @@
+"""Checks and conversions of the user's input, with errors in the user's terms."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._methods.base import Method
+from ._tracing.program import is_concrete
+
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def _is_number_list(node: Any) -> bool:
+    def scalar(item: Any) -> bool:
+        return isinstance(item, numbers.Number | np.generic)
+
+    return isinstance(node, list) and len(node) > 0 and all(map(scalar, node))
+
+
+def _real(leaf: Any, name: str) -> Any:
+    """An array of real numbers, left on the host if it is not on a device already."""
+    if _is_number_list(leaf) or not isinstance(leaf, Array):
+        leaf = np.asarray(leaf)
+    if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex; only real variables are supported.")
+    if not (jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool):
+        raise TypeError(f"{name} must hold real numbers; got {leaf!r}.")
+    return leaf
+
+
+def variables(x0: Any) -> tuple[list[Array], Any]:
+    """The leaves of x0, in one floating dtype, and its tree structure."""
+    given, treedef = jax.tree.flatten(x0, is_leaf=_is_number_list)
+    leaves = [_real(leaf, "x0") for leaf in given]
+    if sum(leaf.size for leaf in leaves) == 0:
+        raise ValueError("x0 is empty; it needs at least one variable.")
+    # Python floats are weak, and follow the arrays beside them.
+    typed = [a for a, b in zip(leaves, given, strict=True) if hasattr(b, "dtype")]
+    floats = [a.dtype for a in typed if jnp.issubdtype(a.dtype, jnp.floating)]
+    dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(*floats) if floats else float)
+    if jnp.finfo(dtype).bits < 32:
+        raise TypeError(f"x0 has dtype {dtype}, which is too coarse; use float32 or float64.")
+    return [jnp.asarray(leaf, dtype) for leaf in leaves], treedef
+
+
+def bounds(
+    lower: Any, upper: Any, leaves: Sequence[Array], treedef: Any
+) -> tuple[list[Array], list[Array]]:
+    """One lower and one upper bound per leaf of x0: a scalar, or an array that broadcasts."""
+    lows, highs = _bound(lower, "lower", leaves, treedef), _bound(upper, "upper", leaves, treedef)
+    paths = [
+        jax.tree_util.keystr(p) for p, _ in jax.tree.leaves_with_path(treedef.unflatten(leaves))
+    ]
+    for path, low, high in zip(paths, lows, highs, strict=True):
+        _check_values(path, low, high)
+    return lows, highs
+
+
+def _bound(bound: Any, name: str, leaves: Sequence[Array], treedef: Any) -> list[Array]:
+    if bound is None:
+        raise TypeError(f"{name} cannot be None: lower is finite, and no upper bound is jnp.inf.")
+    if jax.tree_util.treedef_is_leaf(treedef) and isinstance(bound, list | tuple):
+        traced = any(isinstance(b, Array) for b in jax.tree.leaves(bound))
+        bound = jnp.asarray(bound) if traced else np.asarray(bound)
+    prefix: Any
+    for is_leaf in (_is_number_list, None):  # a list of numbers may also match a list of leaves
+        parts, prefix = jax.tree.flatten(bound, is_leaf=is_leaf)
+        try:
+            subtrees = prefix.flatten_up_to(treedef.unflatten(leaves))
+        except (ValueError, TypeError):
+            problem = (
+                f"{name} has the structure {prefix}, which is not a prefix of x0's, {treedef}."
+            )
+            continue
+        spread = [
+            _real(p, name)
+            for p, sub in zip(parts, subtrees, strict=True)
+            for _ in jax.tree.leaves(sub)
+        ]
+        for part, leaf in zip(spread, leaves, strict=True):
+            try:
+                chex.assert_is_broadcastable(part.shape, leaf.shape)
+            except AssertionError:
+                problem = f"{name} has shape {part.shape}, which does not fit x0's {leaf.shape}."
+                break
+        else:
+            with np.errstate(over="ignore"):
+                return [part.astype(leaves[0].dtype) for part in spread]
+    raise ValueError(problem)
+
+
+def nonnegative(lows: Sequence[Array]) -> bool:
+    """Whether the lower bounds are known already, and keep every variable from being negative."""
+    return all(is_concrete(low) and bool((np.asarray(low) >= 0).all()) for low in lows)
+
+
+def _check_values(path: str, low: Any, high: Any) -> None:
+    """Raise for a bad bound that is concrete. A traced one ends as INVALID_BOUNDS."""
+    if not (is_concrete(low) and is_concrete(high)):
+        return
+    low, high = np.broadcast_arrays(np.asarray(low), np.asarray(high))
+    bad = ~(np.isfinite(low) & (low <= high))
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        entry = path + (str(list(index)) if index else "")
+        raise ValueError(
+            f"Invalid bounds: lower{entry} = {low[index]} and upper{entry} = {high[index]}. "
+            "lower must be finite, neither may be NaN, and lower <= upper."
+        )
+
+
+def scalar_function(
+    fn: Callable[..., Any], name: str, treedef: Any, args: Sequence[Any]
+) -> Callable[..., Array]:
+    """`fn` as a function of the leaves of x, which checks that it returns one real number."""
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function of x; got {type(fn).__name__}.")
+
+    def checked(*leaves: Array) -> Array:
+        try:
+            value = fn(treedef.unflatten(leaves), *args)
+        except _UNTRACEABLE as error:
+            raise TypeError(
+                f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where for `if`; "
+                "wrap outside code in jax.pure_callback, with its gradient in a jax.custom_vjp."
+            ) from error
+        if (
+            not isinstance(value, Array | np.ndarray | np.generic | numbers.Number)
+            or getattr(value, "shape", ()) != ()
+        ):
+            got = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
+            hint = "Only one constraint is supported" if name == "g" else "Sum its terms"
+            raise ValueError(f"{name} must return a scalar, but returned {got}. {hint}.")
+        if jnp.iscomplexobj(value):
+            raise TypeError(f"{name} must return a real number, but returned a complex one.")
+        return jnp.asarray(value).astype(leaves[0].dtype)
+
+    return checked
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(
+            "method must be an instance such as jaxfp.Adaptive(), jaxfp.Averaged(), "
+            f"jaxfp.Geometric() or jaxfp.OptimalityCriteria(); got {method!r}."
+        )
+
+
+def check_flags(**flags: Any) -> None:
+    for name, value in flags.items():
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, and not traced; got {value!r}.")
+
+
+def check_limits(tol: Any, max_steps: Any, history: bool) -> None:
+    if tol is not None and not isinstance(tol, jax.core.Tracer):
+        value = np.asarray(tol)
+        if not (value.shape == () and value.dtype.kind in "fiu" and 0 < value < np.inf):
+            raise ValueError(f"tol must be a positive number or None; got {tol!r}.")
+    if isinstance(max_steps, jax.core.Tracer):
+        if history:
+            raise TypeError(
+                "With history=True, max_steps sets an array's length and cannot be traced."
+            )
+        return
+    value = np.asarray(max_steps)
+    if not (value.shape == () and value.dtype.kind in "iu" and value >= 0):
+        raise ValueError(f"max_steps must be an integer, 0 or more; got {max_steps!r}.")

@@ -1,0 +1,79 @@
+"""Opens the pickles that earlier releases wrote. Nothing else imports this module's names.
+
+Format 1 names private classes that no longer exist. Each is served by a stand-in, under its
+old name, that turns into today's form as it is loaded.
+"""
+
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from ._methods.adaptive import Adaptive
+from ._resizer import ResizerState, blank
+from ._solution import Solution
+
+
+class _Fields:
+    """Stands in for a dataclass, which is made empty and then given its fields."""
+
+    blocks: tuple[Any, ...]
+
+
+def _named_tuple(convert: Callable[..., Any]) -> type:
+    """Stands in for a named tuple, and is `convert` of its fields."""
+    return type("Format1", (), {"__new__": lambda cls, *fields: convert(*fields)})
+
+
+def _band(lower: _Fields, upper: _Fields) -> dict[str, Any]:
+    sides = {"lower": lower.blocks, "upper": upper.blocks}
+    return {f"{side}.blocks.{i}": a for side, blocks in sides.items() for i, a in enumerate(blocks)}
+
+
+def _paper_state(band: dict[str, Any], previous_f: Any, quiet: Any) -> dict[str, Any]:
+    return {f"bands.{k}": a for k, a in band.items()} | {"previous_f": previous_f, "quiet": quiet}
+
+
+def _resizer_state(cls: type, *args: Any, **kwargs: Any) -> Any:
+    state: Any = _new_resizer_state(cls, *args, **kwargs)
+    if not isinstance(state.start, _Fields):
+        return state
+    start = state.start.blocks
+    if state.method is None:  # `Adaptive`, which fits its curvature afresh
+        return state._replace(start=start, method=blank(Adaptive(), start))
+    _, kept = state.method
+    return state._replace(start=start, method=kept | {"started": jnp.asarray(state.steps > 0)})
+
+
+def _solution(self: Solution, fields: dict[str, Any]) -> None:
+    vars(self).update(fields)
+    if "nhev" not in fields:
+        vars(self)["nhev"] = fields["nfev"] * 0
+
+
+_DROPPED = _named_tuple(lambda *fields: None)
+_FORMAT_1: dict[str, dict[str, type]] = {
+    "_vec": {"Vec": _Fields},
+    "_control": {"Unheld": _Fields},
+    "_problem": {"Point": _DROPPED},
+    "_methods.adaptive": {"State": _DROPPED},
+    "_methods.coupled": {"Memory": _DROPPED},
+    "_methods.guard": {"Guard": _DROPPED},
+    "_methods.pairs": {"Pairs": _DROPPED},
+    "_methods.secant": {"Frame": _DROPPED},
+    "_methods.separable": {"Fit": _DROPPED},
+    "_methods.multiplicative": {"Bands": _named_tuple(_band)},
+    "_methods.paper": {"State": _named_tuple(_paper_state)},
+}
+_new_resizer_state: Callable[..., Any] = ResizerState.__new__
+
+
+def install() -> None:
+    """Make the old names importable, and hook the two public classes whose fields changed."""
+    for path, classes in _FORMAT_1.items():
+        name = f"{__package__}.{path}"
+        vars(sys.modules.setdefault(name, types.ModuleType(name))).update(classes)
+    ResizerState.__new__ = staticmethod(_resizer_state)  # type: ignore[method-assign, assignment]
+    Solution.__setstate__ = _solution  # type: ignore[attr-defined]

@@ -1,0 +1,98 @@
+"""The KKT test: the multiplier that a point implies, and how far it is from optimal.
+
+The residual is a backward error. It is the largest relative change, in any slope
+or any variable, that is needed to make the point optimal; so it has no units.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.vec import Vec
+from .._nlp import Curvature, Point, Problem
+
+# How much of a relative change in x the residual allows for. Below 1, so that a
+# badly conditioned problem is still solved to about the tolerance in x.
+_CURVATURE_WEIGHT = 0.01
+# The part of its way to a bound over which a variable's slope is trusted to stay straight.
+_STRAIGHT = 1e-3
+
+
+class Verdict(NamedTuple):
+    multiplier: Array
+    residual: Array  # NaN at a point that is not finite
+    imbalance: Array  # g, relative to the resource that the free variables hold
+    resource: Array  # the denominator of the imbalance
+    cornered: Array  # every variable that g depends on is on the bound that eases a violation
+
+
+def judge(problem: Problem, point: Point, curvature: Curvature | None, tol: Array) -> Verdict:
+    """Test a point.
+
+    At an interior minimum that the constraint does not touch, gain and mu * price both vanish,
+    and their relative difference says nothing. The curvature gives them a scale.
+    """
+    x, gain, price, length = point.x, point.gain, point.price, _resolution(problem, point.x)
+    resource = _resource(problem, point, curvature)
+    imbalance = jnp.where(point.g == 0, 0, point.g / resource)
+
+    # mu is at least the return of any variable that could take more of the resource,
+    # and at most that of any variable that could give some back.
+    low, high = _returns(point, curvature, length * (tol / 2))
+    least = v.where(problem.can_move(x, price), low, -jnp.inf).max()
+    most = v.where(problem.can_move(x, -price), high, jnp.inf).min()
+    mu = jnp.where(least > most, least / 2 + most / 2, least)
+    if problem.equality:
+        mu = jnp.where(jnp.isneginf(mu), most, mu)
+        infeasibility = jnp.abs(imbalance)
+    else:
+        mu = jnp.maximum(mu, 0)
+        infeasibility = jnp.where((mu > 0) | (imbalance > 0), jnp.abs(imbalance), 0)
+    mu = jnp.where(jnp.isfinite(mu), mu, 0)
+
+    slope, scale = gain - price * mu, 0.0 if curvature is None else abs(curvature.at(mu)) * length
+    error = abs(slope) / (abs(gain) + abs(price * mu) + scale)
+    stationarity = v.where(problem.can_move(x, slope), v.where(error < 1, error, 1), 0).max()
+    residual = jnp.maximum(stationarity, jnp.minimum(infeasibility, 1))
+    cornered = jnp.where(point.g > 0, most == jnp.inf, least == -jnp.inf)
+    return Verdict(mu, jnp.where(point.finite, residual, jnp.nan), imbalance, resource, cornered)
+
+
+def _resource(problem: Problem, point: Point, curvature: Curvature | None) -> Array:
+    """What the free variables hold. One on a bound counts only for the rounding that it brings."""
+    x, price, p = point.x, point.price, problem.precision
+    rounding = min(100 * p.noise / p.tol, 0.02) * problem.magnitude(x)
+    held = v.where(problem.free(x), problem.size(x), rounding)
+    if not problem.structure.linear:
+        # Beside a pole of g, a huge price would pass any violation off as rounding in x.
+        inside = (x > problem.lower) & (x < problem.upper)
+        straight = v.where(inside, problem.room(x, price * jnp.sign(point.g)), jnp.inf)
+        if curvature is not None and curvature.of_g is not None:
+            bend = abs(price / curvature.of_g)
+            straight = v.where(bend < straight, bend, straight)
+        violated = problem.violation(point.g) > 0
+        held = v.where(violated, v.minimum(held, straight * (_STRAIGHT / p.tol)), held)
+    return v.dot(abs(price), held + p.negligible / p.tol)
+
+
+def _returns(point: Point, curvature: Curvature | None, change: Vec) -> tuple[Vec, Vec]:
+    """The least and the most that each return can be, within a change in its variable."""
+    gain, price = point.gain * v.sign(point.price), abs(point.price)
+    doubt = 0.0 if curvature is None else abs(curvature.of_f) * change
+    low, high = gain - doubt, gain + doubt
+    if curvature is None or curvature.of_g is None:
+        return low / price, high / price
+    doubt = abs(curvature.of_g) * change
+    low, high = low / (price + doubt * v.sign(low)), high / (price - doubt * v.sign(high))
+    return v.where(doubt < price, low, -jnp.inf), v.where(doubt < price, high, jnp.inf)
+
+
+def _resolution(problem: Problem, x: Vec) -> Vec:
+    """The change in each variable that counts as a residual of 1."""
+    p = problem.precision
+    length = _CURVATURE_WEIGHT * problem.size(x) + (p.noise / p.tol) * problem.magnitude(x)
+    # Beside a pole of f, a huge curvature would excuse any slope.
+    gap = v.minimum(x - problem.lower, problem.upper - x)
+    return v.where(problem.free(x), v.minimum(length, gap * (_STRAIGHT / p.tol)), length)

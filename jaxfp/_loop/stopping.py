@@ -1,0 +1,117 @@
+"""Keep the best point seen, and decide when and why a solve ends."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays.control import select
+from .._arrays.vec import Vec
+from .._nlp import Point, Problem
+from .._solution import RUNNING, Status
+from .kkt import Verdict
+from .start import Start
+
+# Short steps in a row without progress before a solve is stalled. The residual of a quasi-Newton
+# method falls less steadily.
+_PATIENCE_SEPARABLE, _PATIENCE = 25, 60
+_SHORT = 0.01
+
+
+class Record(NamedTuple):
+    """A point and its verdict, without the slopes."""
+
+    x: Vec
+    f: Array
+    g: Array
+    multiplier: Array
+    residual: Array
+    imbalance: Array
+
+
+class Monitor(NamedTuple):
+    best: Record
+    idle: Array  # steps since the last progress
+    least_residual: Array
+    f: Array  # at the last point
+    violation: Array
+    seen_below: Array  # some point had g <= 0
+    seen_above: Array
+    horizon: Array  # beyond this, x has run away; 0 while x is
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Monitor":
+        nan, no = jnp.array(jnp.nan, problem.start.dtype), jnp.asarray(False)
+        best = Record(problem.start, nan, nan, nan, nan, nan)
+        return cls(best, jnp.int32(0), nan, nan, nan, no, no, jnp.zeros_like(nan))
+
+    def observe(
+        self,
+        problem: Problem,
+        start: Start,
+        point: Point,
+        verdict: Verdict,
+        tol: Array,
+        trusted: Array,
+        step: Array,
+    ) -> tuple["Monitor", Array]:
+        """Take in a judged point, and return the status that it leads to."""
+        p, finite, best = problem.precision, point.finite, self.best
+        margin, violation = jnp.maximum(tol, p.tol), problem.violation(point.g)
+        imbalance = jnp.where(finite, verdict.imbalance, jnp.where(violation == 0, 0, jnp.inf))
+        record = Record(point.x, point.f, point.g, verdict.multiplier, verdict.residual, imbalance)
+
+        # A stationary point that is worse than a feasible start is no answer.
+        worth = jnp.abs(verdict.multiplier) * (jnp.abs(point.g) + p.tol * verdict.resource)
+        doubt = p.noise * jnp.abs(point.f) + 2 * worth
+        undone = (problem.violation(start.g) == 0) & (point.f > start.f + doubt)
+        passed = trusted & (verdict.residual <= tol) & ~undone
+
+        better, clearly = _compare(problem, record, best, verdict, margin)
+        given = jnp.isnan(best.imbalance)
+        progress = (finite & clearly) | ~(verdict.residual >= 0.999 * self.least_residual) & finite
+        progress |= (violation < 0.9 * self.violation) & (jnp.abs(imbalance) > margin**0.5)
+        largest = problem.absolute(point.x).max()
+        horizon = jnp.where(largest > 0, jnp.maximum(largest, 1) / p.eps**2, 0)
+        m = Monitor(
+            best=select(given | passed | (finite & better), record, best),
+            idle=jnp.where(progress | (step > _SHORT), 0, self.idle + 1),
+            least_residual=jnp.fmin(self.least_residual, verdict.residual),
+            f=point.f,
+            violation=violation,
+            seen_below=self.seen_below | (point.g <= 0),
+            seen_above=self.seen_above | (point.g >= 0) | (not problem.equality),
+            horizon=jnp.where((self.horizon == 0) & start.found, horizon, self.horizon),
+        )
+
+        stalled = m.idle > (_PATIENCE_SEPARABLE if problem.structure.separable else _PATIENCE)
+        never_met = ~(m.seen_below & m.seen_above) & (jnp.abs(m.best.imbalance) > margin)
+        escaped = largest > m.horizon
+        spent = verdict.cornered | (escaped & (verdict.resource < p.eps * jnp.abs(point.g)))
+        feasible = (violation == 0) | (jnp.abs(verdict.imbalance) <= margin)
+        falling = (escaped & (point.f <= jnp.minimum(m.best.f, self.f))) | jnp.isneginf(point.f)
+        status = jnp.int32(RUNNING)
+        for code, ended in (
+            (Status.STALLED, stalled),
+            (Status.UNBOUNDED, feasible & falling),
+            (Status.INFEASIBLE, never_met & (stalled | (finite & spent))),
+            (Status.SUCCESS, passed),
+        ):
+            status = jnp.where(ended & start.found, int(code), status)
+        return m, status
+
+
+def _compare(
+    problem: Problem, new: Record, old: Record, verdict: Verdict, margin: Array
+) -> tuple[Array, Array]:
+    """Whether a point is the best so far, and whether by more than rounding."""
+    p = problem.precision
+    new_ok, old_ok = (problem.violation(r.imbalance) <= margin for r in (new, old))
+    g_doubt = jnp.minimum(jnp.abs(new.g - old.g), p.noise * verdict.resource)
+    doubt = 4 * p.eps * jnp.abs(old.f) + jnp.abs(new.multiplier) * g_doubt
+    new_gap, old_gap = problem.violation(new.g), problem.violation(old.g)
+    # Negated comparisons, so that any point beats a start whose values are NaN.
+    cheaper, nearer = ~(new.f >= old.f - doubt), ~(new_gap >= old_gap * (1 - p.noise))
+    clearly = jnp.where(old_ok, new_ok & cheaper, new_ok | nearer)
+    tied = jnp.where(old_ok, new_ok & (new.f <= old.f + doubt), new_gap <= old_gap)
+    return clearly | (tied & ~(new.residual > old.residual)), clearly

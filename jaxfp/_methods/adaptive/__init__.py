@@ -1,0 +1,183 @@
+"""The default method: test the last step, model the curvature, and resize."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._arrays.control import select, when
+from ..._arrays.vec import Vec
+from ..._nlp import Point, Problem
+from ..._resizing import coupling
+from ..._resizing.formula import Model, displace, mean_return
+from ..._resizing.multiplier import allocate
+from ..._solution import RUNNING
+from ..base import Evaluation, Method, Step
+from . import secant
+from .exact import coupled, separable
+from .limits import Limits, shifted
+from .merit import Merit
+from .source import Review, Supply
+
+# A variable on a bound has this weight in the mean return.
+_BOUND_WEIGHT = 1e-3
+# A jump in a shaped model is mostly a curve that levels off too soon. Locating it exactly would
+# take fifty passes, and the next step moves it anyway.
+_RESOLUTION = 1e-3
+
+
+class Iterate(NamedTuple):
+    x: Vec  # the last accepted point
+    scale: Array  # the mean return there, with the sign of mu; never zero
+    merit: Merit
+    limits: Limits
+    # Exact derivatives are not kept, so after a rejection the next trial is x again.
+    returning: Array
+    source: Any  # the state of the source of curvature
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Adaptive(Method):
+    """The default method. It has nothing to tune.
+
+    Each step resizes every variable by a formula that follows its slope and curvature, with a
+    Newton correction where the variables are coupled.
+
+    Args:
+        curvature: "exact" takes higher derivatives from autodiff, which is fastest. "secant"
+            fits them to the gradients seen, and evaluates nothing else. "auto" is exact unless
+            the gradients hold a callback or a side effect, or are a very long program.
+    """
+
+    curvature: str = "auto"
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.curvature, str) and self.curvature in ("auto", "exact", "secant")):
+            raise ValueError(
+                f'Adaptive: curvature must be "auto", "exact" or "secant"; got {self.curvature!r}.'
+            )
+
+    def init(self, problem: Problem) -> Iterate:
+        point = problem.blank_point()
+        span = None if problem.exact and problem.structure.separable else point.x
+        merit, limits = Merit.at(problem, point), Limits.blank(point.x, span)
+        source = _source(problem).init(problem)
+        return Iterate(point.x, point.f, merit, limits, jnp.asarray(False), source)
+
+    def lengths(self, problem: Problem, state: Iterate, x: Vec) -> Vec:
+        assert state.limits.span is not None
+        return shifted(problem, x, state.limits.span)
+
+    def step(
+        self, problem: Problem, state: Iterate, trial: Evaluation, first: Array, active: Array
+    ) -> Step:
+        s, review = _review(problem, state, trial.point, first, active)
+        point, returning = review.point, ~review.accepted & problem.exact
+        supply: Supply = _source(problem).supply(problem, s.source, review, trial)
+
+        down, up = s.limits.moves(problem, point.x, review.length, supply.factor)
+        if supply.reach is not None:
+            down, up = v.maximum(down, -supply.reach[0]), v.minimum(up, supply.reach[1])
+        if supply.overshot is not None:  # such a variable comes back by bisection
+            down = v.where(
+                supply.overshot & (review.move > 0), v.maximum(down, -review.move / 2), down
+            )
+            up = v.where(supply.overshot & (review.move < 0), v.minimum(up, -review.move / 2), up)
+        model = Model(
+            supply.g,
+            point.gain,
+            point.price,
+            supply.curvature,
+            down,
+            up,
+            _may_relax(problem, point),
+        )
+
+        if problem.exact and supply.curvature.shape is not None:
+            model = model._replace(resolution=_RESOLUTION)
+
+        resource, result = problem.resource(point), None
+        search = problem.equality, review.mu, s.scale, resource, active & ~returning
+        if supply.coupling is None:
+            step = allocate(model, *search)
+        else:
+            result = coupling.solve(model, supply.coupling, *search)
+            step = result.allocation
+
+        merit = select(returning, s.merit, s.merit.expecting(step, resource))
+        return Step(
+            x=v.where(returning, s.x, displace(problem, s.x, step.move)),
+            state=s._replace(merit=merit, returning=returning, source=supply.state(result)),
+            status=RUNNING,
+            mu=jnp.where(merit.infeasible, s.scale, merit.mu),
+            products=result.products if result is not None and problem.exact else 0,
+        )
+
+
+def _source(problem: Problem) -> Any:
+    """A module with `init(problem)` and `supply(problem, state, review, trial)`."""
+    if not problem.exact:
+        return secant
+    return separable if problem.structure.separable else coupled
+
+
+def _may_relax(problem: Problem, point: Point) -> Array | None:
+    """Whether a later step could meet the constraint, if the move limits hold this one back."""
+    if not problem.structure.linear:
+        return jnp.asarray(True)
+    if problem.structure.separable:  # whose limits are wide enough
+        return None
+    relief = abs(point.price) * problem.room(point.x, -point.price * jnp.sign(point.g))
+    return v.where(relief > 0, relief, 0).sum() > jnp.abs(point.g)
+
+
+def _review(
+    problem: Problem, s: Iterate, trial: Point, first: Array, active: Array
+) -> tuple[Iterate, Review]:
+    """Accept or reject the trial, and set the move limits by the outcome."""
+    merit, foreseen = s.merit, s.merit.foresaw(problem, trial)
+    passed = ~first & ~s.returning & foreseen & merit.accepts(problem, trial, s.scale)
+    accepted = first | s.returning | passed
+    point = trial if problem.exact else select(accepted, trial, s.source.base)
+
+    typical = problem.typical(point)
+    blank = Limits.blank(typical, None if s.limits.span is None else typical)
+    limits = select(
+        first, blank, select(passed, s.limits.accepted(problem, s.x, trial.x), s.limits)
+    )
+
+    def reject(limits: Limits) -> Limits:
+        on_g = merit.infeasible | (trial.finite & ~foreseen)
+        slope = v.where(on_g, trial.price * jnp.sign(trial.g), trial.price * merit.mu - trial.gain)
+        return limits.rejected(problem, s.x, trial, slope, jnp.abs(s.scale) * merit.resource)
+
+    limits = when(active & ~accepted, reject, limits)
+
+    weight = v.where(first | problem.free(point.x), typical, _BOUND_WEIGHT * typical)
+    scale = mean_return(point.gain, point.price, weight, jnp.where(first, 1, s.scale))
+    if problem.equality:
+        sign = jnp.where(merit.mu == 0, s.scale, merit.mu)
+        sign = jnp.where(first, (point.gain * v.sign(point.price) * weight).sum(), sign)
+        scale = jnp.where(sign < 0, -scale, scale)
+    scale = jnp.where(~accepted & problem.exact, s.scale, scale)
+
+    review = Review(
+        point=point,
+        first=first,
+        passed=passed,
+        accepted=accepted,
+        foreseen=foreseen,
+        move=trial.x - s.x,
+        fall=merit.fall(trial),
+        mu=jnp.where(first | merit.infeasible, scale, merit.mu),
+        scale=scale,
+        length=limits.length(problem, point.x, typical if limits.span is None else limits.span),
+        typical=typical,
+    )
+    merit = select(first, Merit.at(problem, trial), merit.after(trial, passed))
+    x = v.where(accepted, trial.x, s.x)
+    return s._replace(x=x, scale=scale, merit=merit, limits=limits), review

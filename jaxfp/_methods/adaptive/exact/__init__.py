@@ -1,0 +1,1 @@
+"""Curvature from autodiff, for separable and for coupled variables."""

@@ -1,0 +1,93 @@
+"""Exact curvature for coupled variables: Newton steps, damped as by Levenberg and Marquardt.
+
+    B = (H + damping D) / stretch          D = |slope| / length + (the size of H's row)
+
+Each step compares the actual fall in f + mu g with the predicted one. A poor ratio raises the
+damping, and a good one lowers it. A ratio well above 1 shows a steep function, down which Newton's
+method gains only a factor e per step; the steps then double until it levels out.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...._arrays import vec as v
+from ...._arrays.vec import Vec
+from ...._nlp import Curvature, Problem
+from ...._resizing.coupling import Coupling, Result
+from ...base import Evaluation
+from ..source import FACTOR_COUPLED, Review, Supply
+
+# The figures below were chosen on the coupled benchmarks; a factor of 2 in any changes little.
+_POOR, _STEEP = 0.4, 1.15  # ratios; on an exponential it is 1.26
+_RELAX, _STIFFEN, _MOST_DAMPING = 0.1, 3.0, 10.0
+# A random product overstates the diagonal of a dense Hessian.
+_DIAGONAL_PART = 0.3
+_ACCURACY, _CAUTION = 0.03, 0.25
+
+
+class Damping(NamedTuple):
+    damping: Array
+    stretch: Array
+    predicted: Array  # the fall over the step on trial, without the damping; 0 if unknown
+    effective: Array  # the damping that would equal the curvature along that step
+    violated: Array  # at its origin
+
+
+def init(problem: Problem) -> Damping:
+    zero = jnp.zeros((), problem.start.dtype)
+    return Damping(zero, zero, zero, zero, jnp.asarray(False))
+
+
+def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> Supply:
+    assert trial.curvature is not None and trial.hessian is not None
+    point, first = review.point, review.first
+    violated = problem.violation(point.g) > 0
+    damping, stretch = _adapt(problem, s, review, violated)
+    # A violated constraint will bind, whatever the last step took it to do.
+    mu = jnp.where((review.mu == 0) & violated, review.scale, review.mu)
+    hessian, rows = trial.hessian(mu), v.where(first, 0, trial.curvature.at(jnp.abs(mu)))
+    # The first step has no H: like the paper's, it takes every return to be a power of x.
+    slopes = v.where(first, abs(point.gain), point.slope_size(mu))
+    slopes = v.where(slopes > 0, slopes, abs(point.price * review.scale))
+    metric = slopes / review.length + rows
+    metric = v.where(metric > 0, v.minimum(metric, problem.precision.largest / 64), 1)
+    diagonal = (_DIAGONAL_PART * rows + metric * damping) / stretch
+
+    def damped(d: Vec) -> Vec:
+        return (hessian(d) + metric * d * damping) / stretch
+
+    def state(result: Result | None) -> Damping:
+        assert result is not None
+        move, solved = result.allocation.move, result.products > 0
+        size = (metric * move * move).sum() / stretch
+        return Damping(
+            damping * jnp.where(result.settled | ~review.accepted, 1, _STIFFEN / _RELAX),
+            stretch,
+            jnp.where(solved, damping * size / 2 - result.value, 0),
+            jnp.where(solved, -2 * result.value / size, 0),
+            violated,
+        )
+
+    coupling = Coupling(damped, diagonal, _ACCURACY, _CAUTION, ~first)
+    g = point.g if problem.structure.linear else jnp.where(point.g > 0, stretch, 1) * point.g
+    return Supply(Curvature(diagonal, None, None), coupling, g, FACTOR_COUPLED, None, state)
+
+
+def _adapt(problem: Problem, s: Damping, review: Review, violated: Array) -> tuple[Array, Array]:
+    """The damping and the stretch for the next step."""
+    point, p = review.point, problem.precision
+    rounding = p.noise * (jnp.abs(point.f) + jnp.abs(review.mu) * problem.resource(point))
+    clear = s.predicted > 100 * rounding
+    ratio = jnp.where(clear, review.fall / s.predicted, 1)
+    poor = ~review.accepted | (review.passed & (ratio < _POOR))
+    damping = jnp.where(review.passed, _RELAX * s.damping, s.damping)
+    damping = jnp.where(poor, jnp.fmax(_STIFFEN * s.damping, s.effective / 2), damping)
+    damping = jnp.where(review.first, 1, jnp.clip(damping, p.eps, _MOST_DAMPING))
+    if problem.structure.quadratic:
+        return damping, jnp.ones_like(damping)
+    short = ((point.gain - point.price * review.mu) * review.move).sum() > 0
+    steep = review.passed & clear & short & (ratio * s.stretch > _STEEP)
+    steep &= (violated == s.violated) | problem.structure.linear
+    return damping, jnp.where(steep, 2 * s.stretch, 1)

@@ -1,0 +1,97 @@
+"""Move limits: a trust region with its own radius for each variable."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._arrays.vec import Vec
+from ..._nlp import Point, Problem
+
+# The part of its distance to a singular bound that a variable keeps in one step.
+_KEPT = 1e-3
+# The shift in log(x + shift), as a part of the span. It lets a variable reach and leave
+# zero. A positive lower bound usually guards a pole at zero, which pure logarithms suit.
+_SHIFT, _SHIFT_ABOVE_ZERO = 0.6, 1e-3
+# The span follows a variable down slowly; but by up to _FALL if it is _FAR beyond its scale.
+_DECAY, _FALL, _FAR = 0.95, 30.0, 1e3
+# A rejection is blamed on the variables that did all but this part of the harm. They may then
+# repeat this part of their move, on a log scale.
+_BLAMELESS, _RETRY = 0.1, 0.4
+_LOWER, _UPPER = 1, 2
+
+
+def shifted(problem: Problem, x: Vec, span: Vec) -> Vec:
+    """x + shift, which stays positive on a bound."""
+    return problem.amount(x) + v.where(problem.lower > 0, _SHIFT_ABOVE_ZERO * span, _SHIFT * span)
+
+
+class Limits(NamedTuple):
+    radius: Vec
+    singular: Vec  # bits for the bounds on which a slope was not finite
+    span: Vec | None  # a recent amount of each variable, for models that need a length
+
+    @classmethod
+    def blank(cls, like: Vec, span: Vec | None) -> "Limits":
+        return cls(v.full_like(like, jnp.inf), v.full_like(like, 0, jnp.int8), span)
+
+    def length(self, problem: Problem, x: Vec, span: Vec) -> Vec:
+        """What a move is relative to."""
+        length, gap = shifted(problem, x, span), x - problem.lower + problem.margin(problem.lower)
+        return v.where((self.singular & _LOWER) > 0, v.minimum(length, gap), length)
+
+    def moves(
+        self, problem: Problem, x: Vec, length: Vec, factor: Array | float
+    ) -> tuple[Vec, Vec]:
+        """The furthest that each variable may move down, and up. `factor` limits its length."""
+
+        def room(distance: Vec, side: int, bound: Vec) -> Vec:
+            short = v.maximum(
+                v.minimum(distance * (1 - _KEPT), distance - problem.margin(bound) / 2), 0
+            )
+            return v.minimum(v.where((self.singular & side) > 0, short, distance), self.radius)
+
+        below = room(x - problem.lower, _LOWER, problem.lower)
+        above = room(problem.upper - x, _UPPER, problem.upper)
+        return -v.minimum(below, length * (1 - 1 / factor)), v.minimum(above, length * (factor - 1))
+
+    def accepted(self, problem: Problem, old: Vec, new: Vec) -> "Limits":
+        move, span = new - old, self.span
+        if span is not None:
+            amount = problem.amount(new)
+            fallen = v.clip(_FAR * v.maximum(amount, -move), span / _FALL, span)
+            span = v.where(move < 0, fallen, v.where(move > 0, _DECAY * span, span))
+            span = v.maximum(span, v.maximum(amount, problem.precision.eps**0.5 * abs(old)))
+        return Limits(v.maximum(2 * self.radius, 3 * abs(move)), self.singular, span)
+
+    def rejected(
+        self, problem: Problem, old: Vec, trial: Point, slope: Vec, worth: Array
+    ) -> "Limits":
+        """Rein in only the variables to blame, so that one steep term does not hold up the rest.
+
+        `slope` is that of the merit function at the trial. Times a move, it bounds the harm.
+        `worth` is the value of the resource: a harm that is large beside it is never excused.
+        """
+        move, singular, span = abs(trial.x - old), ~trial.finite_slopes, self.span
+        harm = v.where(singular, jnp.inf, v.maximum(slope * (trial.x - old), 0))
+        harm = v.where(move > 0, harm, 0)
+        blamed = ~(
+            harm
+            < _BLAMELESS
+            * jnp.fmin(harm.sum(), jnp.where(worth > 0, worth, jnp.inf))
+            / float(harm.size)
+        ) & (move > 0)
+        amount = problem.amount(old)
+        length = v.maximum(amount, move / _FAR)
+        if span is not None:
+            length = v.where(singular, length, self.length(problem, old, span))
+        radius = length * v.expm1(_RETRY * v.inverse_box_cox(v.full_like(move, 1), move / length))
+        if span is not None:
+            # A rejected leap from nearly nothing shows that the span was a bad guess.
+            doubted = v.clip(v.maximum(_FAR * amount, move), span / _FALL, span)
+            span = v.where(blamed, doubted, span)
+        bits = v.where(trial.x <= problem.lower, v.full_like(self.singular, _LOWER), self.singular)
+        bits = v.where(trial.x >= problem.upper, _UPPER, bits)
+        flagged = v.where(singular, self.singular | bits, self.singular)
+        return Limits(v.where(blamed, radius, self.radius), flagged, span)

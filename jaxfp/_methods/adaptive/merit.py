@@ -1,0 +1,82 @@
+"""The acceptance test: a non-monotone comparison of the merit function f + mu g + penalty.
+
+The penalty is |mu g| / 2. While mu = 0 it is the last nonzero |mu| times the violation, and
+after a step that could not meet the constraint the violation alone is the merit function.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._nlp import Point, Problem
+from ..._resizing.multiplier import Allocation
+
+# A step must beat the worst of this many accepted points, so that few are rejected; and by
+# this part of its lead over the latest, so that there is no cycle.
+_MEMORY, _MARGIN = 3, 0.1
+# A violation this many times the scale of g is rejected, whatever f does.
+_UNFORESEEN = 30.0
+
+
+class Merit(NamedTuple):
+    recent_f: Array  # at the last accepted points, latest last
+    recent_g: Array
+    ceiling: Array  # f at a feasible start, which no feasible point may rise above
+    mu: Array  # of the step on trial, like the rest
+    infeasible: Array
+    penalty: Array  # the last |mu| that was not zero
+    resource: Array  # the scale of g
+
+    @classmethod
+    def at(cls, problem: Problem, point: Point) -> "Merit":
+        ceiling = point.f + problem.precision.noise * jnp.abs(point.f)
+        ceiling = jnp.where(problem.violation(point.g) == 0, ceiling, jnp.inf)
+        zero = jnp.zeros_like(point.f)
+        f, g = (jnp.broadcast_to(a, _MEMORY) for a in (point.f, point.g))
+        return cls(f, g, ceiling, zero, jnp.asarray(False), zero, zero)
+
+    def foresaw(self, problem: Problem, trial: Point) -> Array:
+        """Whether a trial is finite, with a violation of a size that the slopes foresaw."""
+        if problem.structure.linear:
+            return trial.finite
+        wild = (problem.violation(trial.g) > _UNFORESEEN * self.resource) & (self.resource > 0)
+        return trial.finite & ~wild
+
+    def fall(self, trial: Point) -> Array:
+        """In the Lagrangian, from the latest accepted point."""
+        return self.recent_f[-1] - trial.f + self.mu * (self.recent_g[-1] - trial.g)
+
+    def accepts(self, problem: Problem, trial: Point, usual_mu: Array) -> Array:
+        mu, noise, f, g = self.mu, problem.precision.noise, self.recent_f[-1], self.recent_g[-1]
+        g_noise, usual_mu = noise * self.resource, jnp.abs(usual_mu)
+
+        def merit(f: Array, g: Array) -> Array:
+            # More than half of |mu g| would reject good steps along a curved constraint.
+            idle = jnp.minimum(self.penalty, usual_mu) * problem.violation(g)
+            penalty = jnp.where(mu == 0, idle, jnp.abs(mu * g) / 2)
+            return jnp.where(self.infeasible, problem.violation(g), f + mu * g + penalty)
+
+        slack = jnp.where(self.infeasible, g_noise, noise * jnp.abs(f) + jnp.abs(mu) * g_noise)
+        recent = merit(self.recent_f, self.recent_g)
+        worst, latest = recent.max(), recent[-1]
+        ceiling = self.ceiling + jnp.minimum(jnp.abs(mu), usual_mu) * g_noise
+        # The way back from a violation may lead over the ceiling, though it may not end there.
+        violation = problem.violation(trial.g)
+        returning = (violation > g_noise) & (violation < problem.violation(g))
+        allowed = (trial.f <= jnp.maximum(ceiling, f)) | returning
+        return (merit(trial.f, trial.g) <= worst - _MARGIN * (worst - latest) + slack) & allowed
+
+    def after(self, trial: Point, accepted: Array) -> "Merit":
+        def push(recent: Array, value: Array) -> Array:
+            return jnp.where(accepted, jnp.append(recent[1:], value), recent)
+
+        return self._replace(
+            recent_f=push(self.recent_f, trial.f), recent_g=push(self.recent_g, trial.g)
+        )
+
+    def expecting(self, step: Allocation, resource: Array) -> "Merit":
+        penalty = jnp.where(self.mu == 0, self.penalty, jnp.abs(self.mu))
+        return self._replace(
+            mu=step.mu, infeasible=step.infeasible, penalty=penalty, resource=resource
+        )

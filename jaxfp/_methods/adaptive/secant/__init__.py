@@ -1,0 +1,96 @@
+"""Curvature from gradients alone.
+
+Each variable is fitted to its own secants until the steps show that the variables are coupled.
+From then on the model is a diagonal with a quasi-Newton correction.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...._arrays import vec as v
+from ...._arrays.control import select, when
+from ...._arrays.vec import Vec
+from ...._nlp import Point, Problem
+from ...._resizing.coupling import Coupling
+from ...base import Evaluation
+from ..source import FACTOR_COUPLED, FACTOR_SEPARABLE, Review, Supply
+from . import coupled, separable
+from .returns import Returns, Secant
+
+# After a trial far beyond what the slopes foresaw, each variable's own steepness outweighs any
+# coupling, so the separable model takes this many steps.
+_SEPARABLE_STEPS = 6
+# The model is only a model, so its own solve may be rough.
+_ACCURACY = 0.03
+
+
+class Secants(NamedTuple):
+    base: Point  # the last accepted point
+    steps: Array
+    fit: separable.Fit
+    memory: coupled.Memory | None  # None where the problem is proven separable
+    seen_coupling: Array
+    separable_steps: Array  # that remain before the coupled model resumes
+
+    @property
+    def is_coupled(self) -> Array:
+        return self.seen_coupling & (self.separable_steps <= 0)
+
+
+def init(problem: Problem) -> Secants:
+    point = problem.blank_point()
+    return _at(problem, Returns(point, point.f + 1), point.x + 1, point.x + 1)
+
+
+def _at(problem: Problem, returns: Returns, span: Vec, length: Vec) -> Secants:
+    memory = None if problem.structure.separable else coupled.init(problem, returns, span, length)
+    fit, zero = separable.init(problem, returns, span), jnp.int32(0)
+    return Secants(returns.point, zero, fit, memory, jnp.asarray(False), zero)
+
+
+def supply(problem: Problem, s: Secants, review: Review, trial: Evaluation) -> Supply:
+    returns = Returns(review.point, review.scale)
+    learned, overshot = _learn(problem, s._replace(steps=s.steps + 1), returns, review, trial.point)
+    fresh = _at(problem, returns, review.typical, review.length)
+    if learned.memory is not None and fresh.memory is not None:
+        # No pair is kept from before the first step, so the rows need not be cleared.
+        pairs = learned.memory.pairs._replace(pushes=fresh.memory.pairs.pushes)
+        fresh = fresh._replace(memory=fresh.memory._replace(pairs=pairs))
+    s = select(review.first, fresh, learned)
+    overshot &= review.passed & ~s.is_coupled
+
+    curvature = separable.curvature(problem, returns, s.fit)
+    if s.memory is None:
+        return Supply(curvature, None, review.point.g, FACTOR_SEPARABLE, overshot, lambda _: s)
+    curvature = select(s.is_coupled, coupled.curvature(problem, returns, s.memory), curvature)
+    zero = jnp.zeros_like(review.mu)
+    coupling = Coupling(coupled.hessian(s.memory), s.memory.curvature, _ACCURACY, 1, s.is_coupled)
+    factor = jnp.where(s.seen_coupling, FACTOR_COUPLED, zero + FACTOR_SEPARABLE)
+    return Supply(curvature, coupling, review.point.g, factor, overshot, lambda _: s)
+
+
+def _learn(
+    problem: Problem, s: Secants, returns: Returns, review: Review, trial: Point
+) -> tuple[Secants, Vec]:
+    """Accepted or not, the trial's slopes refit the models."""
+    accepted, mu, length = review.accepted, review.mu, review.length
+    secant = Secant.between(returns, select(accepted | ~trial.finite, s.base, trial))
+
+    def refit(_: tuple[separable.Fit, Vec]) -> tuple[separable.Fit, Vec]:
+        return separable.refit(problem, returns, secant, s.fit, length, mu, accepted, s.steps)
+
+    wanted = trial.finite & ~review.first & ~(s.is_coupled & review.foreseen)
+    fit, overshot = when(wanted, refit, (s.fit, v.falses_like(length)))
+    if s.memory is not None:
+        shown = separable.shows_coupling(problem, returns, secant, mu, accepted, s.steps)
+        steps = jnp.where(review.first, 0, s.steps)
+        s = s._replace(
+            memory=coupled.remember(
+                problem, returns, length, secant, s.memory, mu, steps, ~review.first
+            ),
+            seen_coupling=s.seen_coupling | (trial.finite & shown),
+            separable_steps=jnp.where(review.foreseen, s.separable_steps - 1, _SEPARABLE_STEPS),
+        )
+    return s._replace(base=review.point, fit=fit), overshot

@@ -1,0 +1,60 @@
+"""The optimality criteria update of the topology optimisation codes."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.control import select
+from .._nlp import Curvature, Point, Problem, Shape
+from .._resizing.formula import Model, displace, mean_return
+from .._resizing.multiplier import allocate
+from .._solution import RUNNING
+from .base import Step, require
+from .multiplicative import Band, Multiplicative, assumptions_hold, status_of
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class OptimalityCriteria(Multiplicative):
+    """x <- x (r / mu)^eta within the move limit, with mu found after clipping.
+
+    Args:
+        eta: The damping exponent.
+        move: The largest absolute change in a variable per step.
+    """
+
+    eta: float = 0.5
+    move: float = 0.2
+
+    def __post_init__(self) -> None:
+        require(self, "eta", 0, jnp.inf)
+        require(self, "move", 0, jnp.inf)
+
+    def init(self, problem: Problem) -> Band:
+        # Narrow enough to leave the classic iterates as they are.
+        return Band.around(problem, problem.precision.eps**0.75)
+
+    def _resize(self, problem: Problem, point: Point, state: Band, active: Array) -> Step:
+        x = v.where(point.x > 0, point.x, state.lower)  # a multiple of nothing stays nothing
+        # The resizing formula for the slope x^(-1 / eta), or its reciprocal if the price is < 0.
+        p = v.where(problem.fixed, 0, 1 / x)
+        q = p * v.sign(point.price) / self.eta
+        gain = v.where(
+            point.gain * point.price > 0, point.gain, point.price * problem.precision.eps**2
+        )
+        model = Model(
+            point.g,
+            gain,
+            point.price,
+            Curvature(q * gain, None, Shape(p, p + q)),
+            down=v.maximum(problem.lower - point.x, -self.move),
+            up=v.minimum(problem.upper - point.x, self.move),
+        )
+        mu = mean_return(point.gain, point.price, x, jnp.ones_like(point.f))
+        plan = allocate(model, False, mu, mu, problem.resource(point), active)
+        resized, band = state.capture(problem, point.x, displace(problem, point.x, plan.move))
+        status = status_of(point, assumptions_hold(problem, point))
+        return Step(select(status == RUNNING, resized, point.x), band, status)

@@ -1,0 +1,121 @@
+"""The entry point: check the input, run the compiled loop, attach derivatives."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from . import _inputs
+from ._arrays.control import anchor_of, tie
+from ._arrays.precision import Precision
+from ._derivatives.implicit import differentiable
+from ._loop import compiled
+from ._loop.iteration import Settings
+from ._methods.adaptive import Adaptive
+from ._methods.base import Method
+from ._solution import ConvergenceWarning, Solution, Status
+from ._tracing import program
+from ._tracing.functions import Functions
+
+
+def minimize(
+    f: Callable[..., ArrayLike],
+    g: Callable[..., ArrayLike],
+    x0: Any,
+    args: Any = (),
+    *,
+    lower: Any = 0.0,
+    upper: Any = jnp.inf,
+    equality: bool = False,
+    method: Method = Adaptive(),  # noqa: B008 (frozen)
+    tol: ArrayLike | None = None,
+    max_steps: int = 500,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimise `f(x, *args)` subject to `g(x, *args) <= 0` and `lower <= x <= upper`.
+
+    The solve is compiled, and composes with `jit`, `vmap`, `scan` and every mode of
+    differentiation. On a non-convex problem the answer is a local one.
+
+    Args:
+        f: The objective. It returns a scalar, and may close over anything.
+        g: The one constraint, likewise.
+        x0: The start: a scalar, an array or a pytree. It need not be feasible.
+        args: Further arguments of f and g. Anything but a tuple is one argument.
+        lower: A scalar, an array that broadcasts, or a pytree prefix of x0. Finite.
+        upper: Likewise; it may be infinite.
+        equality: Require g = 0.
+        method: `Adaptive()`, `Averaged()`, `Geometric()` or `OptimalityCriteria()`.
+        tol: The largest KKT residual that counts as success. By default 1e-8 in
+            float64 and 5e-5 in float32.
+        max_steps: The most iterations to take.
+        history: Record f, g, the multiplier and the residual at each iteration.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Solution`. Failure never raises: see its `status`. A plain call that fails
+        also warns with `ConvergenceWarning`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxfp
+        >>> a = jnp.array([1.0, 4.0, 9.0])
+        >>> sol = jaxfp.minimize(lambda x: jnp.sum(a / x), lambda x: x.sum() - 6, jnp.ones(3))
+        >>> print(*(f"{x:.3f}" for x in sol.x))
+        1.000 2.000 3.000
+    """
+    _inputs.check_method(method)
+    _inputs.check_flags(equality=equality, history=history, progress=progress)
+    _inputs.check_limits(tol, max_steps, history)
+    leaves, treedef = _inputs.variables(x0)
+    lows, highs = _inputs.bounds(lower, upper, leaves, treedef)
+    args = args if type(args) is tuple else (args,)
+    objective = _inputs.scalar_function(f, "f", treedef, args)
+    constraint = _inputs.scalar_function(g, "g", treedef, args)
+
+    functions, numbers = Functions.trace(objective, constraint, leaves)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # In shard_map, the gradient at a replicated x would be summed over devices.
+        leaves = tie(anchor_of(numbers, lows, highs, leaves), leaves)
+        functions, numbers = Functions.trace(objective, constraint, leaves)
+
+    dtype = leaves[0].dtype
+    tol = Precision.of(dtype).tol if tol is None else tol
+    if not isinstance(max_steps, Array):
+        max_steps = min(max_steps, np.iinfo(np.int32).max)
+    limits = _scalar(tol, dtype), _scalar(max_steps, np.int32)
+    settings = Settings(
+        method,
+        bool(equality),
+        _inputs.nonnegative(lows),
+        int(max_steps) + 1 if history else 0,
+        bool(progress),
+    )
+
+    def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, limits: Any) -> Solution:
+        slopes, numbers = program.stage(functools.partial(functions.slopes, numbers), *leaves)
+        inputs = compiled.Inputs(numbers, lows, highs, leaves, *limits)
+        return compiled.solve(slopes, settings, inputs)
+
+    sol = differentiable(solve, functions, settings.equality)(numbers, lows, highs, leaves, limits)
+    trees = {name: treedef.unflatten(getattr(sol, name)) for name in ("x", "at_lower", "at_upper")}
+    sol = Solution(**(vars(sol) | trees))
+    _warn_on_failure(sol)
+    return sol
+
+
+def _scalar(value: Any, dtype: Any) -> Any:
+    return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
+
+
+def _warn_on_failure(sol: Solution) -> None:
+    if isinstance(sol.status, jax.core.Tracer):
+        return
+    if int(sol.status) not in (Status.SUCCESS, Status.SMALL_CHANGE):  # the latter was asked for
+        warnings.warn(sol.message, ConvergenceWarning, stacklevel=3)

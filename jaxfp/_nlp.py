@@ -1,0 +1,177 @@
+"""The nonlinear program as the kernels see it: a box, and points with their derivatives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._arrays import vec as v
+from ._arrays.precision import Precision
+from ._arrays.vec import Vec
+from ._tracing.structure import Structure
+
+
+class Point(NamedTuple):
+    """One evaluation. The return per unit of resource is r = gain / price."""
+
+    x: Vec
+    f: Array
+    g: Array
+    gain: Vec  # -df/dx
+    price: Vec  # dg/dx, the paper's c; its blocks are scalars if it is uniform
+    finite: Array  # f, g and all slopes
+    flat: Array  # f has no slope; or g has none, and is violated
+
+    @property
+    def finite_slopes(self) -> Vec:
+        return v.isfinite(self.gain) & v.isfinite(self.price)
+
+    def slope_size(self, mu: Array) -> Vec:
+        """The larger of the two terms in the Lagrangian's slope."""
+        return v.maximum(abs(self.gain), abs(self.price * mu))
+
+
+class Shape(NamedTuple):
+    """How each variable's curvature h varies. See `_resizing.formula`."""
+
+    p: Vec
+    decay: Vec  # -h' / h
+
+    @property
+    def q(self) -> Vec:
+        return self.decay - self.p
+
+
+class Curvature(NamedTuple):
+    """Each variable's second derivatives."""
+
+    of_f: Vec
+    of_g: Vec | None  # None where g is taken to be linear
+    shape: Shape | None  # None where the curvature is taken to be constant
+
+    def at(self, mu: Array) -> Vec:
+        """The second derivatives of f + mu g."""
+        return self.of_f if self.of_g is None else self.of_f + self.of_g * mu
+
+
+Hessian = Callable[[Vec], Vec]  # the product with a Hessian
+
+
+class Problem(NamedTuple):
+    """Everything about a problem except its functions."""
+
+    lower: Vec
+    upper: Vec
+    start: Vec
+    equality: bool
+    structure: Structure
+    exact: bool  # each evaluation comes with second derivatives
+    below_zero: Vec | None  # how far below zero each variable is likely to range, if at all
+
+    @classmethod
+    def of(
+        cls, lower: Vec, upper: Vec, start: Vec, equality: bool, structure: Structure, exact: bool
+    ) -> "Problem":
+        # A very negative bound only stands in for minus infinity; the start says more.
+        below_zero = v.clip(-lower, 0, 10 * v.maximum(abs(start), 1))
+        return cls(lower, upper, start, equality, structure, exact, below_zero)
+
+    @property
+    def precision(self) -> Precision:
+        return Precision.of(self.start.dtype)
+
+    @property
+    def valid(self) -> Array:
+        return (v.isfinite(self.lower) & (self.lower <= self.upper)).all()
+
+    @property
+    def fixed(self) -> Vec:
+        return self.lower >= self.upper
+
+    def point(self, x: Vec, f: Array, g: Array, df: Vec, dg: Vec) -> Point:
+        """Record an evaluation, dropping infinities that cannot affect the answer."""
+        huge = self.precision.huge
+        df = v.where((x <= self.lower) & v.equal(df, jnp.inf), huge, df)
+        df = v.where((x >= self.upper) & v.equal(df, -jnp.inf), -huge, df)
+        if self.structure.uniform:
+            dg = Vec(tuple(jnp.max(block, initial=-jnp.inf) for block in dg.blocks))
+        gain, price = v.where(self.fixed, 0, -df), v.where(self.fixed, 0, dg)
+        # A sum is the quickest pass that a NaN or an infinity cannot hide from.
+        finite = jnp.isfinite(f) & jnp.isfinite(g) & jnp.isfinite(gain.sum() / 2 + price.sum() / 2)
+        flat = jnp.where(self.violation(g) > 0, (price * price).sum(), (gain * gain).sum()) == 0
+        return Point(x, f, g, gain, price, finite, flat)
+
+    def blank_point(self) -> Point:
+        """Zeros, in the form of a point."""
+        zero, zeros = jnp.zeros((), self.start.dtype), v.full_like(self.start, 0)
+        return self.point(zeros, zero, zero, zeros, zeros)
+
+    def violation(self, g: Array) -> Array:
+        return jnp.abs(g) if self.equality else jnp.maximum(g, 0)
+
+    def margin(self, bound: Vec) -> Vec:
+        """A distance from a bound too small to matter, at which slopes are finite again."""
+        p = self.precision
+        return v.where(v.isfinite(bound), 2 * p.eps * abs(bound), 0) + p.negligible
+
+    def can_fall(self, x: Vec) -> Vec:
+        return x > self.lower + self.margin(self.lower)
+
+    def can_rise(self, x: Vec) -> Vec:
+        return x < self.upper - self.margin(self.upper)
+
+    def can_move(self, x: Vec, direction: Vec) -> Vec:
+        return ((direction > 0) & self.can_rise(x)) | ((direction < 0) & self.can_fall(x))
+
+    def free(self, x: Vec) -> Vec:
+        return self.can_fall(x) & self.can_rise(x)
+
+    def room(self, x: Vec, direction: Vec) -> Vec:
+        """The distance to the bound that lies in a direction."""
+        return v.where(direction < 0, x - self.lower, self.upper - x)
+
+    def absolute(self, x: Vec) -> Vec:
+        return x if self.below_zero is None else abs(x)
+
+    def amount(self, x: Vec) -> Vec:
+        """How far each variable is from empty: x itself, unless it may be negative."""
+        if self.below_zero is None:
+            return x
+        return v.minimum(x - v.minimum(self.lower, 0), abs(x) + self.below_zero)
+
+    def magnitude(self, x: Vec) -> Vec:
+        """The size whose rounding error limits how well each variable can be known."""
+        return x if self.below_zero is None else v.maximum(abs(x), self.below_zero)
+
+    def size(self, x: Vec) -> Vec:
+        """The length against which an error in each variable is measured."""
+        p = self.precision
+        return v.minimum(self.absolute(x), x - self.lower) + (p.noise / p.tol) * self.magnitude(x)
+
+    def distance(self, old: Vec, new: Vec) -> Array:
+        """The largest change in any variable, relative to its size."""
+        moved, size = abs(new - old), v.maximum(self.size(new), self.size(old))
+        return v.where(moved > 0, moved / (size + self.precision.tiny), 0).max()
+
+    def resource(self, point: Point) -> Array:
+        """The scale of g: what the variables hold of the resource, and what is left or owed."""
+        return v.dot(abs(point.price), self.absolute(point.x)) + jnp.abs(point.g)
+
+    def typical(self, point: Point) -> Vec:
+        """A positive length for each variable: its amount, or if it is empty an equal share."""
+        amount = self.amount(point.x)
+        if self.structure.linear:
+            each = self.resource(point) / float(amount.size)
+        else:
+            # A geometric mean, since one variable beside a pole can hold any amount.
+            held = v.log(abs(point.price) * amount)
+            known = (amount > self.margin(self.lower)) & v.isfinite(held)
+            each = jnp.exp(v.where(known, held, 0).sum() / v.count(known, amount.dtype))
+            spare = jnp.abs(point.g) / float(amount.size)
+            each = jnp.where((point.g > 0) & (each > 0), each, jnp.fmax(each, spare))
+        share = each / abs(point.price)
+        share = v.minimum(
+            v.where(v.isfinite(share) & (share > 0), share, 1), self.upper - self.lower
+        )
+        return v.where(amount > self.margin(self.lower), amount, v.where(self.fixed, 1, share))

@@ -1,0 +1,162 @@
+"""One step of a method as an optax transformation, for those who own their loop."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from . import _inputs
+from ._arrays import vec as v
+from ._arrays.control import select
+from ._arrays.vec import Layout, Vec
+from ._loop.start import retreat
+from ._methods.adaptive import Adaptive
+from ._methods.base import Evaluation, Method
+from ._nlp import Problem
+from ._solution import RUNNING, Status
+from ._tracing import program
+from ._tracing.structure import Structure, prove
+
+
+class ResizerState(NamedTuple):
+    """The state of `resizer`: plain arrays, in a form that does not depend on g."""
+
+    steps: Array  #: updates made from finite gradients
+    status: Array  #: `Status.SUCCESS` if the last step was taken; otherwise why it was not
+    start: tuple[Array, ...]  #: the leaves of the first point
+    method: dict[str, Array]  #: what the method remembers, by name
+
+
+def resizer(
+    g: Callable[[Any], ArrayLike],
+    *,
+    lower: Any = 0.0,
+    upper: Any = jnp.inf,
+    equality: bool = False,
+    method: Method = Adaptive(),  # noqa: B008 (frozen)
+) -> optax.GradientTransformationExtraArgs:
+    """The step that `minimize` loops over, as an optax transformation.
+
+    Call `update(grads, state, params, value=f_value)` with the gradient and value of f
+    at `params`, and add the result with `optax.apply_updates`. There is no learning
+    rate: put it last in an `optax.chain`. It never stops by itself, and `Adaptive`
+    may step back from a trial point, so keep the best point that you have seen.
+
+    Args:
+        g: The constraint, a function of the parameters.
+        lower: Bounds, as in `minimize`.
+        upper: Likewise.
+        equality: Require g = 0.
+        method: Any method that `minimize` takes. `Adaptive` takes its curvature from secants.
+    """
+    _inputs.check_method(method)
+    _inputs.check_flags(equality=equality)
+    if method.curvature == "exact":
+        raise ValueError(
+            'resizer sees only the gradient of f, so it cannot use curvature="exact". '
+            "Use Adaptive(), or jaxfp.minimize."
+        )
+
+    def box(leaves: list[Array], treedef: Any, layout: Layout) -> tuple[Vec, Vec]:
+        low, high = _inputs.bounds(lower, upper, leaves, treedef)
+        return layout.pack(list(map(jnp.asarray, low))), layout.pack(list(map(jnp.asarray, high)))
+
+    def init(params: Any) -> ResizerState:
+        leaves, treedef = _inputs.variables(params)
+        layout = Layout.of(leaves)
+        start = v.clip(layout.pack(leaves), *box(leaves, treedef, layout)).blocks
+        return ResizerState(jnp.int32(0), jnp.int32(Status.SUCCESS), start, blank(method, start))
+
+    def update(
+        grads: Any, state: Any, params: Any = None, *, value: Any = None, **_: Any
+    ) -> tuple[Any, ResizerState]:
+        if params is None or value is None:
+            raise ValueError(
+                "resizer needs the point and f there: update(grads, state, params, value=f_value)."
+            )
+        chex.assert_trees_all_equal_shapes(
+            grads, params, custom_message="grads must be shaped like params"
+        )
+        leaves, treedef = _inputs.variables(params)
+        # The state's own layout, which may have been chosen with another number of devices.
+        layout = Layout(tuple(a.shape for a in leaves), len(state.start) < len(leaves))
+        low, high = box(leaves, treedef, layout)
+        given = layout.pack(leaves)
+        x = v.clip(given, low, high)
+        level, dg, linear = _linearise(
+            _inputs.scalar_function(g, "g", treedef, ()), layout.unpack(x)
+        )
+        df = layout.pack([jnp.asarray(a, x.dtype) for a in jax.tree.leaves(grads)])
+        values = x, jnp.asarray(value, x.dtype), level, df, layout.pack(dg)
+        x, state = _step(method, bool(equality), linear, low, high, values, state)
+        updates = layout.unpack(_reaching(given, x, low, high))
+        return jax.tree.unflatten(jax.tree.structure(params), updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _linearise(g: Callable[..., Array], leaves: list[Array]) -> tuple[Array, list[Array], bool]:
+    """g, its gradient, and whether that is constant."""
+
+    def slopes(*leaves: Array) -> tuple[Array, ...]:
+        level, price = jax.value_and_grad(lambda a: g(*a))(leaves)
+        return level, level, *price, *price
+
+    jaxpr, numbers = program.trace(slopes, *leaves)
+    level, _, *price = program.run(jaxpr, numbers, leaves)
+    return level, price[: len(leaves)], prove(jaxpr).linear
+
+
+def _named(tree: Any) -> dict[str, Array]:
+    paths = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in paths}
+
+
+def blank(method: Method, start: Sequence[Array]) -> dict[str, Array]:
+    """What a method remembers before its first step, with room for a curved g."""
+    x = Vec(tuple(start))
+    memory = _named(method.init(Problem.of(x, x, x, False, Structure(), False)))
+    zeros = {name: jnp.zeros_like(a, a.dtype) for name, a in memory.items()}
+    return zeros | {"started": jnp.asarray(False)}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _step(
+    method: Method,
+    equality: bool,
+    linear: bool,
+    lower: Vec,
+    upper: Vec,
+    values: tuple[Vec, Array, Array, Vec, Vec],
+    state: ResizerState,
+) -> tuple[Vec, ResizerState]:
+    # Nothing is known of f here, so the method finds out for itself if it is separable.
+    structure = Structure(linear=linear)
+    problem = Problem.of(lower, upper, Vec(state.start), equality, structure, False)
+    point = problem.point(*values)
+    form, first = method.init(problem), ~state.method["started"]
+    memory = jax.tree.unflatten(jax.tree.structure(form), [state.method[k] for k in _named(form)])
+    # Without a finite gradient yet there is nothing to step from, but a bound can be left.
+    waiting = first & ~point.finite
+    taken = method.step(problem, memory, Evaluation(point), first, ~waiting)
+    x = select(waiting, retreat(problem, point, jnp.int32(0)), taken.x)
+    status = jnp.where(taken.status == RUNNING, Status.SUCCESS, taken.status)
+    status = jnp.where(waiting, Status.NONFINITE, status).astype(jnp.int32)
+    kept = state.method | _named(select(waiting, memory, taken.state)) | {"started": ~waiting}
+    start = select(waiting, x.blocks, state.start)
+    return x, ResizerState(state.steps + ~waiting, status, start, kept)
+
+
+def _reaching(old: Vec, new: Vec, lower: Vec, upper: Vec) -> Vec:
+    """new - old, shortened where adding it back would round to outside the box."""
+    change = new - old
+    landed = jax.lax.optimization_barrier(old + jax.lax.optimization_barrier(change))
+    outside = (landed < lower) | (landed > upper)
+    inward = v.where(landed < lower, v.full_like(change, jnp.inf), -jnp.inf)
+    return v.where(outside, v.lift(jnp.nextafter)(change, inward), change)

@@ -1,0 +1,151 @@
+"""The resizing step for coupled variables: a primal-dual active-set method.
+
+The step minimises the quadratic model t . B t / 2 - (h t(mu)) . t in the formula's parameter t,
+within the move limits and the constraint. Each round resizes, which picks the free variables
+and mu, and then runs conjugate gradients on those. The result shifts each variable's t by what
+the others' moves do to its slope, so that the next resizing lands on it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.control import loop, select
+from .._arrays.linear import Iterate, along, conjugate_gradients, unit
+from .._arrays.vec import Vec
+from .._nlp import Hessian
+from .formula import Model
+from .multiplier import Allocation, allocate
+
+# An active set that still changes after this many rounds may be cycling.
+_ROUNDS = 6
+_MAX_PRODUCTS = 200
+# Conjugate gradients stop once this part of the step's squared length lies beyond the limits.
+_OUTSIDE = 0.3
+# The rounds end when the limits change the model's value by less than this part of it.
+_SETTLED = 0.1
+
+
+class Coupling(NamedTuple):
+    hessian: Hessian  # B
+    diagonal: Vec  # the curvature in t that the separable model stands for
+    accuracy: float  # how closely to solve, relative to the step
+    caution: float  # the part of the separable model's step that the first round tries
+    applies: Array  # otherwise the step is the separable model's
+
+
+class Result(NamedTuple):
+    allocation: Allocation
+    value: Array  # of the model there
+    settled: Array  # the active set came to rest
+    products: Array
+
+
+class _Round(NamedTuple):
+    result: Result  # the best step so far
+    last: Allocation
+    shift: Vec
+    expected: Array  # the value where the last conjugate gradients ended
+    gradient: Array  # the squared norm of the first round's, along the constraint
+    number: Array
+    done: Array
+
+
+def solve(
+    model: Model,
+    coupling: Coupling,
+    equality: bool,
+    guess: Array,
+    scale: Array,
+    resource: Array,
+    active: Array,
+) -> Result:
+    p, shape = model.precision, model.curvature.shape
+    limit = min(2 * model.gain.size + 2, _MAX_PRODUCTS)
+    # Conjugate gradients work in units where the separable model's curvature is 1.
+    root = v.sqrt(coupling.diagonal)
+
+    def scaled(move: Vec) -> Vec:
+        return (move if shape is None else v.inverse_box_cox(shape.p, move)) * root
+
+    down, up = scaled(model.down), scaled(model.up)
+
+    def improve(s: _Round) -> _Round:
+        side = jnp.where(s.last.mu * scale < 0, -scale, scale)
+        plan = allocate(model._replace(shift=s.shift), equality, s.last.mu, side, resource, ~s.done)
+        going = ~s.done & coupling.applies & ~plan.infeasible
+
+        t, rhs = scaled(plan.move), model.parameter(plan.mu) * root
+        usable = v.isfinite(t) & (abs(rhs) < p.huge)
+        t, rhs = v.where(usable, t, 0), v.where(usable, rhs, 0)
+        low, high = plan.move <= model.down, plan.move >= model.up
+        # A variable that leapt from one limit to the other belongs between them.
+        leapt = (low & (s.last.move >= model.up)) | (high & (s.last.move <= model.down))
+        free = usable & (~(low | high) | (leapt & (s.number > 0) & (model.down < model.up)))
+        normal = unit(v.where(free & ((plan.mu != 0) | equality), model.price / root, 0))
+
+        def apply(u: Vec) -> Vec:
+            return v.where(usable, coupling.hessian(u / root) / root, 0)
+
+        def project(u: Vec) -> Vec:
+            return along(v.where(free, u, 0), normal)
+
+        projected = project(rhs)
+        gradient = jnp.where(s.number == 0, (projected * projected).sum(), s.gradient)
+
+        def settled(c: Iterate) -> Array:
+            """Whether the limits have left the last round's solution nearly as it was."""
+            return jnp.abs(c.first_value - s.expected) <= _SETTLED * -c.first_value
+
+        def running(c: Iterate) -> Array:
+            beyond = c.x - v.clip(c.x, down, up)
+            inside = (beyond * beyond - _OUTSIDE * c.x * c.x).sum() <= 0
+            goal = coupling.accuracy**2 * jnp.minimum(jnp.abs(c.value), gradient)
+            sound = ((c.curvature > 0) & inside) | (c.steps == 1)
+            return (
+                ~settled(c)
+                & (s.number < _ROUNDS - 1)
+                & sound
+                & (c.energy > goal)
+                & (c.steps < limit)
+            )
+
+        end = conjugate_gradients(apply, rhs, t, project, running, going, descend=True)
+
+        # In case no round settles, keep the best of the steps, each cut to its best length.
+        slope = (rhs * t).sum()
+        curvature = 2 * (end.first_value + slope)
+        whole = settled(end) | ~going | ~jnp.isfinite(curvature)
+        cut = ~whole & (curvature > jnp.maximum(slope, 0)) & (coupling.caution < 1)
+        length = jnp.where(cut, jnp.maximum(slope, 0) / curvature, 1)
+        value = length * (length * curvature / 2 - slope)
+        better = settled(end) | (value < jnp.minimum(s.result.value, 0)) | (s.number == 0)
+        kept = select(better, plan._replace(move=plan.move * length), s.result.allocation)
+        return _Round(
+            Result(
+                kept,
+                jnp.where(better, value, s.result.value),
+                whole,
+                s.result.products + end.steps.astype(jnp.int32),
+            ),
+            plan,
+            (end.x + end.residual - project(end.residual) - rhs) / root,
+            end.value,
+            gradient,
+            s.number + 1,
+            whole | (s.number >= _ROUNDS - 1) | ~jnp.isfinite(end.value),
+        )
+
+    zero, zeros, no = jnp.zeros_like(scale), v.full_like(model.gain, 0), jnp.asarray(False)
+    shift = (
+        zeros
+        if coupling.caution == 1
+        else model.parameter(guess) * jnp.where(coupling.applies, coupling.caution - 1, zero)
+    )
+    blank = Allocation(zeros, guess, no)
+    start = _Round(
+        Result(blank, zero, no, jnp.int32(0)), blank, shift, zero + jnp.nan, zero, zero, ~active
+    )
+    return loop(lambda s: ~s.done, improve, start, active).result

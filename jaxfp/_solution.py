@@ -1,0 +1,138 @@
+"""What a solve returns, and what each status means."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Solution.message` gives the cause and a remedy in words."""
+
+    SUCCESS = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    NONFINITE = 5
+    INVALID_BOUNDS = 6
+    ASSUMPTION_VIOLATED = 7
+    SMALL_CHANGE = 8
+
+
+RUNNING = -1  # inside the loop only
+
+MESSAGES = {
+    Status.SUCCESS: "The point passes the KKT test.",
+    Status.MAX_STEPS: (
+        "The step limit was reached. Raise max_steps, or pass sol.x back as the start. "
+        "If one of the paper's methods cycles, lower w or raise p."
+    ),
+    Status.STALLED: (
+        "No step improves the point: the precision of its dtype is used up, or f or g is noisy "
+        "or not smooth there. Loosen tol, use float64, or check any hand-written gradient."
+    ),
+    Status.INFEASIBLE: (
+        "No point that meets the constraint was found; x violates it least. Raise the budget or "
+        "widen the bounds, and check the sign of g (g <= 0 is feasible). "
+        "If g is not convex, try another start."
+    ),
+    Status.UNBOUNDED: (
+        "f keeps falling as x grows without limit. Give an upper bound to the variables that "
+        "g does not restrain, and check the signs of f and g."
+    ),
+    Status.NONFINITE: (
+        "f, g or a gradient is NaN or infinite. Check the data and the start. For an overflow, "
+        "use float64 (jax_enable_x64), minimise log f, or start nearer the answer."
+    ),
+    Status.INVALID_BOUNDS: (
+        "The bounds are invalid. Make lower finite, upper a number or infinity, and lower <= upper."
+    ),
+    Status.ASSUMPTION_VIOLATED: (
+        "This method needs x > 0, and slopes of f and g that oppose each other in every variable. "
+        "Use the default method, Adaptive(), which does not."
+    ),
+    Status.SMALL_CHANGE: (
+        "Stopped by the paper's rule: f barely changes, which does not show optimality. "
+        "See the residual, or leave out `stop` to go on to the KKT test."
+    ),
+}
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A plain call to `minimize` ended without success."""
+
+
+class History(NamedTuple):
+    """Entry k is the point tried in iteration k; entry 0 is the start. NaN after the last."""
+
+    fun: Array
+    constraint: Array
+    multiplier: Array
+    residual: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The result of `minimize`: a pytree of arrays that passes through `jit`, `vmap` and `scan`."""
+
+    x: Any  #: the point, shaped like x0; after a failure, the best one seen
+    fun: Array  #: f at x
+    constraint: Array  #: g at x
+    multiplier: Array  #: mu in f + mu g: the worth of one more unit of resource; 0 if slack
+    at_lower: Any  #: booleans shaped like x
+    at_upper: Any
+    residual: Array  #: the KKT residual, free of units
+    nit: Array  #: iterations
+    nfev: Array  #: evaluations of f, probes and rejected steps included
+    status: Array  #: a `Status`, as an integer array
+    success: Array  #: whether x passes the KKT test
+    history: History | None = None
+    nhev: Any = 0  #: Hessian products, and passes for higher derivatives
+
+    @property
+    def message(self) -> str:
+        """The cause and a remedy; for a batch, a count per status. Not for use inside `jit`."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("Solution.message needs concrete values; inside jit, use sol.status.")
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        statuses = [Status(int(code)) for code in codes]
+        if np.ndim(self.status) == 0:
+            return f"{statuses[0].name}: {MESSAGES[statuses[0]]}"
+        lines = zip(counts, statuses, strict=True)
+        return "\n".join(f"{count} {s.name}: {MESSAGES[s]}" for count, s in lines)
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        readable = all(
+            isinstance(a, np.ndarray | np.generic | Array)
+            and not isinstance(a, jax.core.Tracer)
+            and getattr(a, "is_fully_addressable", True)
+            for a in leaves
+        )
+        # Tangents and other mapped copies hold no real status.
+        if not (leaves and readable and np.issubdtype(self.status.dtype, np.integer)):
+            return f"Solution(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
+
+        def count(mask: Any) -> int:
+            return sum(int(np.sum(a)) for a in jax.tree.leaves(mask))
+
+        def show(a: Any) -> str:
+            style: Any = {"float_kind": lambda x: f"{x:.6g}"}
+            text = np.array2string(np.asarray(a), threshold=8, edgeitems=3, formatter=style)
+            return " ".join(text.split())
+
+        rows = {
+            "x": str(jax.tree.map(show, self.x)).replace("'[", "[").replace("]'", "]"),
+            "fun": show(self.fun),
+            "constraint": show(self.constraint),
+            "multiplier": show(self.multiplier),
+            "on bounds": f"{count(self.at_lower)} at lower, {count(self.at_upper)} at upper",
+            "residual": show(self.residual),
+            "work": f"{show(self.nit)} iterations, {show(self.nfev)} evaluations",
+        }
+        return "\n".join([self.message, *(f"  {name:<11} {text}" for name, text in rows.items())])

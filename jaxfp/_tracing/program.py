@@ -1,0 +1,176 @@
+"""Traced functions, split into their structure and their numbers.
+
+Compiled solves are cached on the structure alone. A fresh lambda or a changed
+closed-over value therefore neither recompiles nor meets a stale number.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+T = TypeVar("T")
+
+# Compiled programs kept; few, since each takes thousands of a process's memory maps.
+CACHE_SIZE = 16
+# Evaluating these calls uses only the wrapped function, never their derivative rules.
+_CUSTOM_CALLS = frozenset({"custom_jvp_call", "custom_vjp_call"})
+CALLS = _CUSTOM_CALLS | {"jit", "closed_call", "remat2", "checkpoint"}
+
+
+def trace(fn: Callable[..., Any], *args: Any) -> tuple[core.Jaxpr, list[Array]]:
+    """The jaxpr of `fn` and everything it closes over, tracers included."""
+    # A new lambda each time: `make_jaxpr` caches by function, with the old closure.
+    closed = jax.make_jaxpr(lambda *a: fn(*a))(*args)
+    return closed.jaxpr, list(closed.consts)
+
+
+def run(jaxpr: core.Jaxpr, numbers: Sequence[Array], args: Sequence[Array]) -> list[Array]:
+    return list(core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, list(numbers)))(*args))
+
+
+def is_concrete(a: Any) -> bool:
+    """Whether the value can be read here and now."""
+    return not isinstance(a, jax.core.Tracer) and getattr(a, "is_fully_addressable", True)
+
+
+def inner_jaxpr(eqn: core.JaxprEqn) -> core.Jaxpr:
+    """The body of a call or a scan."""
+    inner = eqn.params["call_jaxpr" if "call_jaxpr" in eqn.params else "jaxpr"]
+    return cast(core.Jaxpr, getattr(inner, "jaxpr", inner))
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """All equations, at any depth."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+def has_custom_rules(jaxpr: core.Jaxpr) -> bool:
+    return any(eqn.primitive.name in _CUSTOM_CALLS for eqn in equations(jaxpr))
+
+
+class Program:
+    """A jaxpr that equals any other with the same structure.
+
+    Equality ignores custom derivative rules. A program that holds any, and is to be
+    differentiated, must be given its traced `derivative` to tell it apart.
+    """
+
+    def __init__(self, jaxpr: core.Jaxpr, derivative: core.ClosedJaxpr | None = None) -> None:
+        self.jaxpr = jaxpr
+        self._key = _fingerprint(jaxpr), freeze(derivative)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+
+def stage(fn: Callable[..., Any], *args: Any) -> tuple[Program, list[Array]]:
+    """Trace `fn` into a program and its numbers, with literals counted among the numbers."""
+    jaxpr, numbers = trace(fn, *args)
+    given = dict(zip(jaxpr.constvars, numbers, strict=True))
+    constvars: list[core.Var] = []
+    placed: dict[Any, Any] = {}
+    aliases: dict[Any, Any] = {}
+    numbers = []
+
+    def hoist(atom: Any) -> Any:
+        literal = isinstance(atom, core.Literal)
+        if not literal and atom not in given:
+            return aliases.get(atom, atom)
+        value, key = (atom.val, object()) if literal else (given[atom], atom)
+        # Equal integers or masks are one number, so that the proof can match indices.
+        dtype = atom.aval.dtype
+        if (dtype == jnp.bool_ or jnp.issubdtype(dtype, jnp.integer)) and is_concrete(value):
+            key = atom.aval, freeze(np.asarray(value))
+        if key not in placed:
+            placed[key] = core.Var(atom.aval)
+            constvars.append(placed[key])
+            numbers.append(value)
+        return placed[key]
+
+    eqns = []
+    for eqn in jaxpr.eqns:
+        inputs = [hoist(a) for a in eqn.invars]
+        if eqn.primitive.name == "stop_gradient":
+            # It has shaped the gradient already, and would only falsify the gradient's derivative.
+            aliases[eqn.outvars[0]] = inputs[0]
+        else:
+            eqns.append(eqn.replace(invars=inputs))
+    outvars = [hoist(a) for a in jaxpr.outvars]
+    return Program(jaxpr.replace(constvars=constvars, eqns=eqns, outvars=outvars)), numbers
+
+
+def call_cached(fn: Callable[[T], T], tree: T) -> T:
+    """`fn(tree)`, compiled once per structure. The result is shaped like `tree`."""
+    leaves, treedef = jax.tree.flatten(tree)
+    program, numbers = stage(lambda *a: fn(jax.tree.unflatten(treedef, a)), *leaves)
+    return cast(T, jax.tree.unflatten(treedef, _jitted(program)(numbers, leaves)))
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def _jitted(program: Program) -> Callable[..., list[Array]]:
+    return jax.jit(functools.partial(run, program.jaxpr))
+
+
+def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
+    names: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, freeze(np.asarray(atom.val))
+        return atom.aval, names.setdefault(atom, len(names))
+
+    def equation(eqn: core.JaxprEqn) -> Hashable:
+        params = eqn.params
+        if eqn.primitive.name in _CUSTOM_CALLS:
+            params = {"call": params["call_jaxpr"]}
+        elif eqn.primitive.name == "custom_vmap_call" and not params["call"].jaxpr.eqns:
+            params = {}  # those of `control`, whose rules are new objects in every trace
+        atoms = tuple(map(name, [*eqn.invars, *eqn.outvars]))
+        return eqn.primitive, atoms, tuple((k, freeze(v)) for k, v in params.items())
+
+    inputs = tuple(map(name, jaxpr.constvars)), tuple(map(name, jaxpr.invars))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def freeze(value: Any) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr):
+        return _fingerprint(value.jaxpr), freeze(value.consts)
+    if isinstance(value, core.Jaxpr):
+        return _fingerprint(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(freeze, value))
+    if isinstance(value, Array) and is_concrete(value) and jnp.issubdtype(value.dtype, jnp.number):
+        value = np.asarray(value)
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.shape, value.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return cast(Hashable, (type(value), value))
+
+
+class _Identity:
+    """Compares an unhashable object by identity, and keeps it alive so that holds."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value

@@ -1,1 +1,0 @@
-"""One file per method. Each has `init` and `step`; see `base.Method`."""

@@ -1,0 +1,92 @@
+"""What release 3d35f48 stored still opens. The files were written by that commit, in float32."""
+
+import pickle
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfp
+
+from .common import ROOT, A, close, iterate, solved, within
+
+pytestmark = pytest.mark.versions
+
+
+@pytest.fixture(autouse=True)
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+def path(name):
+    return ROOT / "tests" / "stored" / f"format-1-{name}.pickle"
+
+
+def stored(name):
+    return pickle.loads(path(name).read_bytes())
+
+
+def test_a_solution():
+    sol = stored("solution")
+    solved(sol, [1, 2, 3], 1, 1e-5)
+    assert (sol.nfev, sol.nhev, sol.history.fun[0]) == (2, 0, 14)
+    assert str(sol).startswith("SUCCESS")
+
+
+def test_a_batch_of_solutions_can_still_be_mapped_over():
+    close(jax.vmap(lambda sol: sol.x.sum() + sol.nhev)(stored("batch")), [6, 12], 1e-5)
+
+
+def test_methods():
+    assert stored("methods") == {
+        "adaptive": jaxfp.Adaptive(),
+        "averaged": jaxfp.Averaged(w=0.5, stop=jaxfp.PaperStop(rtol=1e-9, times=50)),
+        "geometric": jaxfp.Geometric(p=3.0),
+        "criteria": jaxfp.OptimalityCriteria(move=0.3),
+    }
+
+
+def test_models():
+    models = stored("models")
+    solved(models["sampling"].solve(), [10, 20, 30], rtol=1e-4)
+    solved(models["cantilever"].solve(), [0.417214, 0.165572], rtol=1e-4)
+    close(models["truss"].g(models["truss"].x0), 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "unused", "averaged", "geometric", "criteria"])
+def test_a_resizer_resumes_with_its_step_count(name):
+    x, state = stored("states")[name]
+    method = stored("methods").get(name, jaxfp.Adaptive())
+    transform, f = jaxfp.resizer(within(6), method=method), lambda x: jnp.sum(A / x)
+    assert jax.tree.structure(state) == jax.tree.structure(transform.init(x))
+    (end, state), values = iterate(transform, f, x, 40, state)
+    assert state.steps == (40 if name == "unused" else 42)
+    close(end, [1, 2, 3], 1e-3)
+    if name != "adaptive" and name != "unused":
+        close(values, iterate(transform, f, jnp.array([3.0, 2, 1]), 42)[1][2:], 1e-5)
+
+
+def test_a_resizer_on_a_pytree_with_a_curved_constraint():
+    x, state = stored("states")["pytree"]
+    transform = jaxfp.resizer(lambda x: x["a"] ** 2 + x["b"].sum() ** 2 - 5)
+    (x, state), _ = iterate(transform, lambda x: 1 / x["a"] + 8 / x["b"].sum(), x, 20, state)
+    close(np.hstack([x["a"], x["b"]]), [1, 2], 1e-3)
+    assert state.steps == 22
+
+
+def test_a_new_state_names_no_private_class():
+    state = jaxfp.resizer(within(6)).init(jnp.ones(3))
+    for old_or_new in (state, stored("states")["adaptive"][1]):
+        assert pickle.dumps(old_or_new).count(b"jaxfp") == 1
+    assert isinstance(pickle.loads(pickle.dumps(state)), jaxfp.ResizerState)
+
+
+def test_loading_needs_no_import_first():
+    code = (
+        f"import pickle; assert pickle.load(open(r'{path('states')}', 'rb'))['adaptive'][1].steps"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
