@@ -16,7 +16,7 @@ from .planted import plant_batch
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 # Problems with an inequality at each n; half as many have an equality.
 COUNTS = {2: 1200, 5: 1200, 20: 1200, 100: 100}
-SEED = 29  # one that no fix was tried on
+SEED = 41  # one that no fix was tried on
 
 
 class Path(NamedTuple):

@@ -79,27 +79,7 @@ class Adaptive(Method):
         point, returning = review.point, ~review.accepted & problem.exact
         supply: Supply = _source(problem).supply(problem, s.source, review, trial)
 
-        down, up = s.limits.moves(problem, point.x, review.length, supply.factor)
-        if supply.reach is not None:
-            down, up = v.maximum(down, -supply.reach[0]), v.minimum(up, supply.reach[1])
-        if supply.overshot is not None:  # such a variable comes back by bisection
-            down = v.where(
-                supply.overshot & (review.move > 0), v.maximum(down, -review.move / 2), down
-            )
-            up = v.where(supply.overshot & (review.move < 0), v.minimum(up, -review.move / 2), up)
-        model = Model(
-            supply.g,
-            point.gain,
-            point.price,
-            supply.curvature,
-            down,
-            up,
-            _may_relax(problem, point),
-        )
-
-        if problem.exact and supply.curvature.shape is not None:
-            model = model._replace(resolution=_RESOLUTION)
-
+        model = _model(problem, s.limits, review, supply)
         resource, result = problem.resource(point), None
         search = problem.equality, review.mu, s.scale, resource, active & ~returning
         if supply.coupling is None:
@@ -125,6 +105,19 @@ def _source(problem: Problem) -> Any:
     return separable if problem.structure.separable else coupled
 
 
+def _model(problem: Problem, limits: Limits, review: Review, supply: Supply) -> Model:
+    point, back = review.point, -review.move / 2
+    down, up = limits.moves(problem, point.x, review.length, supply.factor)
+    if supply.reach is not None:
+        down, up = v.maximum(down, -supply.reach[0]), v.minimum(up, supply.reach[1])
+    if supply.overshot is not None:  # such a variable comes back by bisection
+        down = v.where(supply.overshot & (back < 0), v.maximum(down, back), down)
+        up = v.where(supply.overshot & (back > 0), v.minimum(up, back), up)
+    relax = _may_relax(problem, point)
+    resolution = _RESOLUTION if problem.exact and supply.curvature.shape is not None else 0.0
+    return Model(supply.g, point.gain, point.price, supply.curvature, down, up, relax, resolution)
+
+
 def _may_relax(problem: Problem, point: Point) -> Array | None:
     """Whether a later step could meet the constraint, if the move limits hold this one back."""
     if not problem.structure.linear:
@@ -146,9 +139,8 @@ def _review(
 
     typical = problem.typical(point)
     blank = Limits.blank(typical, None if s.limits.span is None else typical)
-    limits = select(
-        first, blank, select(passed, s.limits.accepted(problem, s.x, trial.x), s.limits)
-    )
+    limits = select(passed, s.limits.accepted(problem, s.x, trial.x), s.limits)
+    limits = select(first, blank, limits)
 
     def reject(limits: Limits) -> Limits:
         on_g = merit.infeasible | (trial.finite & ~foreseen)

@@ -47,10 +47,9 @@ class Limits(NamedTuple):
         """The furthest that each variable may move down, and up. `factor` limits its length."""
 
         def room(distance: Vec, side: int, bound: Vec) -> Vec:
-            short = v.maximum(
-                v.minimum(distance * (1 - _KEPT), distance - problem.margin(bound) / 2), 0
-            )
-            return v.minimum(v.where((self.singular & side) > 0, short, distance), self.radius)
+            short = v.minimum(distance * (1 - _KEPT), distance - problem.margin(bound) / 2)
+            distance = v.where((self.singular & side) > 0, v.maximum(short, 0), distance)
+            return v.minimum(distance, self.radius)
 
         below = room(x - problem.lower, _LOWER, problem.lower)
         above = room(problem.upper - x, _UPPER, problem.upper)
@@ -76,12 +75,8 @@ class Limits(NamedTuple):
         move, singular, span = abs(trial.x - old), ~trial.finite_slopes, self.span
         harm = v.where(singular, jnp.inf, v.maximum(slope * (trial.x - old), 0))
         harm = v.where(move > 0, harm, 0)
-        blamed = ~(
-            harm
-            < _BLAMELESS
-            * jnp.fmin(harm.sum(), jnp.where(worth > 0, worth, jnp.inf))
-            / float(harm.size)
-        ) & (move > 0)
+        total = jnp.fmin(harm.sum(), jnp.where(worth > 0, worth, jnp.inf))
+        blamed = ~(harm < _BLAMELESS * total / float(harm.size)) & (move > 0)
         amount = problem.amount(old)
         length = v.maximum(amount, move / _FAR)
         if span is not None:
