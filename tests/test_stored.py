@@ -61,7 +61,7 @@ def test_models():
 def test_a_resizer_resumes_with_its_step_count(name):
     x, state = stored("states")[name]
     method = stored("methods").get(name, jaxfp.Adaptive())
-    transform, f = jaxfp.resizer(within(6), method=method), lambda x: jnp.sum(A / x)
+    transform, f = jaxfp.resizer(within(6), method=method), lambda x: jnp.sum(np.float32(A) / x)
     assert jax.tree.structure(state) == jax.tree.structure(transform.init(x))
     (end, state), values = iterate(transform, f, x, 40, state)
     assert state.steps == (40 if name == "unused" else 42)

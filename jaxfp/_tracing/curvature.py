@@ -43,9 +43,9 @@ def _differentiate(slopes: Program, leaves: int) -> core.ClosedJaxpr | str:
     def derivative(numbers: list[Array], x: list[Array]) -> Any:
         return jax.jvp(lambda x: program.run(jaxpr, numbers, x), (x,), (x,))[1]
 
-    numbers, x = ([a.aval for a in atoms] for atoms in (jaxpr.constvars, jaxpr.invars[-leaves:]))
+    inputs = [a.aval for a in (*jaxpr.constvars, *jaxpr.invars)]
     try:
-        closed = jax.make_jaxpr(derivative)(numbers, x)
+        closed = jax.make_jaxpr(derivative)(inputs[:-leaves], inputs[-leaves:])
     except (ValueError, TypeError, NotImplementedError) as error:
         return str(error)
     if any(isinstance(a, jax.core.Tracer) for a in closed.consts):

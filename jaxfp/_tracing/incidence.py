@@ -14,12 +14,15 @@ from jax.extend import core
 NONE, MANY = -1, -2
 
 ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
-    clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
-    expm1 floor ge gt igamma igamma_grad_a igammac imag integer_pow is_finite le lgamma log log1p
-    log2 logistic lt max min mul name ne neg nextafter not one_minus_square or polygamma pow pvary
-    real reduce_precision regularized_incomplete_beta rem reshard round rsqrt select_n
-    sharding_constraint sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta""".split()
+    """abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh
+    atanpi bessel_i0e bessel_i1e bitcast_convert_type cbrt ceil clamp complex conj
+    convert_element_type copy cos cosh cospi digamma div eq erf erf_inv erfc exp exp2
+    exp2m1 expm1 floor fma fmuladd ge gt igamma igamma_grad_a igammac imag integer_pow
+    is_finite le lgamma log log1p log2 log2p1 logistic lt max min mul name ne neg
+    nextafter not one_minus_square or polygamma polynomial pow pvary real
+    reduce_precision regularized_incomplete_beta rem reshard round rsqrt select_n
+    sharding_constraint shift_left shift_right_arithmetic shift_right_logical sign sin
+    sinh sinpi sqrt square stop_gradient sub tan tanh tanpi xor zeta""".split()
 )
 _REDUCING = frozenset("reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split())
 _CUMULATIVE = frozenset("cumlogsumexp cummax cummin cumprod cumsum".split())
@@ -66,7 +69,7 @@ def shape_of(atom: Any) -> tuple[int, ...]:
 def through(eqn: core.JaxprEqn, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The incidences of an operation's results."""
     name, params, count = eqn.primitive.name, eqn.params, len(eqn.outvars)
-    if name in ELEMENTWISE:
+    if name in ELEMENTWISE and all(a.ndim in (0, len(shape_of(eqn.outvars[0]))) for a in inputs):
         return [join(*inputs)]
     if all(a.ndim == 0 for a in inputs) and len(inputs) == 1:
         if name in REARRANGING or name in _REDUCING:

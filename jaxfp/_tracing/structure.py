@@ -150,6 +150,7 @@ class _Proof:
             return [self.new_data(a) for a in eqn.outvars]
         key = name, freeze(list(eqn.params.values())), *(a.name for a in inputs)
         repeats = name in incidence.ELEMENTWISE or (len(inputs) == 1 and name != "iota")
+        repeats &= name != "bitcast_convert_type"  # which may split a number in two
         uniform = repeats and all(a.uniform for a in inputs)
         return [
             _Data(self.names.setdefault((key, i), object()), uniform or shape_of(a) == ())
