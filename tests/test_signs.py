@@ -139,3 +139,13 @@ def test_buying_and_selling_at_one_price_does_not_run_away():
     assert sol.success.all()
     close(sol.x[:, 2:], x)
     close(sol.constraint, 0, atol=1e-9)
+
+
+def test_a_stationary_point_worse_than_a_feasible_start_is_no_success():
+    """The update accepts every step, and the one that spends the budget crosses a rise in f."""
+
+    def f(x):
+        return jnp.sum(A / x) + jnp.where(x.sum() > 5, 100.0, 0.0)
+
+    sol = quietly(jaxfp.minimize, f, within(6), jnp.ones(3), method=jaxfp.OptimalityCriteria())
+    assert not sol.success and sol.fun <= 14

@@ -33,7 +33,7 @@ class Start(NamedTuple):
 
     def take(self, problem: Problem, point: Point) -> tuple["Start", Array]:
         """Take in an evaluation. Also returns whether to give up."""
-        given = self.tries == 0
+        given = (self.tries == 0) & ~self.found
         f, g = jnp.where(given, point.f, self.f), jnp.where(given, point.g, self.g)
         flat = jnp.where(given, point.finite & point.flat, self.flat)
         gap, old_gap = problem.violation(point.g), problem.violation(g)
