@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from ._tracing.program import is_concrete
+
 
 class Status(enum.IntEnum):
     """Why a solve ended. `Solution.message` gives the cause and a remedy in words."""
@@ -109,10 +111,7 @@ class Solution:
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
         readable = all(
-            isinstance(a, np.ndarray | np.generic | Array)
-            and not isinstance(a, jax.core.Tracer)
-            and getattr(a, "is_fully_addressable", True)
-            for a in leaves
+            isinstance(a, np.ndarray | np.generic | Array) and is_concrete(a) for a in leaves
         )
         # Tangents and other mapped copies hold no real status.
         if not (leaves and readable and np.issubdtype(self.status.dtype, np.integer)):

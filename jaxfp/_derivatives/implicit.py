@@ -120,7 +120,7 @@ def _changes(
         return jnp.asarray(sum(terms), mu.dtype)
 
     def along(gradient: Vec, dx: Vec) -> Array:
-        return (v.where(v.isfinite(gradient), gradient, 0) * dx).sum()
+        return (gradient.or_zero() * dx).sum()
 
     hessian = hessian_of(lagrangian, layout, x, parameters, lambda p: data(p)[1:])
     dconstraint = dot(price_in_parameters) + along(price, carried)
