@@ -72,7 +72,7 @@ FALLING = ("reciprocal", "root", "log", "exp", "line")
 RISING = ("line", "power", "exp")
 
 
-def _curve(rng, kind, z, slope):
+def curve(rng, kind, z, slope):
     """One convex curve with the given slope at z. Returns its fields and its value there."""
     c = dict.fromkeys(Curves._fields, 0) | {"shift": 1, "exponent": 1, "floor": 1}
     if kind == "line" or slope == 0:
@@ -89,7 +89,7 @@ def _curve(rng, kind, z, slope):
     return c | {"power": weight, "shift": offset, "exponent": k}, slope * (z + offset) / k
 
 
-def _stack(curves):
+def stack(curves):
     return Curves(*(np.array([c[name] for c in curves], float) for name in Curves._fields))
 
 
@@ -145,7 +145,7 @@ def plant(rng, n, coupled, equality, linear=False):
         if kind == "line" and place[j] == 0 and (unpriced or (not curved and j > 0)):
             kind = "exp"  # a second straight line in balance would make the answer ambiguous
         slope = 0 if worthless[j] else weight[j] * (-1 if falling[j] else 1)
-        cost = _curve(rng, kind, z[j], slope)[0]
+        cost = curve(rng, kind, z[j], slope)[0]
         margin = -place[j] * weight[j] * decades(1) / 4  # the Lagrangian's slope
         if unpriced:
             extra = margin - slope - pull[j] - (0 if slack else (loss.T @ (loss @ z))[j])
@@ -156,7 +156,7 @@ def plant(rng, n, coupled, equality, linear=False):
         if unpriced:
             price = 0 if ignored[j] else weight[j]
         shape = rng.choice(RISING if price > 0 else FALLING) if curved else "line"
-        use, value = _curve(rng, shape, z[j], price)
+        use, value = curve(rng, shape, z[j], price)
         costs.append(cost), uses.append(use)
         used += value
 
@@ -173,7 +173,7 @@ def plant(rng, n, coupled, equality, linear=False):
         np.where(rng.random(n) < 0.5, low, np.minimum(high, 5)),
     )
     return Planted(
-        origin, unit, _stack(costs), _stack(uses), cover, miss, spring, rest, loss,
+        origin, unit, stack(costs), stack(uses), cover, miss, spring, rest, loss,
         f_unit, f_unit * weight.sum() * rng.choice([0, 0, 1, 1e3]), g_unit,
         used + slack * weight.sum() * decades(3),
         origin + unit * low, origin + unit * high,

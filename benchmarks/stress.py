@@ -101,11 +101,11 @@ def kinds(counts):
 def summary(label, results):
     row = dict(zip(("curvature", "structure", "g"), label, strict=True))
     for dtype, parts in results.items():
-        success, nfev, right = (np.concatenate(a) for a in zip(*parts, strict=True))
+        right, false, nfev = (np.concatenate(a) for a in zip(*parts, strict=True))
         row |= {
             "problems": len(right),
-            f"solved, {dtype}": f"{np.mean(success & right):.2%}",
-            f"false, {dtype}": int(np.sum(success & ~right)),
+            f"solved, {dtype}": f"{np.mean(right):.2%}",
+            f"false, {dtype}": int(np.sum(false)),
         }
         row.setdefault("median evaluations", int(np.median(nfev)))
     return row
@@ -117,10 +117,11 @@ def run(quick, track):
     for n, count, structure, constraint in track(list(cases), "stress"):
         for curvature, dtype in itertools.product(("exact", "secant"), ACCURACY):
             _, sol, right = trial(SEED, count, n, Path(structure, constraint, curvature), dtype)
+            success = np.asarray(sol.success)
             g = "curved" if constraint == "curved" else "linear"
             for label in ((curvature, structure, g), (curvature, "all", "")):
                 parts = groups.setdefault(label, {}).setdefault(dtype, [])
-                parts.append((np.asarray(sol.success), np.asarray(sol.nfev), right))
+                parts.append((success & right, success & ~right, np.asarray(sol.nfev)))
         jax.clear_caches()  # each kernel takes memory maps, and a process has only so many
     order = sorted(groups, key=lambda label: (label[0], label[1] == "all"))
     return {"Stress run": [summary(label, groups[label]) for label in order]}

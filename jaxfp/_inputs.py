@@ -68,8 +68,8 @@ def bounds(
 
 
 def _bound(bound: Any, name: str, leaves: Sequence[Array], treedef: Any) -> list[Array]:
-    if bound is None:
-        raise TypeError(f"{name} cannot be None: lower is finite, and no upper bound is jnp.inf.")
+    absent = -np.inf if name == "lower" else np.inf
+    bound = jax.tree.map(lambda a: absent if a is None else a, bound, is_leaf=lambda a: a is None)
     if jax.tree_util.treedef_is_leaf(treedef) and isinstance(bound, list | tuple):
         traced = any(isinstance(b, Array) for b in jax.tree.leaves(bound))
         bound = jnp.asarray(bound) if traced else np.asarray(bound)
@@ -110,41 +110,47 @@ def _check_values(path: str, low: Any, high: Any) -> None:
     if not (is_concrete(low) and is_concrete(high)):
         return
     low, high = np.broadcast_arrays(np.asarray(low), np.asarray(high))
-    bad = ~(np.isfinite(low) & (low <= high))
+    bad = ~((low <= high) & (low < np.inf) & (high > -np.inf))
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(bad)[0])
         entry = path + (str(list(index)) if index else "")
         raise ValueError(
             f"Invalid bounds: lower{entry} = {low[index]} and upper{entry} = {high[index]}. "
-            "lower must be finite, neither may be NaN, and lower <= upper."
+            "Neither may be NaN, and some finite number must lie between them."
         )
 
 
-def scalar_function(
-    fn: Callable[..., Any], name: str, treedef: Any, args: Sequence[Any]
-) -> Callable[..., Array]:
-    """`fn` as a function of the leaves of x, which checks that it returns one real number."""
+def call(fn: Callable[..., Any], name: str, x: Any, args: Sequence[Any]) -> Any:
+    """`fn(x, *args)`, with JAX's errors put in the user's terms."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function of x; got {type(fn).__name__}.")
+    try:
+        return fn(x, *args)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where for `if`; "
+            "wrap outside code in jax.pure_callback, with its gradient in a jax.custom_vjp."
+        ) from error
+
+
+def result(value: Any, name: str, dtype: Any) -> Array:
+    """What f or g returned, as real numbers of the variables' dtype."""
+    if not isinstance(value, Array | np.ndarray | np.generic | numbers.Number):
+        raise ValueError(f"{name} must return numbers, but returned a {type(value).__name__}.")
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must return a real number, but returned a complex one.")
+    return jnp.asarray(value).astype(dtype)
+
+
+def objective(f: Callable[..., Any], treedef: Any, args: Sequence[Any]) -> Callable[..., Array]:
+    """`f` as a function of the leaves of x, which checks that it returns one real number."""
 
     def checked(*leaves: Array) -> Array:
-        try:
-            value = fn(treedef.unflatten(leaves), *args)
-        except _UNTRACEABLE as error:
-            raise TypeError(
-                f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where for `if`; "
-                "wrap outside code in jax.pure_callback, with its gradient in a jax.custom_vjp."
-            ) from error
-        if (
-            not isinstance(value, Array | np.ndarray | np.generic | numbers.Number)
-            or getattr(value, "shape", ()) != ()
-        ):
+        value = call(f, "f", treedef.unflatten(leaves), args)
+        if not jax.tree_util.all_leaves([value]) or getattr(value, "shape", ()) != ():
             got = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
-            hint = "Only one constraint is supported" if name == "g" else "Sum its terms"
-            raise ValueError(f"{name} must return a scalar, but returned {got}. {hint}.")
-        if jnp.iscomplexobj(value):
-            raise TypeError(f"{name} must return a real number, but returned a complex one.")
-        return jnp.asarray(value).astype(leaves[0].dtype)
+            raise ValueError(f"f must return a scalar, but returned {got}. Sum its terms.")
+        return result(value, "f", leaves[0].dtype)
 
     return checked
 

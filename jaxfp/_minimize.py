@@ -1,5 +1,6 @@
 """The entry point: check the input, run the compiled loop, attach derivatives."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from jax.typing import ArrayLike
 from . import _inputs
 from ._arrays.control import anchor_of, tie
 from ._arrays.precision import Precision
+from ._constraints import Constraints
 from ._derivatives.implicit import differentiable
 from ._loop import compiled
 from ._loop.iteration import Settings
@@ -26,13 +28,13 @@ from ._tracing.functions import Functions
 
 def minimize(
     f: Callable[..., ArrayLike],
-    g: Callable[..., ArrayLike],
+    g: Callable[..., Any] | None,
     x0: Any,
     args: Any = (),
     *,
     lower: Any = 0.0,
     upper: Any = jnp.inf,
-    equality: bool = False,
+    equality: Any = False,
     method: Method = Adaptive(),  # noqa: B008 (frozen)
     tol: ArrayLike | None = None,
     max_steps: int = 500,
@@ -46,12 +48,14 @@ def minimize(
 
     Args:
         f: The objective. It returns a scalar, and may close over anything.
-        g: The one constraint, likewise.
+        g: The constraints: a scalar, an array or a pytree, with one per entry and at most
+            1,000 in all. None means bounds only.
         x0: The start: a scalar, an array or a pytree. It need not be feasible.
         args: Further arguments of f and g. Anything but a tuple is one argument.
-        lower: A scalar, an array that broadcasts, or a pytree prefix of x0. Finite.
-        upper: Likewise; it may be infinite.
-        equality: Require g = 0.
+        lower: A scalar, an array that broadcasts, or a pytree prefix of x0. None or an
+            infinity means no bound.
+        upper: Likewise.
+        equality: Require g = 0: a bool, or bools as an array or a pytree prefix of what g returns.
         method: `Adaptive()`, `Averaged()`, `Geometric()` or `OptimalityCriteria()`.
         tol: The largest KKT residual that counts as success. By default 1e-8 in
             float64 and 5e-5 in float32.
@@ -71,13 +75,12 @@ def minimize(
         1.000 2.000 3.000
     """
     _inputs.check_method(method)
-    _inputs.check_flags(equality=equality, history=history, progress=progress)
+    _inputs.check_flags(history=history, progress=progress)
     _inputs.check_limits(tol, max_steps, history)
     leaves, treedef = _inputs.variables(x0)
     lows, highs = _inputs.bounds(lower, upper, leaves, treedef)
     args = args if type(args) is tuple else (args,)
-    objective = _inputs.scalar_function(f, "f", treedef, args)
-    constraint = _inputs.scalar_function(g, "g", treedef, args)
+    objective, constraint = _inputs.objective(f, treedef, args), Constraints(g, treedef, args)
 
     functions, numbers = Functions.trace(objective, constraint, leaves)
     if jax.sharding.get_abstract_mesh().manual_axes:
@@ -92,20 +95,22 @@ def minimize(
     limits = _scalar(tol, dtype), _scalar(max_steps, np.int32)
     settings = Settings(
         method,
-        bool(equality),
+        constraint.equalities(equality, method),
         _inputs.nonnegative(lows),
         int(max_steps) + 1 if history else 0,
         bool(progress),
     )
 
     def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, limits: Any) -> Solution:
-        slopes, numbers = program.stage(functools.partial(functions.slopes, numbers), *leaves)
+        slopes, numbers = program.stage(
+            functools.partial(functions.slopes, numbers), *functions.weights(), *leaves
+        )
         inputs = compiled.Inputs(numbers, lows, highs, leaves, *limits)
         return compiled.solve(slopes, settings, inputs)
 
     sol = differentiable(solve, functions, settings.equality)(numbers, lows, highs, leaves, limits)
     trees = {name: treedef.unflatten(getattr(sol, name)) for name in ("x", "at_lower", "at_upper")}
-    sol = Solution(**(vars(sol) | trees))
+    sol = constraint.restore(dataclasses.replace(sol, **trees))
     _warn_on_failure(sol)
     return sol
 

@@ -1,19 +1,29 @@
 """The nonlinear program as the kernels see it: a box, and points with their derivatives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ._arrays import rows
 from ._arrays import vec as v
 from ._arrays.precision import Precision
 from ._arrays.vec import Vec
 from ._tracing.structure import Structure
 
 
+def violation(g: Array, equality: Any) -> Array:
+    """Of each row."""
+    return jnp.where(equality, jnp.abs(g), jnp.maximum(g, 0))
+
+
 class Point(NamedTuple):
-    """One evaluation. The return per unit of resource is r = gain / price."""
+    """One evaluation. The return per unit of resource is r = gain / price.
+
+    With several constraints, g is a vector and the price has a row for each.
+    """
 
     x: Vec
     f: Array
@@ -22,14 +32,27 @@ class Point(NamedTuple):
     price: Vec  # dg/dx, the paper's c; its blocks are scalars if it is uniform
     finite: Array  # f, g and all slopes
     flat: Array  # f has no slope; or g has none, and is violated
+    scale: Array | None = None  # of each of several rows; positive
+
+    @property
+    def total_price(self) -> Vec:
+        return self.cost(jnp.ones_like(self.g))
 
     @property
     def finite_slopes(self) -> Vec:
-        return v.isfinite(self.gain) & v.isfinite(self.price)
+        return v.isfinite(self.gain) & v.isfinite(self.total_price)
+
+    def cost(self, mu: Array) -> Vec:
+        """The slope of mu . g."""
+        return rows.combine(self.price, mu)
+
+    def surrogate(self, weights: Array) -> "Point":
+        """The point of the one constraint weights . g."""
+        return self._replace(g=(weights * self.g).sum(), price=self.cost(weights), scale=None)
 
     def slope_size(self, mu: Array) -> Vec:
         """The larger of the two terms in the Lagrangian's slope."""
-        return v.maximum(abs(self.gain), abs(self.price * mu))
+        return v.maximum(abs(self.gain), rows.combine(abs(self.price), jnp.abs(mu)))
 
 
 class Shape(NamedTuple):
@@ -52,7 +75,7 @@ class Curvature(NamedTuple):
 
     def at(self, mu: Array) -> Vec:
         """The second derivatives of f + mu g."""
-        return self.of_f if self.of_g is None else self.of_f + self.of_g * mu
+        return self.of_f if self.of_g is None else self.of_f + rows.combine(self.of_g, mu)
 
 
 Hessian = Callable[[Vec], Vec]  # the product with a Hessian
@@ -64,17 +87,18 @@ class Problem(NamedTuple):
     lower: Vec
     upper: Vec
     start: Vec
-    equality: bool
+    equality: Any  # a bool; for several rows, a NumPy array of them
     structure: Structure
     exact: bool  # each evaluation comes with second derivatives
     below_zero: Vec | None  # how far below zero each variable is likely to range, if at all
 
     @classmethod
     def of(
-        cls, lower: Vec, upper: Vec, start: Vec, equality: bool, structure: Structure, exact: bool
+        cls, lower: Vec, upper: Vec, start: Vec, equality: Any, structure: Structure, exact: bool
     ) -> "Problem":
         # A very negative bound only stands in for minus infinity; the start says more.
         below_zero = v.clip(-lower, 0, 10 * v.maximum(abs(start), 1))
+        equality = np.array(equality) if np.ndim(equality) else equality
         return cls(lower, upper, start, equality, structure, exact, below_zero)
 
     @property
@@ -82,8 +106,12 @@ class Problem(NamedTuple):
         return Precision.of(self.start.dtype)
 
     @property
+    def several(self) -> bool:
+        return np.ndim(self.equality) > 0
+
+    @property
     def valid(self) -> Array:
-        return (v.isfinite(self.lower) & (self.lower <= self.upper)).all()
+        return ((self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)).all()
 
     @property
     def fixed(self) -> Vec:
@@ -98,6 +126,16 @@ class Problem(NamedTuple):
             dg = Vec(tuple(jnp.max(block, initial=-jnp.inf) for block in dg.blocks))
         gain, price = v.where(self.fixed, 0, -df), v.where(self.fixed, 0, dg)
         # A sum is the quickest pass that a NaN or an infinity cannot hide from.
+        if self.several:
+            scale, steepest = rows.inner(abs(price), self.magnitude(x)), rows.largest(price)
+            finite = jnp.isfinite(f) & jnp.isfinite(gain.sum() / 2 + (scale + jnp.abs(g)).sum() / 2)
+            violated = self.violation(g) > 0
+            flat = jnp.where(
+                violated.any(), (violated & (steepest == 0)).any(), abs(gain).max() == 0
+            )
+            scale, unit = scale + jnp.abs(g), jnp.where(steepest > 0, steepest, 1)
+            scale = jnp.where(scale > self.precision.negligible * unit, scale, unit)
+            return Point(x, f, g, gain, price, finite, flat, scale)
         finite = jnp.isfinite(f) & jnp.isfinite(g) & jnp.isfinite(gain.sum() / 2 + price.sum() / 2)
         flat = jnp.where(self.violation(g) > 0, (price * price).sum(), (gain * gain).sum()) == 0
         return Point(x, f, g, gain, price, finite, flat)
@@ -105,10 +143,18 @@ class Problem(NamedTuple):
     def blank_point(self) -> Point:
         """Zeros, in the form of a point."""
         zero, zeros = jnp.zeros((), self.start.dtype), v.full_like(self.start, 0)
-        return self.point(zeros, zero, zero, zeros, zeros)
+        shape = np.shape(self.equality)
+        price = v.lift(lambda a: jnp.broadcast_to(a, shape + a.shape))(zeros)
+        return self.point(zeros, zero, jnp.zeros(shape, zero.dtype), zeros, price)
 
     def violation(self, g: Array) -> Array:
-        return jnp.abs(g) if self.equality else jnp.maximum(g, 0)
+        return violation(g, self.equality)
+
+    def total_violation(self, g: Array, scale: Array | None) -> Array:
+        """One number, which for several rows is the norm of their relative violations."""
+        if not self.several:
+            return self.violation(g)
+        return jnp.linalg.norm(self.violation(g) / scale, axis=-1)
 
     def margin(self, bound: Vec) -> Vec:
         """A distance from a bound too small to matter, at which slopes are finite again."""
@@ -156,11 +202,16 @@ class Problem(NamedTuple):
 
     def resource(self, point: Point) -> Array:
         """The scale of g: what the variables hold of the resource, and what is left or owed."""
+        if point.scale is not None:
+            return point.scale
         return v.dot(abs(point.price), self.absolute(point.x)) + jnp.abs(point.g)
 
     def typical(self, point: Point) -> Vec:
         """A positive length for each variable: its amount, or if it is empty an equal share."""
         amount = self.amount(point.x)
+        if point.scale is not None:
+            sizes = point._replace(g=jnp.abs(point.g), price=abs(point.price))
+            point = sizes.surrogate(1 / point.scale)
         if self.structure.linear:
             each = self.resource(point) / float(amount.size)
         else:

@@ -9,23 +9,24 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.typing import ArrayLike
 
 from . import _inputs
 from ._arrays import vec as v
 from ._arrays.control import select
 from ._arrays.vec import Layout, Vec
+from ._constraints import Constraints
 from ._loop.start import retreat
 from ._methods.adaptive import Adaptive
 from ._methods.base import Evaluation, Method
 from ._nlp import Problem
 from ._solution import RUNNING, Status
-from ._tracing import program
+from ._tracing import jacobian, program
+from ._tracing.functions import Functions
 from ._tracing.structure import Structure, prove
 
 
 class ResizerState(NamedTuple):
-    """The state of `resizer`: plain arrays, in a form that does not depend on g."""
+    """The state of `resizer`: plain arrays, whose form depends on g only by its size."""
 
     steps: Array  #: updates made from finite gradients
     status: Array  #: `Status.SUCCESS` if the last step was taken; otherwise why it was not
@@ -34,11 +35,11 @@ class ResizerState(NamedTuple):
 
 
 def resizer(
-    g: Callable[[Any], ArrayLike],
+    g: Callable[[Any], Any] | None,
     *,
     lower: Any = 0.0,
     upper: Any = jnp.inf,
-    equality: bool = False,
+    equality: Any = False,
     method: Method = Adaptive(),  # noqa: B008 (frozen)
 ) -> optax.GradientTransformationExtraArgs:
     """The step that `minimize` loops over, as an optax transformation.
@@ -49,14 +50,14 @@ def resizer(
     may step back from a trial point, so keep the best point that you have seen.
 
     Args:
-        g: The constraint, a function of the parameters.
+        g: The constraints, a function of the parameters, as in `minimize`.
         lower: Bounds, as in `minimize`.
         upper: Likewise.
-        equality: Require g = 0.
+        equality: Likewise.
         method: Any method that `minimize` takes. `Adaptive` takes its curvature from secants.
     """
     _inputs.check_method(method)
-    _inputs.check_flags(equality=equality)
+    Constraints.check_flags(equality)
     if method.curvature == "exact":
         raise ValueError(
             'resizer sees only the gradient of f, so it cannot use curvature="exact". '
@@ -71,7 +72,10 @@ def resizer(
         leaves, treedef = _inputs.variables(params)
         layout = Layout.of(leaves)
         start = v.clip(layout.pack(leaves), *box(leaves, treedef, layout)).blocks
-        return ResizerState(jnp.int32(0), jnp.int32(Status.SUCCESS), start, blank(method, start))
+        constraint = Constraints(g, treedef, ())
+        program.trace(constraint, *leaves)
+        memory = blank(method, start, constraint.equalities(equality, method))
+        return ResizerState(jnp.int32(0), jnp.int32(Status.SUCCESS), start, memory)
 
     def update(
         grads: Any, state: Any, params: Any = None, *, value: Any = None, **_: Any
@@ -89,12 +93,12 @@ def resizer(
         low, high = box(leaves, treedef, layout)
         given = layout.pack(leaves)
         x = v.clip(given, low, high)
-        level, dg, linear = _linearise(
-            _inputs.scalar_function(g, "g", treedef, ()), layout.unpack(x)
-        )
+        constraint = Constraints(g, treedef, ())
+        level, dg, linear = _linearise(constraint, layout.unpack(x))
         df = layout.pack([jnp.asarray(a, x.dtype) for a in jax.tree.leaves(grads)])
-        values = x, jnp.asarray(value, x.dtype), level, df, layout.pack(dg)
-        x, state = _step(method, bool(equality), linear, low, high, values, state)
+        values = x, jnp.asarray(value, x.dtype), level, df, layout.pack(dg, level.shape)
+        flags = constraint.equalities(equality, method)
+        x, state = _step(method, flags, linear, low, high, values, state)
         updates = layout.unpack(_reaching(given, x, low, high))
         return jax.tree.unflatten(jax.tree.structure(params), updates), state
 
@@ -103,14 +107,14 @@ def resizer(
 
 def _linearise(g: Callable[..., Array], leaves: list[Array]) -> tuple[Array, list[Array], bool]:
     """g, its gradient, and whether that is constant."""
-
-    def slopes(*leaves: Array) -> tuple[Array, ...]:
-        level, price = jax.value_and_grad(lambda a: g(*a))(leaves)
-        return level, level, *price, *price
-
-    jaxpr, numbers = program.trace(slopes, *leaves)
-    level, _, *price = program.run(jaxpr, numbers, leaves)
-    return level, price[: len(leaves)], prove(jaxpr).linear
+    functions, numbers = Functions.trace(lambda *a: jnp.zeros((), a[0].dtype), g, leaves)
+    weights = functions.weights()
+    jaxpr, known = program.trace(functools.partial(functions.slopes, numbers), *weights, *leaves)
+    if weights:
+        _, level, *slopes = jacobian.run(jaxpr, known, len(weights[0]), leaves)
+    else:
+        _, level, *slopes = program.run(jaxpr, known, leaves)
+    return level, slopes[len(leaves) :], prove(jaxpr).linear
 
 
 def _named(tree: Any) -> dict[str, Array]:
@@ -118,10 +122,10 @@ def _named(tree: Any) -> dict[str, Array]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in paths}
 
 
-def blank(method: Method, start: Sequence[Array]) -> dict[str, Array]:
+def blank(method: Method, start: Sequence[Array], equality: Any = False) -> dict[str, Array]:
     """What a method remembers before its first step, with room for a curved g."""
     x = Vec(tuple(start))
-    memory = _named(method.init(Problem.of(x, x, x, False, Structure(), False)))
+    memory = _named(method.init(Problem.of(x, x, x, equality, Structure(), False)))
     zeros = {name: jnp.zeros_like(a, a.dtype) for name, a in memory.items()}
     return zeros | {"started": jnp.asarray(False)}
 
@@ -129,7 +133,7 @@ def blank(method: Method, start: Sequence[Array]) -> dict[str, Array]:
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _step(
     method: Method,
-    equality: bool,
+    equality: bool | tuple[bool, ...],
     linear: bool,
     lower: Vec,
     upper: Vec,

@@ -38,7 +38,7 @@ MESSAGES = {
         "or not smooth there. Loosen tol, use float64, or check any hand-written gradient."
     ),
     Status.INFEASIBLE: (
-        "No point that meets the constraint was found; x violates it least. Raise the budget or "
+        "No point that meets the constraints was found; x violates them least. Raise the budget or "
         "widen the bounds, and check the sign of g (g <= 0 is feasible). "
         "If g is not convex, try another start."
     ),
@@ -51,7 +51,7 @@ MESSAGES = {
         "use float64 (jax_enable_x64), minimise log f, or start nearer the answer."
     ),
     Status.INVALID_BOUNDS: (
-        "The bounds are invalid. Make lower finite, upper a number or infinity, and lower <= upper."
+        "The bounds are invalid. Neither may be NaN, and a finite number must lie between them."
     ),
     Status.ASSUMPTION_VIOLATED: (
         "This method needs x > 0, and slopes of f and g that oppose each other in every variable. "
@@ -64,16 +64,34 @@ MESSAGES = {
 }
 
 
+_MOST_NAMES = 20
+
+
+def row_names(tree: Any) -> list[str]:
+    """For each entry of what g returns, the expression that picks it out."""
+    return [
+        f"g{jax.tree_util.keystr(path)}{list(index) if index else ''}"
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(np.shape(leaf))
+    ]
+
+
 class ConvergenceWarning(RuntimeWarning):
     """A plain call to `minimize` ended without success."""
+
+
+class _Text(str):
+    """Prints without quotes inside a container."""
+
+    __repr__ = str.__str__
 
 
 class History(NamedTuple):
     """Entry k is the point tried in iteration k; entry 0 is the start. NaN after the last."""
 
     fun: Array
-    constraint: Array
-    multiplier: Array
+    constraint: Any
+    multiplier: Any
     residual: Array
 
 
@@ -84,8 +102,10 @@ class Solution:
 
     x: Any  #: the point, shaped like x0; after a failure, the best one seen
     fun: Array  #: f at x
-    constraint: Array  #: g at x
-    multiplier: Array  #: mu in f + mu g: the worth of one more unit of resource; 0 if slack
+    constraint: Any  #: g at x
+    multiplier: (
+        Any  #: mu in f + mu g, shaped like g: the worth of one more unit of resource; 0 if slack
+    )
     at_lower: Any  #: booleans shaped like x
     at_upper: Any
     residual: Array  #: the KKT residual, free of units
@@ -104,9 +124,20 @@ class Solution:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         statuses = [Status(int(code)) for code in codes]
         if np.ndim(self.status) == 0:
-            return f"{statuses[0].name}: {MESSAGES[statuses[0]]}"
+            return f"{statuses[0].name}: {self._conflict()}{MESSAGES[statuses[0]]}"
         lines = zip(counts, statuses, strict=True)
         return "\n".join(f"{count} {s.name}: {MESSAGES[s]}" for count, s in lines)
+
+    def _conflict(self) -> str:
+        """Names the rows that cannot all hold."""
+        names = row_names(self.multiplier)
+        if self.status != Status.INFEASIBLE or len(names) < 2:
+            return ""
+        weights = np.concatenate([np.ravel(a) for a in jax.tree.leaves(self.multiplier)])
+        blamed = [name for name, weight in zip(names, weights, strict=True) if weight != 0]
+        more = f" and {len(blamed) - _MOST_NAMES} more" if len(blamed) > _MOST_NAMES else ""
+        verb = "conflict" if len(blamed) > 1 else "cannot be met"
+        return f"{', '.join(blamed[:_MOST_NAMES])}{more} {verb}. " if blamed else ""
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
@@ -125,11 +156,14 @@ class Solution:
             text = np.array2string(np.asarray(a), threshold=8, edgeitems=3, formatter=style)
             return " ".join(text.split())
 
+        def show_tree(tree: Any) -> str:
+            return str(jax.tree.map(lambda a: _Text(show(a)), tree))
+
         rows = {
-            "x": str(jax.tree.map(show, self.x)).replace("'[", "[").replace("]'", "]"),
+            "x": show_tree(self.x),
             "fun": show(self.fun),
-            "constraint": show(self.constraint),
-            "multiplier": show(self.multiplier),
+            "constraint": show_tree(self.constraint),
+            "multiplier": show_tree(self.multiplier),
             "on bounds": f"{count(self.at_lower)} at lower, {count(self.at_upper)} at upper",
             "residual": show(self.residual),
             "work": f"{show(self.nit)} iterations, {show(self.nfev)} evaluations",

@@ -35,6 +35,12 @@ def tie(anchor: Array, tree: T) -> T:
     return jax.tree.map(lambda a: lax.select(anchor, a, a), tree)
 
 
+def like(model: Array, value: Array) -> Array:
+    """`value`, typed as varying over the same axes of `shard_map` as `model`."""
+    missing = jax.typeof(model).mat.varying - jax.typeof(value).mat.varying
+    return cast(Array, lax.pcast(value, tuple(missing), to="varying")) if missing else value
+
+
 def unhoisted(true: Array, tree: T) -> T:
     """The same values, given a flag from a loop's state that XLA cannot prove true.
 

@@ -1,4 +1,4 @@
-"""Conjugate gradients along one linear constraint, without forming a matrix."""
+"""Conjugate gradients along linear constraints, without forming a matrix."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,18 +20,6 @@ class Iterate(NamedTuple):
     value: Array  # x . A x / 2 - rhs . x
     first_value: Array  # at the start
     steps: Array
-
-
-def unit(a: Vec) -> Vec:
-    """`a` scaled to length 1, or zero. Its largest entry is divided out first, against overflow."""
-    largest = abs(a).max()
-    a = a / jnp.where(largest > 0, largest, 1)
-    return a / jnp.sqrt(jnp.maximum((a * a).sum(), 1))
-
-
-def along(a: Vec, normal: Vec) -> Vec:
-    """`a` without its part along a unit normal."""
-    return a - normal * (normal * a).sum()
 
 
 def conjugate_gradients(

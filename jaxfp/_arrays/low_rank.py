@@ -1,14 +1,12 @@
 """Symmetric matrices from a few of their products. `s` and y = H s hold one pair per row."""
 
-import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import vec as v
 from .control import largest_lane, tie
+from .rows import combine, gram, inner
 from .vec import Vec
 
 # A pair counts only if what it adds to the earlier ones is this many times their disagreement.
@@ -19,15 +17,15 @@ _SPARE = 2
 
 def nystrom(s: Vec, y: Vec, product: Callable[[Vec], Vec]) -> Callable[[Vec], Vec]:
     """`product`, but through y' (s y')^-1 y wherever random pairs show that to be all of H."""
-    gram = _gram(s, y)
-    factor = _factor(gram[None], jnp.finfo(gram.dtype).eps ** 0.75)[0]
-    rows = _combine(factor, y)
+    square, eps = gram(s, y), jnp.finfo(s.dtype).eps
+    factor = _factor(square[None], eps**0.75)[0]
+    rows = combine(y, factor)
     # The last pair must add no curvature, and the skipped ones must hide none that is negative.
-    missed = jnp.diagonal(gram)[-_SPARE:] - (_gram(s, rows)[-_SPARE:] ** 2).sum(1)
-    floor = jnp.finfo(gram.dtype).eps ** 0.6 * jnp.trace(gram) / len(gram)
+    missed = jnp.diagonal(square)[-_SPARE:] - (gram(s, rows)[-_SPARE:] ** 2).sum(1)
+    floor = eps**0.6 * jnp.trace(square) / len(square)
     last_pivot = jnp.where(factor[-1, -1] == 0, 0, factor[-1, -1] ** -2)
     needed = largest_lane(~(jnp.maximum(jnp.abs(missed).max(), last_pivot) <= floor))
-    return lambda d: lax.cond(needed, product, lambda d: _combine(_inner(rows, d), rows), d)
+    return lambda d: lax.cond(needed, product, lambda d: combine(rows, inner(rows, d)), d)
 
 
 def block_bfgs(s: Vec, y: Vec) -> Callable[[Vec], Vec]:
@@ -36,9 +34,9 @@ def block_bfgs(s: Vec, y: Vec) -> Callable[[Vec], Vec]:
     Unlike L-BFGS, which is true only to the last pair, this reproduces all of them at once, and
     so copes with far worse conditioning. The newest pair comes first.
     """
-    stiff, spanned = _factor(jnp.stack([_gram(s, y), _gram(s, s)]), jnp.finfo(s.dtype).eps ** 0.5)
-    y, s = _combine(stiff, y), _combine(spanned, s)
-    return lambda d: d + _combine(_inner(y, d), y) - _combine(_inner(s, d), s)
+    stiff, spanned = _factor(jnp.stack([gram(s, y), gram(s, s)]), jnp.finfo(s.dtype).eps ** 0.5)
+    y, s = combine(y, stiff), combine(s, spanned)
+    return lambda d: d + combine(y, inner(y, d)) - combine(s, inner(s, d))
 
 
 def _factor(grams: Array, least: float) -> Array:
@@ -71,29 +69,3 @@ def _factor(grams: Array, least: float) -> Array:
     gram, factor, _ = lax.fori_loop(0, len(index), eliminate, start)
     pivots = jnp.diagonal(gram, axis1=1, axis2=2)
     return factor * jnp.where(pivots > 0, lax.rsqrt(pivots), 0)[..., None]
-
-
-def _inner(rows: Vec, a: Vec) -> Array:
-    return _total(v.lift(lambda r, b: _dot(r, b, range(1, r.ndim), range(b.ndim)))(rows, a))
-
-
-def _gram(rows: Vec, others: Vec) -> Array:
-    return _total(v.lift(lambda a, b: _dot(a, b, *[range(1, a.ndim)] * 2))(rows, others))
-
-
-def _combine(weights: Array, rows: Vec) -> Vec:
-    """The weighted sum of the rows; or one such sum for each row of weights."""
-    return v.lift(lambda a: _dot(weights, a, range(weights.ndim)[-1:], range(1)))(rows)
-
-
-def _total(parts: Vec) -> Array:
-    return functools.reduce(jnp.add, parts.blocks)
-
-
-def _dot(a: Array, b: Array, left: range, right: range) -> Array:
-    sharding = jax.typeof(a).sharding
-    # Explicit axes must be told where a sum over a sharded axis goes.
-    out = sharding.update(spec=jax.P()) if any(sharding.spec) else None
-    # The highest precision keeps float32 off a GPU's reduced-precision matrix units.
-    axes = (tuple(left), tuple(right)), ((), ())
-    return lax.dot_general(a, b, axes, lax.Precision.HIGHEST, out_sharding=out)

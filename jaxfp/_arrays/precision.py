@@ -29,6 +29,11 @@ class Precision(NamedTuple):
         return 30 * self.eps
 
     @property
+    def steep(self) -> float:
+        """How far a penalty outweighs f, which still shows in their sum."""
+        return float(self.eps**-0.4)
+
+    @property
     def negligible(self) -> float:
         """As good as zero, yet with a finite root, logarithm and reciprocal."""
         return float(self.eps**2.5)

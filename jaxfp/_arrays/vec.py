@@ -131,11 +131,12 @@ class Layout:
     def of(cls, leaves: Sequence[Array]) -> Layout:
         return cls(tuple(a.shape for a in leaves), len(leaves) > 1 and jax.device_count() == 1)
 
-    def pack(self, leaves: Sequence[Array]) -> Vec:
+    def pack(self, leaves: Sequence[Array], rows: tuple[int, ...] = ()) -> Vec:
+        """`rows` is the shape of any leading axis."""
         if not self.joined:
             return Vec(tuple(leaves))
-        full = map(jnp.broadcast_to, leaves, self.shapes)
-        return Vec((jnp.concatenate([a.ravel() for a in full]),))
+        full = (jnp.broadcast_to(a, rows + s) for a, s in zip(leaves, self.shapes, strict=True))
+        return Vec((jnp.concatenate([a.reshape(*rows, -1) for a in full], axis=-1),))
 
     def unpack(self, v: Vec) -> list[Array]:
         if not self.joined:

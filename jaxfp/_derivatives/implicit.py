@@ -1,6 +1,6 @@
 """Derivatives of a solution, from the KKT conditions. The iterations play no part.
 
-On the free variables grad L = 0, and g = 0 if the constraint binds, for L = f + mu g.
+On the free variables grad L = 0, and g = 0 for each row that binds, for L = f + mu g.
 Differentiating both gives one symmetric linear system for dx and dmu. A variable on a
 bound follows that bound. The rule calls the solver again, so it is right to any order.
 """
@@ -12,15 +12,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from .._arrays import rows
 from .._arrays import vec as v
 from .._arrays.control import anchor_of, select, tie
 from .._arrays.precision import Precision
 from .._arrays.vec import Layout, Vec
 from .._solution import Solution, Status
-from .._tracing import program
+from .._tracing import jacobian, program
 from .._tracing.functions import Functions
 from .._tracing.structure import prove
 from . import linear
@@ -31,7 +33,7 @@ _NEAR_ENOUGH = 0.4
 
 
 def differentiable(
-    solve: Callable[..., Solution], functions: Functions, equality: bool
+    solve: Callable[..., Solution], functions: Functions, equality: Any
 ) -> Callable[..., Solution]:
     """Attach the rule to `solve(numbers, lower, upper, x0, limits)`, which works on leaves."""
     wrapped = jax.custom_jvp(solve)
@@ -80,34 +82,46 @@ def _changes(
     parameters: list[Array],
     directions: list[Array],
     sol: Solution,
-    equality: bool,
+    equality: Any,
     good: Array,
 ) -> dict[str, Any]:
     """The tangents of a solution. `data` maps the parameters to (numbers, lower, upper)."""
     layout, mu = Layout.of(sol.x), sol.multiplier
     numbers = data(parameters)[0]
     at_lower, at_upper = layout.pack(sol.at_lower), layout.pack(sol.at_upper)
-    fixed = lax.stop_gradient(numbers)
-    df, dg = _slopes(functions, fixed, layout, lax.stop_gradient(sol.x))
-    x = _off_singular_bounds(layout.pack(sol.x), ~v.isfinite(df + dg), at_upper & ~at_lower)
+    jaxpr, known = program.trace(
+        functools.partial(functions.slopes, lax.stop_gradient(numbers)),
+        *functions.weights(),
+        *sol.x,
+    )
+    weights = [jnp.ones_like(mu)] if mu.ndim else []
+    slopes = program.run(jaxpr, known, [*weights, *lax.stop_gradient(sol.x)])[2:]
+    singular = ~v.isfinite(layout.pack(slopes[: len(sol.x)]) + layout.pack(slopes[len(sol.x) :]))
+    x = _off_singular_bounds(layout.pack(sol.x), singular, at_upper & ~at_lower)
     leaves = layout.unpack(x)
-
-    def lagrangian(leaves: Any, parameters: Any) -> Array:
-        numbers = data(parameters)[0]
-        return functions.objective(numbers, leaves) + mu * functions.constraint(numbers, leaves)
 
     def constraint(leaves: Any, parameters: Any) -> Array:
         return functions.constraint(data(parameters)[0], leaves)
 
-    (slope, slope_in_parameters), (price, price_in_parameters) = by_reverse_mode(
-        lambda: [jax.grad(fn, (0, 1))(leaves, parameters) for fn in (lagrangian, constraint)]
-    )
-    slope, price = layout.pack(slope), layout.pack(price)
+    def lagrangian(leaves: Any, parameters: Any) -> Array:
+        f = functions.objective(data(parameters)[0], leaves)
+        return f + (mu * constraint(leaves, parameters)).sum()
 
-    binds = (mu != 0) | equality
-    free = _free(at_lower, at_upper, slope, price * mu, sol.residual)
-    binds &= (free & (abs(price) > 0)).any()
-    normal = v.where(free & binds, price, 0)
+    def first_derivatives() -> tuple[Any, Any, Array]:
+        slopes = jax.grad(lagrangian, (0, 1))(leaves, parameters)
+        price = jacobian.of(lambda *x: constraint(x, parameters), leaves)
+        # The transpose of the pullback, since g may have only a reverse derivative.
+        g, pull = jax.vjp(lambda p: constraint(leaves, p), parameters)
+        return slopes, price, jax.vjp(pull, jnp.zeros_like(g))[1]
+
+    (slope, slope_in_parameters), price, push = by_reverse_mode(first_derivatives)
+    slope, price = layout.pack(slope), layout.pack(price, mu.shape).or_zero()
+    cost = rows.combine(price, mu)
+
+    free = _free(at_lower, at_upper, slope, cost, sol.residual)
+    normal = v.where(free, price, 0)
+    binds = ((mu != 0) | np.asarray(equality)) & (rows.inner(abs(normal), v.full_like(x, 1)) > 0)
+    normal = rows.scaled(normal, binds.astype(mu.dtype))
 
     dlower, dupper = (
         layout.pack(d) for d in jax.jvp(lambda p: data(p)[1:], (parameters,), (directions,))[1]
@@ -123,31 +137,30 @@ def _changes(
         return (gradient.or_zero() * dx).sum()
 
     hessian = hessian_of(lagrangian, layout, x, parameters, lambda p: data(p)[1:])
-    dconstraint = dot(price_in_parameters) + along(price, carried)
+    dconstraint = push((directions,))[0] + rows.inner(price, carried)
     rhs = (
         v.where(free & good, -hessian.mixed(carried, directions), 0),
         jnp.where(binds & good, -dconstraint, 0),
     )
 
     def matvec(u: tuple[Vec, Array]) -> tuple[Vec, Array]:
-        bent = hessian.in_x(v.where(free, u[0], 0)) + normal * u[1]
-        return v.where(free, bent, u[0]), jnp.where(binds, (normal * u[0]).sum(), u[1])
+        bent = hessian.in_x(v.where(free, u[0], 0)) + rows.combine(normal, u[1])
+        return v.where(free, bent, u[0]), jnp.where(binds, rows.inner(normal, u[0]), u[1])
 
-    separable = prove(
-        program.trace(functools.partial(functions.slopes, fixed), *leaves)[0]
-    ).separable
+    separable = prove(jaxpr).separable
 
     def solve(u: tuple[Vec, Array]) -> tuple[Vec, Array]:
         anchor = anchor_of(u, x, good)
         top, border = tie(anchor, (v.where(free & good, u[0], 0), jnp.where(binds & good, u[1], 0)))
-        diagonal = _preconditioner(hessian.in_x, x, free & good, normal * mu, separable, anchor)
+        gross = rows.combine(abs(normal), jnp.abs(mu))
+        diagonal = _preconditioner(hessian.in_x, x, free & good, gross, separable, anchor)
         # Products that come from differences earn a looser tolerance.
         accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
         dx, dmu = linear.solve_bordered(
             hessian.in_x, diagonal, v.where(good & free, normal, 0), top, border, accuracy
         )
         # Exactly nothing comes of nothing, whatever the Hessian holds.
-        asked = (~v.equal(top, 0)).any() | (border != 0)
+        asked = (~v.equal(top, 0)).any() | (border != 0).any()
         dx, dmu = select(asked, (dx, dmu), (top, border))
         return v.where(free, dx, u[0]), jnp.where(binds, dmu, u[1])
 
@@ -157,15 +170,8 @@ def _changes(
         "multiplier": dmu,
         # By the envelope theorem, f needs no second derivative and no linear solve.
         "fun": dot(slope_in_parameters) + along(slope, carried),
-        "constraint": jnp.where(binds, 0, dconstraint + along(v.where(free, price, 0), dx)),
+        "constraint": jnp.where(binds, 0, dconstraint + rows.inner(v.where(free, price, 0), dx)),
     }
-
-
-def _slopes(
-    functions: Functions, numbers: Any, layout: Layout, leaves: list[Array]
-) -> tuple[Vec, Vec]:
-    slopes = functions.slopes(numbers, *leaves)[2:]
-    return layout.pack(slopes[: len(leaves)]), layout.pack(slopes[len(leaves) :])
 
 
 def _off_singular_bounds(x: Vec, singular: Vec, downward: Vec) -> Vec:
@@ -190,12 +196,12 @@ def _preconditioner(
     hessian: Callable[[Vec], Vec], x: Vec, free: Vec, cost: Vec, separable: bool, anchor: Array
 ) -> Vec:
     length = v.where(abs(x) > Precision.of(x.dtype).negligible, abs(x), 1)
-    rows = linear.row_scales(
+    sizes = linear.row_scales(
         lambda u: hessian(v.where(free, u, 0)), tie(anchor, length), separable, anchor
     )
     # A linear variable has no curvature of its own: it just takes up what the others leave.
-    rows = v.where(rows > 0, rows, Precision.of(x.dtype).eps ** 0.5 * abs(cost) / length)
-    return v.where(free, v.where(rows > 0, rows, 1), jnp.inf)
+    sizes = v.where(sizes > 0, sizes, Precision.of(x.dtype).eps ** 0.5 * abs(cost) / length)
+    return v.where(free, v.where(sizes > 0, sizes, 1), jnp.inf)
 
 
 def _gate(good: Array, tree: Any) -> Any:

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from .._arrays import vec as v
 from .._arrays.control import loop
-from .._arrays.linear import Iterate, along, conjugate_gradients, random_signs
+from .._arrays.linear import Iterate, conjugate_gradients, random_signs
 from .._arrays.precision import Precision
+from .._arrays.rows import Basis, combine
 from .._arrays.vec import Vec
 
 T = TypeVar("T")
@@ -56,19 +57,16 @@ def solve_bordered(
     """Solve H dx + normal dmu = rhs and normal . dx = border, by projected conjugate gradients.
 
     H need only be positive definite along the constraint. Variables with an infinite
-    `diagonal` stay at zero; with a zero `normal`, dmu is zero. Failure gives NaN.
+    `diagonal` stay at zero; with a zero `normal`, dmu is zero, and redundant rows share theirs.
+    Failure gives NaN.
     `accuracy` is the relative residual to aim for.
     """
     p = Precision.of(rhs.dtype)
     # Unit scales first, so that no product below overflows or underflows.
     root = v.sqrt(1 / diagonal)
-    length = abs(normal * root).max()
-    length = jnp.where(length > 0, length, 1)
-    unit = normal * root / length
-    norm = jnp.sqrt(jnp.maximum((unit * unit).sum(), 1))
-    unit, length = unit / norm, length * norm
-    rhs, border = rhs * root, border / length
-    size = jnp.maximum(abs(rhs).max(), jnp.abs(border))
+    basis = Basis.of(normal * root, border.ndim > 0)
+    rhs, border = rhs * root, basis.coordinates(border)
+    size = jnp.maximum(abs(rhs).max(), jnp.abs(border).max())
     size = jnp.where(size > 0, size, 1)
     rhs, border = rhs / size, border / size
 
@@ -76,20 +74,20 @@ def solve_bordered(
         return v.where(root > 0, root * hessian(root * u), 0)
 
     def project(u: Vec) -> Vec:
-        return along(along(u, unit), unit)  # twice, since the multiplier's part may dwarf the rest
+        return basis.without(basis.without(u))  # twice: the multipliers' part may dwarf the rest
 
     def unsolved(s: Iterate, tolerance: float) -> Array:
         # Rounding in the multiplier's part of the residual sets a floor.
         floor = p.eps**2 * (s.residual * s.residual).sum()
         return s.energy > jnp.maximum(tolerance**2 * goal, floor)
 
-    projected = along(rhs, unit)
-    goal = jnp.maximum((projected * projected).sum(), border * border)
+    projected = basis.without(rhs)
+    goal = jnp.maximum((projected * projected).sum(), (border * border).sum())
     limit = min(20 * rhs.size + 20, _MAX_STEPS)
     end = conjugate_gradients(
         apply,
         rhs,
-        unit * border,
+        combine(basis.rows, border),
         project,
         lambda s: unsolved(s, accuracy) & (s.steps < limit),
         goal >= 0,
@@ -101,4 +99,4 @@ def solve_bordered(
         | (abs(end.x).max() > 1 / p.noise)
     )
     size = jnp.where(failed, jnp.nan, size)
-    return end.x * root * size, (unit * end.residual).sum() / length * size
+    return end.x * root * size, basis.weights(end.residual) * size

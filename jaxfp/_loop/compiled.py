@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from .._arrays import vec as v
@@ -12,7 +13,7 @@ from .._arrays.control import anchor_of, tie
 from .._arrays.vec import Layout, Vec
 from .._nlp import Problem
 from .._solution import Solution, Status
-from .._tracing import program
+from .._tracing import jacobian, program
 from .._tracing.curvature import choose_curvature
 from .._tracing.structure import prove
 from . import iteration, progress
@@ -49,14 +50,19 @@ def solver(
         layout, count = Layout.of(inputs.x0), len(inputs.x0)
         lower, upper = layout.pack(inputs.lower), layout.pack(inputs.upper)
         start = tie(anchor_of(inputs), v.clip(layout.pack(inputs.x0), lower, upper))
-        structure = proven._replace(uniform=proven.uniform and not layout.joined)
+        shape = np.shape(settings.equality)
+        structure = proven._replace(uniform=proven.uniform and not (layout.joined or shape))
         problem = Problem.of(lower, upper, start, settings.equality, structure, exact)
         if settings.nonnegative:
             problem = problem._replace(below_zero=None)
 
-        def slopes(x: Vec) -> tuple[tuple[Vec, Vec], tuple[Array, Array]]:
-            f, g, *both = program.run(traced.jaxpr, inputs.numbers, layout.unpack(x))
-            return (layout.pack(both[:count]), layout.pack(both[count:])), (f, g)
+        def slopes(x: Vec, *weights: Array) -> tuple[tuple[Vec, Vec], tuple[Array, Array]]:
+            rows, leaves = () if weights else shape, layout.unpack(x)
+            if rows:
+                f, g, *both = jacobian.run(traced.jaxpr, inputs.numbers, rows[0], leaves)
+            else:
+                f, g, *both = program.run(traced.jaxpr, inputs.numbers, [*weights, *leaves])
+            return (layout.pack(both[:count]), layout.pack(both[count:], rows)), (f, g)
 
         end = iteration.solve(problem, slopes, settings, inputs.tol, inputs.max_steps, bar)
         best = end.best

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import low_rank
+from .._arrays import low_rank, rows
 from .._arrays import vec as v
 from .._arrays.control import unhoisted
 from .._arrays.linear import random_signs
@@ -17,8 +17,8 @@ from .._methods.base import Evaluation
 from .._nlp import Curvature, Hessian, Problem
 from .._resizing.formula import shape_from_derivatives
 
-# From x to ((df, dg), (f, g)).
-Slopes = Callable[[Vec], tuple[tuple[Vec, Vec], tuple[Array, Array]]]
+# From x to ((df, dg), (f, g)). Given weights for several rows too, dg is the slope of their sum.
+Slopes = Callable[..., tuple[tuple[Vec, Vec], tuple[Array, Array]]]
 
 # Random products that estimate the size of each row of a coupled Hessian.
 _PROBES = 3
@@ -56,9 +56,13 @@ def _separable(problem: Problem, slopes: Slopes, x: Vec, mu: Array, ones: Vec) -
     point, shape = problem.point(x, f, g, *derivatives[0]), None
     if len(derivatives) > 2:
         # Without a multiplier yet, each variable's own return weighs g.
-        weight = v.where(mu == 0, abs(point.gain / point.price), mu).or_zero()
-        weight = v.where(v.equal(weight, 0), 1, weight)
-        higher = (of_f if linear else of_f + of_g * weight for of_f, of_g in derivatives[1:])
+        idle, unit = (mu == 0).all(), jnp.ones_like(mu) if point.scale is None else 1 / point.scale
+        weight = v.where(idle, abs(point.gain / rows.combine(abs(point.price), unit)), 1).or_zero()
+        weight, mu = v.where(v.equal(weight, 0), 1, weight), jnp.where(idle, unit, mu)
+        higher = (
+            of_f if linear else of_f + rows.combine(of_g, mu) * weight
+            for of_f, of_g in derivatives[1:]
+        )
         shape = shape_from_derivatives(x, *higher)
     of_f, of_g = derivatives[1]
     curvature = Curvature(of_f.or_zero(), None if linear else of_g.or_zero(), shape)
@@ -93,15 +97,20 @@ def _coupled(
     linear = problem.structure.linear
 
     def gradients(x: Vec) -> tuple[tuple[Vec, Vec | None], tuple]:
+        if problem.several:  # their curvature joins f's, so that one product serves them all
+            (df, dg), values = slopes(x, mu)
+            return (df if linear else df + dg, None), (*values, df, None)
         (df, dg), values = slopes(x)
         return (df, None if linear else dg), (*values, df, dg)
 
     _, products, first = jax.linearize(gradients, x, has_aux=True)
+    if problem.several:
+        first = (*first[:3], slopes(x)[0][1])
     point, size = problem.point(x, *first), v.where(problem.free(x), problem.size(x), 0)
     sketched = problem.structure.costly and linear
     count = min(_SKETCH, x.size + 2) if sketched else _PROBES
 
-    downhill = v.sign(point.gain - point.price * mu)
+    downhill = v.sign(point.gain - point.cost(mu))
 
     # The last two are at the scale of the KKT test. Random signs may cancel in a row, but those
     # of the slopes do not where the slopes are only the rounding of x.
@@ -128,5 +137,5 @@ def _coupled(
 
         return low_rank.nystrom(head(directions), head(of_f), product) if sketched else product
 
-    rows = curvature(lambda a: mean(head(a)), length)
-    return Evaluated(Evaluation(point, rows, hessian), curvature(last, size), count + 2)
+    sizes = curvature(lambda a: mean(head(a)), length)
+    return Evaluated(Evaluation(point, sizes, hessian), curvature(last, size), count + 2)

@@ -16,14 +16,14 @@ from . import kkt, progress
 from .evaluation import Slopes, evaluate
 from .probe import Probe
 from .start import Start
-from .stopping import Monitor, Record
+from .stopping import Monitor, Record, reported_multiplier
 
 
 class Settings(NamedTuple):
     """The options that change the compiled program."""
 
     method: Method
-    equality: bool
+    equality: bool | tuple[bool, ...]  # of one row, or of each of several
     nonnegative: bool  # known before the solve; it saves two vectors of memory
     history: int  # entries to record
     progress: bool
@@ -88,7 +88,7 @@ def solve(
         point = trial.point
 
         start, hopeless = s.start.take(problem, point)
-        verdict = kkt.judge(problem, point, curvature, tol)
+        verdict = kkt.judge(problem, point, curvature, now.mu, tol)
         monitor, status = monitor.observe(problem, start, point, verdict, tol, trusted, now.length)
         status = jnp.where(hopeless, int(Status.NONFINITE), status)
         status = jnp.where(valid, status, int(Status.INVALID_BOUNDS))
@@ -111,7 +111,7 @@ def solve(
             return _Proposal(
                 x=taken.x,
                 length=problem.distance(point.x, taken.x),
-                mu=jnp.asarray(taken.mu, x.dtype),
+                mu=jnp.broadcast_to(jnp.asarray(taken.mu, x.dtype), now.mu.shape),
                 method=taken.state if probes else Unheld(taken.state),
                 status=jnp.asarray(taken.status, jnp.int32),
                 nit=now.nit + jnp.int32(taken.status == RUNNING),
@@ -122,26 +122,31 @@ def solve(
         x = when(running & ~start.found, lambda _: start.next(problem, point), now.x)
         return _State(now._replace(x=x), start, monitor, probe, s.nfev + 1, history)
 
-    zero, count = jnp.zeros((), posed.start.dtype), jnp.int32(0)
+    blank, count = posed.blank_point(), jnp.int32(0)
+    row = History(blank.f, blank.g, blank.g, blank.f)
+    unfilled = History(*(jnp.full((settings.history, *a.shape), jnp.nan, a.dtype) for a in row))
     # In a batch, only a lane that is probing needs its method's state held still.
     state = method.init(posed) if probes else Unheld(method.init(posed))
     s = _State(
-        _Proposal(posed.start, zero + jnp.nan, zero, state, jnp.int32(RUNNING), count, count),
-        Start.blank(zero),
+        _Proposal(posed.start, blank.f + jnp.nan, blank.g, state, jnp.int32(RUNNING), count, count),
+        Start.blank(blank),
         Monitor.blank(posed),
         Probe.blank(posed) if probes else None,
         count,
-        History(*[jnp.full(settings.history, zero + jnp.nan)] * 4) if settings.history else None,
+        unfilled if settings.history else None,
     )
     s = loop(lambda s: s.proposal.status == RUNNING, iterate, s, v.isnan(posed.start).any())
     best, end = s.monitor.best, s.proposal
-    margin = jnp.maximum(tol, posed.precision.tol) ** 0.5
-    slack = (best.imbalance < -margin) & (not posed.equality)
-    best = best._replace(multiplier=jnp.where(slack, 0, best.multiplier))
+    best = best._replace(multiplier=reported_multiplier(posed, best, end.status, tol))
     return Outcome(best, end.status, end.nit, s.nfev, end.nhev, s.history)
 
 
 def _report(history: History | None, bar: Array | None, nit: Array, row: History) -> History | None:
     if bar is not None:
         progress.report(bar, nit, row.residual)
-    return None if history is None else select(jnp.arange(len(history.fun)) == nit, row, history)
+    if history is None:
+        return None
+    here = jnp.arange(len(history.fun)) == nit
+    return History(
+        *(jnp.where(here, new[..., None], old.T).T for new, old in zip(row, history, strict=True))
+    )

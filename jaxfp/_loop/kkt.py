@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._arrays import rows
 from .._arrays import vec as v
 from .._arrays.vec import Vec
 from .._nlp import Curvature, Point, Problem
@@ -18,6 +19,8 @@ from .._nlp import Curvature, Point, Problem
 _CURVATURE_WEIGHT = 0.01
 # The part of its way to a bound over which a variable's slope is trusted to stay straight.
 _STRAIGHT = 1e-3
+# The rows' terms in a slope count in full while, overall, they are below this many times their sum.
+_CANCELLING = 30.0
 
 
 class Verdict(NamedTuple):
@@ -25,56 +28,80 @@ class Verdict(NamedTuple):
     residual: Array  # NaN at a point that is not finite
     imbalance: Array  # g, relative to the resource that the free variables hold
     resource: Array  # the denominator of the imbalance
-    cornered: Array  # every variable that g depends on is on the bound that eases a violation
+    cornered: Array  # no variable can ease a violation
 
 
-def judge(problem: Problem, point: Point, curvature: Curvature | None, tol: Array) -> Verdict:
-    """Test a point.
+def judge(
+    problem: Problem, point: Point, curvature: Curvature | None, mu: Array, tol: Array
+) -> Verdict:
+    """Test a point. Several rows are tested with `mu`, the multipliers of the step that led there.
 
     At an interior minimum that the constraint does not touch, gain and mu * price both vanish,
     and their relative difference says nothing. The curvature gives them a scale.
     """
-    x, gain, price, length = point.x, point.gain, point.price, _resolution(problem, point.x)
+    x, gain, length = point.x, point.gain, _resolution(problem, point.x)
     resource = _resource(problem, point, curvature)
     imbalance = jnp.where(point.g == 0, 0, point.g / resource)
-
-    # mu is at least the return of any variable that could take more of the resource,
-    # and at most that of any variable that could give some back.
-    low, high = _returns(point, curvature, length * (tol / 2))
-    least = v.where(problem.can_move(x, price), low, -jnp.inf).max()
-    most = v.where(problem.can_move(x, -price), high, jnp.inf).min()
-    mu = jnp.where(least > most, least / 2 + most / 2, least)
-    if problem.equality:
-        mu = jnp.where(jnp.isneginf(mu), most, mu)
-        infeasibility = jnp.abs(imbalance)
+    if problem.several:
+        cost, gross = point.cost(mu), rows.combine(abs(point.price), jnp.abs(mu))
+        cornered = _cornered(problem, point, cost, gross, mu)
+        # Multipliers that mostly cancel one another would excuse any slope.
+        size = problem.size(x)
+        allowed = _CANCELLING * v.dot(abs(gain) + abs(cost), size) / v.dot(gross, size)
+        terms = v.maximum(abs(cost), gross * jnp.fmin(allowed, 1))
     else:
-        mu = jnp.maximum(mu, 0)
-        infeasibility = jnp.where((mu > 0) | (imbalance > 0), jnp.abs(imbalance), 0)
-    mu = jnp.where(jnp.isfinite(mu), mu, 0)
+        mu, cornered = _multiplier(problem, point, curvature, length * (tol / 2))
+        cost = point.cost(mu)
+        terms = abs(cost)
+    infeasibility = jnp.where(mu == 0, problem.violation(imbalance), jnp.abs(imbalance)).max()
 
-    slope, scale = gain - price * mu, 0.0 if curvature is None else abs(curvature.at(mu)) * length
-    error = abs(slope) / (abs(gain) + abs(price * mu) + scale)
+    slope, scale = gain - cost, 0.0 if curvature is None else abs(curvature.at(mu)) * length
+    error = abs(slope) / (abs(gain) + terms + scale)
     stationarity = v.where(problem.can_move(x, slope), v.where(error < 1, error, 1), 0).max()
     residual = jnp.maximum(stationarity, jnp.minimum(infeasibility, 1))
-    cornered = jnp.where(point.g > 0, most == jnp.inf, least == -jnp.inf)
     return Verdict(mu, jnp.where(point.finite, residual, jnp.nan), imbalance, resource, cornered)
+
+
+def _multiplier(
+    problem: Problem, point: Point, curvature: Curvature | None, change: Vec
+) -> tuple[Array, Array]:
+    """The multiplier that suits a point best, and whether the point is cornered.
+
+    It is at least the return of any variable that could take more of the resource, and at most
+    that of any variable that could give some back.
+    """
+    low, high = _returns(point, curvature, change)
+    least = v.where(problem.can_move(point.x, point.price), low, -jnp.inf).max()
+    most = v.where(problem.can_move(point.x, -point.price), high, jnp.inf).min()
+    mu = jnp.where(least > most, least / 2 + most / 2, least)
+    mu = jnp.where(jnp.isneginf(mu), most, mu) if problem.equality else jnp.maximum(mu, 0)
+    cornered = jnp.where(point.g > 0, most == jnp.inf, least == -jnp.inf)
+    return jnp.where(jnp.isfinite(mu), mu, 0), cornered
+
+
+def _cornered(problem: Problem, point: Point, cost: Vec, gross: Vec, mu: Array) -> Array:
+    """Farkas's test: mu . g is positive, and no variable can lower it."""
+    slope = v.where(abs(cost) * problem.precision.steep > 10 * gross, abs(cost), 0)
+    relief = v.where(slope > 0, slope * problem.room(point.x, -cost), 0).sum()
+    return relief * problem.precision.steep < 10 * (mu * point.g).sum()
 
 
 def _resource(problem: Problem, point: Point, curvature: Curvature | None) -> Array:
     """What the free variables hold. One on a bound counts only for the rounding that it brings."""
     x, price, p = point.x, point.price, problem.precision
     rounding = min(100 * p.noise / p.tol, 0.02) * problem.magnitude(x)
-    held = v.where(problem.free(x), problem.size(x), rounding)
-    if not problem.structure.linear:
-        # Beside a pole of g, a huge price would pass any violation off as rounding in x.
-        inside = (x > problem.lower) & (x < problem.upper)
-        straight = v.where(inside, problem.room(x, price * jnp.sign(point.g)), jnp.inf)
-        if curvature is not None and curvature.of_g is not None:
-            bend = abs(price / curvature.of_g)
-            straight = v.where(bend < straight, bend, straight)
-        violated = problem.violation(point.g) > 0
-        held = v.where(violated, v.minimum(held, straight * (_STRAIGHT / p.tol)), held)
-    return v.dot(abs(price), held + p.negligible / p.tol)
+    held = v.where(problem.free(x), problem.size(x), rounding) + p.negligible / p.tol
+    if problem.structure.linear:
+        return rows.inner(abs(price), held)
+    # Beside a pole of g, a huge price would pass any violation off as rounding in x.
+    inside = (x > problem.lower) & (x < problem.upper)
+    straight = v.where(inside, problem.room(x, rows.scaled(price, jnp.sign(point.g))), jnp.inf)
+    if curvature is not None and curvature.of_g is not None:
+        bend = abs(price / curvature.of_g)
+        straight = v.where(bend < straight, bend, straight)
+    near = v.minimum(held, straight * (_STRAIGHT / p.tol) + p.negligible / p.tol)
+    near = rows.inner(abs(price) * near, v.full_like(x, 1))
+    return jnp.where(problem.violation(point.g) > 0, near, rows.inner(abs(price), held))
 
 
 def _returns(point: Point, curvature: Curvature | None, change: Vec) -> tuple[Vec, Vec]:

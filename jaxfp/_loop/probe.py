@@ -30,7 +30,7 @@ class Probe(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem) -> "Probe":
         point = problem.blank_point()
-        curvature = Curvature(point.x, None if problem.structure.linear else point.x, None)
+        curvature = Curvature(point.x, None if problem.structure.linear else point.price, None)
         return cls(point, jnp.asarray(False), curvature, point.f + jnp.nan)
 
     @property
@@ -58,7 +58,7 @@ class Probe(NamedTuple):
     ) -> tuple["Probe", Vec]:
         """Decide whether to probe next, and say where. `last_step` is NaN at the start."""
         point, residual = self.origin, verdict.residual
-        slope = point.gain - point.price * verdict.multiplier
+        slope = point.gain - point.cost(verdict.multiplier)
         size = v.where(problem.free(point.x), problem.size(point.x), 0)
         total, scale = (abs(slope) * size).sum(), (abs(point.gain) * size).sum() + jnp.abs(point.f)
         # Near a minimum whose value is zero, f vanishes faster than its slope.

@@ -27,9 +27,9 @@ class Start(NamedTuple):
     found: Array
 
     @classmethod
-    def blank(cls, zero: Array) -> "Start":
+    def blank(cls, point: Point) -> "Start":
         no = jnp.asarray(False)
-        return cls(zero, zero, no, jnp.int32(0), no)
+        return cls(point.f, point.g, no, jnp.int32(0), no)
 
     def take(self, problem: Problem, point: Point) -> tuple["Start", Array]:
         """Take in an evaluation. Also returns whether to give up."""
@@ -38,14 +38,14 @@ class Start(NamedTuple):
         flat = jnp.where(given, point.finite & point.flat, self.flat)
         gap, old_gap = problem.violation(point.g), problem.violation(g)
         # With no scale to go by, the step off a bound may have been far too long.
-        overshot = (gap > _OVERSHOOT * jnp.abs(g)) & (g != 0)
+        overshot = ((gap > _OVERSHOOT * jnp.abs(g)) & (g != 0)).any()
         overshot |= (point.f > _OVERSHOOT * jnp.abs(f)) & (f != 0)
         overshot &= self.tries < _TRIES
         # The point beside a flat start must be no worse, or the next try is the start again.
-        worse = jnp.where(old_gap > 0, gap > old_gap, point.f > f) & (self.tries == 1)
+        worse = jnp.where((old_gap > 0).any(), False, point.f > f) & (self.tries == 1)
         found = self.found | (point.finite & ~jnp.where(flat, given | worse, overshot))
         # NaN in the data of a linear g spoils g everywhere.
-        hopeless = (self.tries >= _TRIES) | (jnp.isnan(point.g) & problem.structure.linear)
+        hopeless = (self.tries >= _TRIES) | (jnp.isnan(point.g).any() & problem.structure.linear)
         return Start(f, g, flat, self.tries + ~found, found), ~found & hopeless
 
     def next(self, problem: Problem, point: Point) -> Vec:
@@ -67,7 +67,7 @@ def retreat(problem: Problem, point: Point, tries: Array) -> Vec:
     def on_bound(x: Vec) -> Vec:
         return (x <= lower) | (x >= upper)
 
-    steep = v.equal(point.gain, jnp.inf) | v.equal(point.price, -jnp.inf)
+    steep = v.equal(point.gain, jnp.inf) | v.equal(point.total_price, -jnp.inf)
     steep &= (problem.start <= lower) | (count < x.size)
     grown = v.minimum(lower + (x - lower) * _GROWTH, x / 2 + upper / 2)
     empty = v.where(on_bound(problem.start), problem.start, v.clip(v.full_like(x, 0), lower, upper))

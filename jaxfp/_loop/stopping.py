@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._arrays.control import select
@@ -27,6 +28,7 @@ class Record(NamedTuple):
     multiplier: Array
     residual: Array
     imbalance: Array
+    scale: Array | None  # of each of several rows
 
 
 class Monitor(NamedTuple):
@@ -34,16 +36,17 @@ class Monitor(NamedTuple):
     idle: Array  # steps since the last progress
     least_residual: Array
     f: Array  # at the last point
-    violation: Array
-    seen_below: Array  # some point had g <= 0
+    g: Array
+    seen_below: Array  # some point had g <= 0; with several rows, was feasible
     seen_above: Array
     horizon: Array  # beyond this, x has run away; 0 while x is
 
     @classmethod
     def blank(cls, problem: Problem) -> "Monitor":
         nan, no = jnp.array(jnp.nan, problem.start.dtype), jnp.asarray(False)
-        best = Record(problem.start, nan, nan, nan, nan, nan)
-        return cls(best, jnp.int32(0), nan, nan, nan, no, no, jnp.zeros_like(nan))
+        each = jnp.full(np.shape(problem.equality), nan)
+        best = Record(problem.start, nan, each, each, nan, each, each if problem.several else None)
+        return cls(best, jnp.int32(0), nan, nan, each, no, no, jnp.zeros_like(nan))
 
     def observe(
         self,
@@ -57,20 +60,24 @@ class Monitor(NamedTuple):
     ) -> tuple["Monitor", Array]:
         """Take in a judged point, and return the status that it leads to."""
         p, finite, best = problem.precision, point.finite, self.best
-        margin, violation = jnp.maximum(tol, p.tol), problem.violation(point.g)
-        imbalance = jnp.where(finite, verdict.imbalance, jnp.where(violation == 0, 0, jnp.inf))
-        record = Record(point.x, point.f, point.g, verdict.multiplier, verdict.residual, imbalance)
+        margin, met = jnp.maximum(tol, p.tol), problem.violation(point.g) == 0
+        imbalance = jnp.where(finite, verdict.imbalance, jnp.where(met, 0, jnp.inf))
+        gap = problem.violation(imbalance).max()
+        record = Record(
+            point.x, point.f, point.g, verdict.multiplier, verdict.residual, imbalance, point.scale
+        )
 
         # A stationary point that is worse than a feasible start is no answer.
         worth = jnp.abs(verdict.multiplier) * (jnp.abs(point.g) + p.tol * verdict.resource)
-        doubt = p.noise * jnp.abs(point.f) + 2 * worth
-        undone = (problem.violation(start.g) == 0) & (point.f > start.f + doubt)
+        doubt = p.noise * jnp.abs(point.f) + 2 * worth.sum()
+        undone = (problem.violation(start.g) == 0).all() & (point.f > start.f + doubt)
         passed = trusted & (verdict.residual <= tol) & ~undone
 
         better, clearly = _compare(problem, record, best, verdict, margin)
-        given = jnp.isnan(best.imbalance)
+        given = jnp.isnan(best.imbalance).any()
         progress = (finite & clearly) | ~(verdict.residual >= 0.999 * self.least_residual) & finite
-        progress |= (violation < 0.9 * self.violation) & (jnp.abs(imbalance) > margin**0.5)
+        now, before = (problem.total_violation(g, point.scale) for g in (point.g, self.g))
+        progress |= (now < 0.9 * before) & (gap > margin**0.5)
         largest = problem.absolute(point.x).max()
         horizon = jnp.where(largest > 0, jnp.maximum(largest, 1) / p.eps**2, 0)
         m = Monitor(
@@ -78,22 +85,26 @@ class Monitor(NamedTuple):
             idle=jnp.where(progress | (step > _SHORT), 0, self.idle + 1),
             least_residual=jnp.fmin(self.least_residual, verdict.residual),
             f=point.f,
-            violation=violation,
-            seen_below=self.seen_below | (point.g <= 0),
-            seen_above=self.seen_above | (point.g >= 0) | (not problem.equality),
+            g=point.g,
+            seen_below=self.seen_below | (gap <= margin if problem.several else point.g <= 0),
+            seen_above=self.seen_above
+            | (problem.several or (point.g >= 0) | (not problem.equality)),
             horizon=jnp.where((self.horizon == 0) & start.found, horizon, self.horizon),
         )
 
         stalled = m.idle > (_PATIENCE_SEPARABLE if problem.structure.separable else _PATIENCE)
-        never_met = ~(m.seen_below & m.seen_above) & (jnp.abs(m.best.imbalance) > margin)
+        never_met = (
+            ~(m.seen_below & m.seen_above) & (problem.violation(m.best.imbalance) > margin).any()
+        )
         escaped = largest > m.horizon
-        spent = verdict.cornered | (escaped & (verdict.resource < p.eps * jnp.abs(point.g)))
-        feasible = (violation == 0) | (jnp.abs(verdict.imbalance) <= margin)
+        spent = verdict.cornered | (
+            escaped & (verdict.resource < p.eps * problem.violation(point.g)).any()
+        )
         falling = (escaped & (point.f <= jnp.minimum(m.best.f, self.f))) | jnp.isneginf(point.f)
         status = jnp.int32(RUNNING)
         for code, ended in (
             (Status.STALLED, stalled),
-            (Status.UNBOUNDED, feasible & falling),
+            (Status.UNBOUNDED, (met | (jnp.abs(verdict.imbalance) <= margin)).all() & falling),
             (Status.INFEASIBLE, never_met & (stalled | (finite & spent))),
             (Status.SUCCESS, passed),
         ):
@@ -101,15 +112,28 @@ class Monitor(NamedTuple):
         return m, status
 
 
+def reported_multiplier(problem: Problem, best: Record, status: Array, tol: Array) -> Array:
+    """Zero for a slack row. Of several rows that cannot all hold, nonzero for those at fault."""
+    p = problem.precision
+    slack = (best.imbalance < -(jnp.maximum(tol, p.tol) ** 0.5)) & np.logical_not(problem.equality)
+    mu = jnp.where(slack, 0, best.multiplier)
+    if not problem.several:
+        return mu
+    # The penalty is finite, so f leaves a trace of violation in rows that are not at fault.
+    gap = problem.violation(best.g) / best.scale
+    blame = jnp.where(gap * p.steep > 10 * gap.max(), jnp.sign(best.g) * gap / best.scale, 0)
+    return jnp.where(status == Status.INFEASIBLE, blame, mu)
+
+
 def _compare(
     problem: Problem, new: Record, old: Record, verdict: Verdict, margin: Array
 ) -> tuple[Array, Array]:
     """Whether a point is the best so far, and whether by more than rounding."""
     p = problem.precision
-    new_ok, old_ok = (problem.violation(r.imbalance) <= margin for r in (new, old))
+    new_ok, old_ok = ((problem.violation(r.imbalance) <= margin).all() for r in (new, old))
     g_doubt = jnp.minimum(jnp.abs(new.g - old.g), p.noise * verdict.resource)
-    doubt = 4 * p.eps * jnp.abs(old.f) + jnp.abs(new.multiplier) * g_doubt
-    new_gap, old_gap = problem.violation(new.g), problem.violation(old.g)
+    doubt = 4 * p.eps * jnp.abs(old.f) + (jnp.abs(new.multiplier) * g_doubt).sum()
+    new_gap, old_gap = (problem.total_violation(r.g, new.scale) for r in (new, old))
     # Negated comparisons, so that any point beats a start whose values are NaN.
     cheaper, nearer = ~(new.f >= old.f - doubt), ~(new_gap >= old_gap * (1 - p.noise))
     clearly = jnp.where(old_ok, new_ok & cheaper, new_ok | nearer)

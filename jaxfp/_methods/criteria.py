@@ -9,8 +9,8 @@ from jax import Array
 from .._arrays import vec as v
 from .._arrays.control import select
 from .._nlp import Curvature, Point, Problem, Shape
+from .._resizing.dual import allocate
 from .._resizing.formula import Model, displace, mean_return
-from .._resizing.multiplier import allocate
 from .._solution import RUNNING
 from .base import Step, require
 from .multiplicative import Band, Multiplicative, assumptions_hold, status_of

@@ -6,18 +6,20 @@ and mu, and then runs conjugate gradients on those. The result shifts each varia
 the others' moves do to its slope, so that the next resizing lands on it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from .._arrays import rows
 from .._arrays import vec as v
 from .._arrays.control import loop, select
-from .._arrays.linear import Iterate, along, conjugate_gradients, unit
+from .._arrays.linear import Iterate, conjugate_gradients
 from .._arrays.vec import Vec
 from .._nlp import Hessian
+from .dual import allocate
 from .formula import Model
-from .multiplier import Allocation, allocate
+from .multiplier import Allocation
 
 # An active set that still changes after this many rounds may be cycling.
 _ROUNDS = 6
@@ -56,7 +58,7 @@ class _Round(NamedTuple):
 def solve(
     model: Model,
     coupling: Coupling,
-    equality: bool,
+    equality: Any,
     guess: Array,
     scale: Array,
     resource: Array,
@@ -77,20 +79,22 @@ def solve(
         plan = allocate(model._replace(shift=s.shift), equality, s.last.mu, side, resource, ~s.done)
         going = ~s.done & coupling.applies & ~plan.infeasible
 
-        t, rhs = scaled(plan.move), model.parameter(plan.mu) * root
+        t, rhs = scaled(plan.move), model.at(plan.mu) * root
         usable = v.isfinite(t) & (abs(rhs) < p.huge)
         t, rhs = v.where(usable, t, 0), v.where(usable, rhs, 0)
         low, high = plan.move <= model.down, plan.move >= model.up
         # A variable that leapt from one limit to the other belongs between them.
         leapt = (low & (s.last.move >= model.up)) | (high & (s.last.move <= model.down))
         free = usable & (~(low | high) | (leapt & (s.number > 0) & (model.down < model.up)))
-        normal = unit(v.where(free & ((plan.mu != 0) | equality), model.price / root, 0))
+        binds = ((plan.mu != 0) | equality).astype(scale.dtype)
+        normals = rows.scaled(v.where(free, model.price / root, 0), binds)
+        basis = rows.Basis.of(normals, scale.ndim > 0)
 
         def apply(u: Vec) -> Vec:
             return v.where(usable, coupling.hessian(u / root) / root, 0)
 
         def project(u: Vec) -> Vec:
-            return along(v.where(free, u, 0), normal)
+            return basis.without(v.where(free, u, 0))
 
         projected = project(rhs)
         gradient = jnp.where(s.number == 0, (projected * projected).sum(), s.gradient)
@@ -138,11 +142,11 @@ def solve(
             whole | (s.number >= _ROUNDS - 1) | ~jnp.isfinite(end.value),
         )
 
-    zero, zeros, no = jnp.zeros_like(scale), v.full_like(model.gain, 0), jnp.asarray(False)
+    zero, zeros, no = jnp.zeros((), scale.dtype), v.full_like(model.gain, 0), jnp.asarray(False)
     shift = (
         zeros
         if coupling.caution == 1
-        else model.parameter(guess) * jnp.where(coupling.applies, coupling.caution - 1, zero)
+        else model.at(guess) * jnp.where(coupling.applies, coupling.caution - 1, zero)
     )
     blank = Allocation(zeros, guess, no)
     start = _Round(

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._arrays import rows
 from .._arrays import vec as v
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
@@ -34,6 +35,9 @@ class Model(NamedTuple):
     relax: Array | None = None  # whether to aim short of a constraint that is out of reach
     resolution: float = 0.0  # how closely to locate a jump, relative to the change in log mu
     shift: Vec | None = None  # added to t, to allow for the other variables' moves
+    length: Vec | None = None  # the scale of a move, which several rows need
+    stiffness: Array | None = None  # g may exceed zero by this times mu
+    most: Array | None = None  # a limit on |mu|
 
     @property
     def precision(self) -> Precision:
@@ -53,6 +57,14 @@ class Model(NamedTuple):
         q = self.curvature.shape.q
         t = v.inverse_box_cox(-q, newton, self._remainder(mu) * inverse)
         return v.where(h > self.precision.tiny, v.clip(t, -far, far), newton)
+
+    def at(self, mu: Array) -> Vec:
+        """`parameter`, for one row or several."""
+        if mu.ndim == 0:
+            return self.parameter(mu)
+        cost, (of_f, of_g, shape) = rows.combine(self.price, mu), self.curvature
+        curvature = Curvature(of_f, None if of_g is None else rows.combine(of_g, mu), shape)
+        return self._replace(price=cost, curvature=curvature).parameter(jnp.ones((), mu.dtype))
 
     def _remainder(self, mu: Array) -> Vec:
         """h (1 - q N). A part that is mere rounding, as for a pure power, would hide a tiny mu."""
@@ -79,6 +91,12 @@ class Model(NamedTuple):
             return self.g + v.dot(self.price, move)
         bend = self._convex_part(mu) * self._double_integral(move)
         return self.g + (self.price * move + bend).sum()
+
+    def values(self, move: Vec) -> Array:
+        """Each of several rows after the move."""
+        g = self.g + rows.inner(self.price, move)
+        of_g = self.curvature.of_g
+        return g if of_g is None else g + rows.inner(of_g, self._double_integral(move).or_zero())
 
     def _convex_part(self, mu: Array) -> Vec:
         of_g = self.curvature.of_g
@@ -110,6 +128,13 @@ class Model(NamedTuple):
             (move > self.down) & (move < self.up) & (rate * price > 0), rate * price, 0
         ).sum()
 
+    def rates(self, move: Vec, mu: Array) -> Vec:
+        """How far each variable moves per unit of slope; `move` is the move at mu."""
+        h, shape = self.second_derivative(mu), self.curvature.shape
+        rate = 1 / h if shape is None else (1 + shape.p * move) / self._remainder(mu)
+        free = (move > self.down) & (move < self.up) & (h > self.precision.tiny)
+        return v.where(free & (rate > 0), rate, 0).or_zero()
+
 
 def shape_from_derivatives(x: Vec, second: Vec, third: Vec, fourth: Vec) -> Shape:
     """The curve with these derivatives has p + q = -h'/h and p = h'/h - h''/h'."""
@@ -131,5 +156,5 @@ def displace(problem: Problem, x: Vec, move: Vec) -> Vec:
 
 def mean_return(gain: Vec, price: Vec, weight: Vec, fallback: Array) -> Array:
     """The size of the paper's multiplier: total gain over total price."""
-    mu = v.dot(abs(gain), weight) / v.dot(abs(price), weight)
+    mu = v.dot(abs(gain), weight) / rows.inner(abs(price), weight)
     return jnp.where(jnp.isfinite(mu) & (mu > 0), mu, jnp.abs(fallback))

@@ -63,15 +63,13 @@ class _Range(NamedTuple):
     most: Array
 
 
-def allocate(
-    model: Model, equality: bool, guess: Array, scale: Array, resource: Array, active: Array
+def search(
+    model: Model, equality: bool, guess: Array, scale: Array, tolerance: Array, active: Array
 ) -> Allocation:
-    """Solve for mu from `guess`. `scale` is a nonzero guess, and `resource` the scale of g."""
+    """Solve for mu from `guess`. `scale` is a nonzero guess, and `tolerance` is in g."""
     p, zero, usual = model.precision, jnp.zeros_like(scale), jnp.abs(scale)
-    tolerance, span = 2 * p.eps * resource, p.huge**0.8
-    sizes = _Range(
-        jnp.maximum(usual / span, p.tiny), usual, jnp.minimum(usual * span, p.largest / 4)
-    )
+    span, most = p.huge**0.8, p.largest / 4 if model.most is None else model.most
+    sizes = _Range(jnp.maximum(usual / span, p.tiny), usual, jnp.minimum(usual * span, most))
     start = _Search(
         sign=jnp.sign(scale),
         size=jnp.abs(guess),
@@ -94,6 +92,8 @@ def allocate(
         move = first.move(mu)
         move = v.where(weight == 1, move, old + (move - old) * weight)
         excess, rate = s.sign * first.constraint(move, mu), second.sensitivity(move, mu)
+        if model.stiffness is not None:
+            excess, rate = excess - model.stiffness * s.size, rate + model.stiffness * s.size
         travelled = jnp.abs(jnp.log(s.size / start.size))
         narrow = jnp.where(travelled < jnp.inf, model.resolution * travelled, 0) + 4 * p.eps
         new = _next(s, excess - s.target, rate, equality, sizes, tolerance, narrow)

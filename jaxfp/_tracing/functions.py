@@ -4,9 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend import core
 
+from .._arrays.control import like
 from . import program
 
 Numbers = tuple[list[Array], list[Array]]  # what f and g close over
@@ -35,11 +38,19 @@ class Functions(NamedTuple):
     def constraint(self, numbers: Numbers, leaves: Sequence[Array]) -> Array:
         return program.run(self.g, numbers[1], leaves)[0]
 
-    def slopes(self, numbers: Numbers, *leaves: Array) -> tuple[Any, ...]:
-        """f, g, and the leaves of their gradients, in one flat tuple."""
+    def weights(self) -> list[np.ndarray]:
+        """What `slopes` takes before x: nothing for one row, and a weight for each of several."""
+        g = self.g.outvars[0].aval
+        return [np.ones(g.shape, g.dtype)] if g.shape else []
+
+    def slopes(self, numbers: Numbers, *inputs: Array) -> tuple[Any, ...]:
+        """f, g, and the leaves of the gradients of f and weights . g, in one flat tuple."""
+        count = len(self.weights())
+        weights, leaves = inputs[:count], inputs[count:]
         try:
             f, df = jax.value_and_grad(self.objective, argnums=1)(numbers, leaves)
-            g, dg = jax.value_and_grad(self.constraint, argnums=1)(numbers, leaves)
+            g, pull = jax.vjp(lambda x: self.constraint(numbers, x), leaves)
+            (dg,) = pull(like(g, weights[0]) if weights else jnp.ones_like(g))
         except (ValueError, NotImplementedError) as error:
             raise TypeError(
                 "JAX cannot take the gradient of f or g. Give a callback or a while_loop its "

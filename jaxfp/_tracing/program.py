@@ -31,7 +31,8 @@ def trace(fn: Callable[..., Any], *args: Any) -> tuple[core.Jaxpr, list[Array]]:
 
 
 def run(jaxpr: core.Jaxpr, numbers: Sequence[Array], args: Sequence[Array]) -> list[Array]:
-    return list(core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, list(numbers)))(*args))
+    inputs, count = [*numbers, *args], len(jaxpr.constvars)
+    return list(core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, inputs[:count]))(*inputs[count:]))
 
 
 def is_concrete(a: Any) -> bool:

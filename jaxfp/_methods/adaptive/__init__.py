@@ -12,11 +12,12 @@ from ..._arrays.control import select, when
 from ..._arrays.vec import Vec
 from ..._nlp import Point, Problem
 from ..._resizing import coupling
+from ..._resizing.dual import allocate
 from ..._resizing.formula import Model, displace, mean_return
-from ..._resizing.multiplier import allocate
 from ..._solution import RUNNING
 from ..base import Evaluation, Method, Step
 from . import secant
+from .convex import convexified
 from .exact import coupled, separable
 from .limits import Limits, shifted
 from .merit import Merit
@@ -36,6 +37,7 @@ class Iterate(NamedTuple):
     limits: Limits
     # Exact derivatives are not kept, so after a rejection the next trial is x again.
     returning: Array
+    steps: Array  # that passed
     source: Any  # the state of the source of curvature
 
 
@@ -66,7 +68,7 @@ class Adaptive(Method):
         span = None if problem.exact and problem.structure.separable else point.x
         merit, limits = Merit.at(problem, point), Limits.blank(point.x, span)
         source = _source(problem).init(problem)
-        return Iterate(point.x, point.f, merit, limits, jnp.asarray(False), source)
+        return Iterate(point.x, point.g, merit, limits, jnp.asarray(False), jnp.int32(0), source)
 
     def lengths(self, problem: Problem, state: Iterate, x: Vec) -> Vec:
         assert state.limits.span is not None
@@ -78,6 +80,11 @@ class Adaptive(Method):
         s, review = _review(problem, state, trial.point, first, active)
         point, returning = review.point, ~review.accepted & problem.exact
         supply: Supply = _source(problem).supply(problem, s.source, review, trial)
+
+        if problem.several and (problem.structure.separable or not problem.exact):
+            supply = supply._replace(
+                curvature=convexified(problem, supply.curvature, review, s.steps)
+            )
 
         model = _model(problem, s.limits, review, supply)
         resource, result = problem.resource(point), None
@@ -93,9 +100,17 @@ class Adaptive(Method):
             x=v.where(returning, s.x, displace(problem, s.x, step.move)),
             state=s._replace(merit=merit, returning=returning, source=supply.state(result)),
             status=RUNNING,
-            mu=jnp.where(merit.infeasible, s.scale, merit.mu),
+            mu=_usual(problem, merit, s.scale),
             products=result.products if result is not None and problem.exact else 0,
         )
+
+
+def _usual(problem: Problem, merit: Merit, scale: Array) -> Array:
+    """The step's multipliers; those of a restoration step are brought down to the usual size."""
+    if problem.several:
+        scale = (merit.mu / jnp.abs(merit.mu / scale).sum()).astype(scale.dtype)
+        scale = jnp.where(jnp.isfinite(scale), scale, 0)
+    return jnp.where(merit.infeasible, scale, merit.mu)
 
 
 def _source(problem: Problem) -> Any:
@@ -115,11 +130,14 @@ def _model(problem: Problem, limits: Limits, review: Review, supply: Supply) -> 
         up = v.where(supply.overshot & (back > 0), v.minimum(up, back), up)
     relax = _may_relax(problem, point)
     resolution = _RESOLUTION if problem.exact and supply.curvature.shape is not None else 0.0
-    return Model(supply.g, point.gain, point.price, supply.curvature, down, up, relax, resolution)
+    model = Model(supply.g, point.gain, point.price, supply.curvature, down, up, relax, resolution)
+    return model._replace(length=review.length) if problem.several else model
 
 
 def _may_relax(problem: Problem, point: Point) -> Array | None:
     """Whether a later step could meet the constraint, if the move limits hold this one back."""
+    if problem.several:
+        return None
     if not problem.structure.linear:
         return jnp.asarray(True)
     if problem.structure.separable:  # whose limits are wide enough
@@ -144,18 +162,28 @@ def _review(
 
     def reject(limits: Limits) -> Limits:
         on_g = merit.infeasible | (trial.finite & ~foreseen)
-        slope = v.where(on_g, trial.price * jnp.sign(trial.g), trial.price * merit.mu - trial.gain)
-        return limits.rejected(problem, s.x, trial, slope, jnp.abs(s.scale) * merit.resource)
+        side = jnp.sign(trial.g)
+        if problem.several:
+            side *= jnp.abs(s.scale) * problem.violation(trial.g) / merit.resource
+        slope = trial.cost(jnp.where(on_g, side, merit.mu)) - v.where(on_g, 0, trial.gain)
+        worth = (jnp.abs(s.scale) * merit.resource).min()
+        return limits.rejected(problem, s.x, trial, slope, worth)
 
     limits = when(active & ~accepted, reject, limits)
 
     weight = v.where(first | problem.free(point.x), typical, _BOUND_WEIGHT * typical)
-    scale = mean_return(point.gain, point.price, weight, jnp.where(first, 1, s.scale))
-    if problem.equality:
+    unit = 1 if point.scale is None else 1 / point.scale
+    scale = mean_return(point.gain, point.price, weight, jnp.where(first, unit, s.scale))
+    if not problem.several and problem.equality:
         sign = jnp.where(merit.mu == 0, s.scale, merit.mu)
         sign = jnp.where(first, (point.gain * v.sign(point.price) * weight).sum(), sign)
         scale = jnp.where(sign < 0, -scale, scale)
     scale = jnp.where(~accepted & problem.exact, s.scale, scale)
+
+    guess = scale
+    if problem.several:  # a curved row must have a multiplier, to lend the model its curvature
+        likely = (point.g >= 0) | (not problem.structure.linear)
+        guess = jnp.where(likely & ~problem.equality, scale / len(scale), 0)
 
     review = Review(
         point=point,
@@ -165,11 +193,12 @@ def _review(
         foreseen=foreseen,
         move=trial.x - s.x,
         fall=merit.fall(trial),
-        mu=jnp.where(first | merit.infeasible, scale, merit.mu),
+        mu=jnp.where(first, guess, _usual(problem, merit, scale)),
         scale=scale,
         length=limits.length(problem, point.x, typical if limits.span is None else limits.span),
         typical=typical,
     )
     merit = select(first, Merit.at(problem, trial), merit.after(trial, passed))
     x = v.where(accepted, trial.x, s.x)
-    return s._replace(x=x, scale=scale, merit=merit, limits=limits), review
+    steps = jnp.where(first, 0, s.steps + passed)
+    return s._replace(x=x, scale=scale, merit=merit, limits=limits, steps=steps), review

@@ -53,7 +53,10 @@ class Limits(NamedTuple):
 
         below = room(x - problem.lower, _LOWER, problem.lower)
         above = room(problem.upper - x, _UPPER, problem.upper)
-        return -v.minimum(below, length * (1 - 1 / factor)), v.minimum(above, length * (factor - 1))
+        fall = length * (1 - 1 / factor)
+        if problem.below_zero is not None:  # far from its bound, a variable falls as it rises
+            fall = v.where(x - problem.lower > length * factor, fall * factor, fall)
+        return -v.minimum(below, fall), v.minimum(above, length * (factor - 1))
 
     def accepted(self, problem: Problem, old: Vec, new: Vec) -> "Limits":
         move, span = new - old, self.span

@@ -1,7 +1,7 @@
 """The acceptance test: a non-monotone comparison of the merit function f + mu g + penalty.
 
-The penalty is |mu g| / 2. While mu = 0 it is the last nonzero |mu| times the violation, and
-after a step that could not meet the constraint the violation alone is the merit function.
+Each row's penalty is |mu g| / 2, or while its mu = 0, its last nonzero |mu| times its violation.
+A step that could not meet the constraints is one of restoration: the violation alone judges it.
 """
 
 from typing import NamedTuple
@@ -31,9 +31,9 @@ class Merit(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Merit":
         ceiling = point.f + problem.precision.noise * jnp.abs(point.f)
-        ceiling = jnp.where(problem.violation(point.g) == 0, ceiling, jnp.inf)
-        zero = jnp.zeros_like(point.f)
-        f, g = (jnp.broadcast_to(a, _MEMORY) for a in (point.f, point.g))
+        ceiling = jnp.where(problem.violation(point.g).max() == 0, ceiling, jnp.inf)
+        zero = jnp.zeros_like(point.g)
+        f, g = (jnp.broadcast_to(a, (_MEMORY, *a.shape)) for a in (point.f, point.g))
         return cls(f, g, ceiling, zero, jnp.asarray(False), zero, zero)
 
     def foresaw(self, problem: Problem, trial: Point) -> Array:
@@ -41,35 +41,40 @@ class Merit(NamedTuple):
         if problem.structure.linear:
             return trial.finite
         wild = (problem.violation(trial.g) > _UNFORESEEN * self.resource) & (self.resource > 0)
-        return trial.finite & ~wild
+        return trial.finite & ~wild.any()
 
     def fall(self, trial: Point) -> Array:
         """In the Lagrangian, from the latest accepted point."""
-        return self.recent_f[-1] - trial.f + self.mu * (self.recent_g[-1] - trial.g)
+        return self.recent_f[-1] - trial.f + (self.mu * (self.recent_g[-1] - trial.g)).sum()
 
     def accepts(self, problem: Problem, trial: Point, usual_mu: Array) -> Array:
         mu, noise, f, g = self.mu, problem.precision.noise, self.recent_f[-1], self.recent_g[-1]
         g_noise, usual_mu = noise * self.resource, jnp.abs(usual_mu)
 
+        over_rows = tuple(range(-mu.ndim, 0))
+
+        def violation(g: Array) -> Array:
+            return problem.total_violation(g, self.resource)
+
         def merit(f: Array, g: Array) -> Array:
             # More than half of |mu g| would reject good steps along a curved constraint.
             idle = jnp.minimum(self.penalty, usual_mu) * problem.violation(g)
             penalty = jnp.where(mu == 0, idle, jnp.abs(mu * g) / 2)
-            return jnp.where(self.infeasible, problem.violation(g), f + mu * g + penalty)
+            return jnp.where(self.infeasible, violation(g), f + (mu * g + penalty).sum(over_rows))
 
-        slack = jnp.where(self.infeasible, g_noise, noise * jnp.abs(f) + jnp.abs(mu) * g_noise)
+        slack = noise * jnp.abs(f) + (jnp.abs(mu) * g_noise).sum()
+        slack = jnp.where(self.infeasible, violation(g_noise), slack)
         recent = merit(self.recent_f, self.recent_g)
         worst, latest = recent.max(), recent[-1]
-        ceiling = self.ceiling + jnp.minimum(jnp.abs(mu), usual_mu) * g_noise
+        ceiling = self.ceiling + (jnp.minimum(jnp.abs(mu), usual_mu) * g_noise).sum()
         # The way back from a violation may lead over the ceiling, though it may not end there.
-        violation = problem.violation(trial.g)
-        returning = (violation > g_noise) & (violation < problem.violation(g))
+        returning = (violation(trial.g) > violation(g_noise)) & (violation(trial.g) < violation(g))
         allowed = (trial.f <= jnp.maximum(ceiling, f)) | returning
         return (merit(trial.f, trial.g) <= worst - _MARGIN * (worst - latest) + slack) & allowed
 
     def after(self, trial: Point, accepted: Array) -> "Merit":
         def push(recent: Array, value: Array) -> Array:
-            return jnp.where(accepted, jnp.append(recent[1:], value), recent)
+            return jnp.where(accepted, jnp.concatenate([recent[1:], value[None]]), recent)
 
         return self._replace(
             recent_f=push(self.recent_f, trial.f), recent_g=push(self.recent_g, trial.g)

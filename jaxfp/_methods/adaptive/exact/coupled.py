@@ -43,14 +43,14 @@ def init(problem: Problem) -> Damping:
 def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> Supply:
     assert trial.curvature is not None and trial.hessian is not None
     point, first = review.point, review.first
-    violated = problem.violation(point.g) > 0
+    violated = (problem.violation(point.g) > 0).any()
     damping, stretch = _adapt(problem, s, review, violated)
     # A violated constraint will bind, whatever the last step took it to do.
-    mu = jnp.where((review.mu == 0) & violated, review.scale, review.mu)
+    mu = jnp.where((review.mu == 0).all() & violated, review.scale / review.scale.size, review.mu)
     hessian, rows = trial.hessian(mu), v.where(first, 0, trial.curvature.at(jnp.abs(mu)))
     # The first step has no H: like the paper's, it takes every return to be a power of x.
     slopes = v.where(first, abs(point.gain), point.slope_size(mu))
-    slopes = v.where(slopes > 0, slopes, abs(point.price * review.scale))
+    slopes = v.where(slopes > 0, slopes, point.slope_size(review.scale / review.scale.size))
     metric = slopes / review.length + rows
     metric = v.where(metric > 0, v.minimum(metric, problem.precision.largest / 64), 1)
     diagonal = (_DIAGONAL_PART * rows + metric * damping) / stretch
@@ -71,14 +71,15 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
         )
 
     coupling = Coupling(damped, diagonal, _ACCURACY, _CAUTION, ~first)
-    g = point.g if problem.structure.linear else jnp.where(point.g > 0, stretch, 1) * point.g
+    straight = problem.structure.linear or problem.several
+    g = point.g if straight else jnp.where(point.g > 0, stretch, 1) * point.g
     return Supply(Curvature(diagonal, None, None), coupling, g, FACTOR_COUPLED, None, state)
 
 
 def _adapt(problem: Problem, s: Damping, review: Review, violated: Array) -> tuple[Array, Array]:
     """The damping and the stretch for the next step."""
     point, p = review.point, problem.precision
-    rounding = p.noise * (jnp.abs(point.f) + jnp.abs(review.mu) * problem.resource(point))
+    rounding = p.noise * (jnp.abs(point.f) + (jnp.abs(review.mu) * problem.resource(point)).sum())
     clear = s.predicted > 100 * rounding
     ratio = jnp.where(clear, review.fall / s.predicted, 1)
     poor = ~review.accepted | (review.passed & (ratio < _POOR))
@@ -87,7 +88,7 @@ def _adapt(problem: Problem, s: Damping, review: Review, violated: Array) -> tup
     damping = jnp.where(review.first, 1, jnp.clip(damping, p.eps, _MOST_DAMPING))
     if problem.structure.quadratic:
         return damping, jnp.ones_like(damping)
-    short = ((point.gain - point.price * review.mu) * review.move).sum() > 0
+    short = ((point.gain - point.cost(review.mu)) * review.move).sum() > 0
     steep = review.passed & clear & short & (ratio * s.stretch > _STEEP)
     steep &= (violated == s.violated) | problem.structure.linear
     return damping, jnp.where(steep, 2 * s.stretch, 1)

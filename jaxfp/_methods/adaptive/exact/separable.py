@@ -42,11 +42,12 @@ def supply(problem: Problem, s: Trust, review: Review, trial: Evaluation) -> Sup
     slopes, h = point.slope_size(review.mu), curvature.at(review.mu)
     # A tie between straight lines, broken only by rounding, must not send them far.
     floor = 2 * p.noise * slopes / review.length
-    curvature = curvature._replace(of_f=v.where(abs(curvature.of_f) > 0, curvature.of_f, floor))
+    if not problem.several:
+        curvature = curvature._replace(of_f=v.where(abs(curvature.of_f) > 0, curvature.of_f, floor))
     if problem.structure.quadratic:  # the model is the problem
         return Supply(curvature, None, point.g, FACTOR_SEPARABLE, None, lambda _: s)
 
-    back = (point.price * review.mu - point.gain) * v.sign(move)
+    back = (point.cost(review.mu) - point.gain) * v.sign(move)
     overshot = (back > h * abs(move) / 2) & (back > p.tol * slopes)
     overshot &= review.passed & (abs(move) > p.eps**0.5 * abs(point.x))
 

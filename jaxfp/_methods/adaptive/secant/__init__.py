@@ -1,7 +1,8 @@
 """Curvature from gradients alone.
 
 Each variable is fitted to its own secants until the steps show that the variables are coupled.
-From then on the model is a diagonal with a quasi-Newton correction.
+From then on the model is a diagonal with a quasi-Newton correction. Several constraints are
+fitted as one, their sum weighted by the multipliers.
 """
 
 from typing import NamedTuple
@@ -9,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...._arrays import rows
 from ...._arrays import vec as v
 from ...._arrays.control import select, when
 from ...._arrays.vec import Vec
-from ...._nlp import Point, Problem
+from ...._nlp import Curvature, Point, Problem
 from ...._resizing.coupling import Coupling
 from ...base import Evaluation
 from ..source import FACTOR_COUPLED, FACTOR_SEPARABLE, Review, Supply
@@ -40,8 +42,10 @@ class Secants(NamedTuple):
 
 
 def init(problem: Problem) -> Secants:
-    point = problem.blank_point()
-    return _at(problem, Returns(point, point.f + 1), point.x + 1, point.x + 1)
+    one_row = problem._replace(equality=False)
+    point = one_row.blank_point()
+    blank = _at(one_row, Returns(point, point.f + 1), point.x + 1, point.x + 1)
+    return blank._replace(base=problem.blank_point())
 
 
 def _at(problem: Problem, returns: Returns, span: Vec, length: Vec) -> Secants:
@@ -51,8 +55,33 @@ def _at(problem: Problem, returns: Returns, span: Vec, length: Vec) -> Secants:
 
 
 def supply(problem: Problem, s: Secants, review: Review, trial: Evaluation) -> Supply:
+    if not problem.several:
+        return _supply(problem, s, review, trial.point)
+    point, binds, one = review.point, (review.mu != 0).any(), jnp.ones_like(review.fall)
+    weights = jnp.where(binds, review.mu, review.scale / len(review.mu))
+    whole = _supply(
+        problem._replace(equality=False),
+        s._replace(base=s.base.surrogate(weights)),
+        review._replace(point=point.surrogate(weights), mu=one * binds, scale=one),
+        trial.point.surrogate(weights),
+    )
+    of_f, of_g, shape = whole.curvature
+    if of_g is not None:
+        # The rows whose slopes changed share the curvature, each by the size of its slope.
+        curved = rows.largest(trial.point.price - s.base.price) > 0
+        sizes = rows.scaled(abs(point.price), curved.astype(one.dtype))
+        share = (of_g / rows.combine(sizes, jnp.abs(weights))).or_zero()
+        of_g = rows.scaled(sizes * share, jnp.where(weights < 0, -one, one))
+    return whole._replace(
+        curvature=Curvature(of_f, of_g, shape),
+        g=point.g,
+        state=lambda result: whole.state(result)._replace(base=point),
+    )
+
+
+def _supply(problem: Problem, s: Secants, review: Review, trial: Point) -> Supply:
     returns = Returns(review.point, review.scale)
-    learned, overshot = _learn(problem, s._replace(steps=s.steps + 1), returns, review, trial.point)
+    learned, overshot = _learn(problem, s._replace(steps=s.steps + 1), returns, review, trial)
     fresh = _at(problem, returns, review.typical, review.length)
     if learned.memory is not None and fresh.memory is not None:
         # No pair is kept from before the first step, so the rows need not be cleared.
@@ -85,10 +114,9 @@ def _learn(
     fit, overshot = when(wanted, refit, (s.fit, v.falses_like(length)))
     if s.memory is not None:
         shown = separable.shows_coupling(problem, returns, secant, mu, accepted, s.steps)
-        steps = jnp.where(review.first, 0, s.steps)
         s = s._replace(
             memory=coupled.remember(
-                problem, returns, length, secant, s.memory, mu, steps, ~review.first
+                problem, returns, length, secant, s.memory, mu, s.steps, ~review.first
             ),
             seen_coupling=s.seen_coupling | (trial.finite & shown),
             separable_steps=jnp.where(review.foreseen, s.separable_steps - 1, _SEPARABLE_STEPS),

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...._arrays import vec as v
-from ...._arrays.linear import along, unit
 from ...._arrays.low_rank import block_bfgs
+from ...._arrays.rows import Basis
 from ...._arrays.vec import Vec
 from ...._nlp import Curvature, Hessian, Problem
 from .pairs import Pairs
@@ -82,9 +82,9 @@ def remember(
 
     # Changes in log r share a part that belongs to mu, and only hold along the constraint.
     free, (to_s, to_y) = problem.free(point.x) | (abs(s) > 0), m.scales
-    normal = unit(v.where(free & m.logarithmic & (mu != 0), point.price / m.slope * to_y, 0))
-    whole = s * to_s
-    step, change = along(whole, normal), along(v.where(free, y * to_y, 0), normal)
+    normal = v.where(free & m.logarithmic & (mu != 0), point.price / m.slope * to_y, 0)
+    whole, along = s * to_s, Basis.of(normal, False).without
+    step, change = along(whole), along(v.where(free, y * to_y, 0))
     ss, sy, yy = (step * step).sum(), (step * change).sum(), (change * change).sum()
     sideways = ss > 1e-4 * (whole * whole).sum()
     useful = sideways & (sy > 0) & jnp.isfinite(yy)

@@ -1,0 +1,103 @@
+"""The stress run for several rows. An infeasible problem is solved if it ends INFEASIBLE."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfp
+
+from .planted_rows import plant_batch
+from .stress import ACCURACY, summary
+
+SEED = 7  # one that no fix was tried on
+# Variables, rows, equalities among them, and problems of each structure.
+SIZES = ((4, 2, 0, 700), (3, 8, 1, 600), (12, 5, 2, 700), (40, 30, 6, 500))
+
+
+class Kind(NamedTuple):
+    n: int
+    rows: int
+    equalities: int
+    coupled: bool
+    curved: bool
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def solve_batch(batch, kind, curvature):
+    def solve(p):
+        return jaxfp.minimize(
+            p.f,
+            p.g,
+            p.x0,
+            (kind.coupled, kind.curved),
+            lower=p.lower,
+            upper=p.upper,
+            equality=np.arange(kind.rows) < kind.equalities,
+            method=jaxfp.Adaptive(curvature),
+        )
+
+    return jax.lax.map(solve, batch)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.vmap, in_axes=(0, 0, 0, None))
+def errors(p, x, mu, equalities):
+    """The worst of the gap in f, the rows' violations, and each variable's imbalance."""
+    z, x, tiny = (p.x - p.origin) / p.unit, jnp.clip(x, p.lower, p.upper), jnp.finfo(float).tiny
+    length = jnp.abs(p.x) + p.unit * (z + 0.1)
+    df, dg = jax.grad(p.f)(p.x), jax.jacfwd(p.g)(p.x)
+    hessian = jax.hessian(lambda y: p.f(y) + p.mu @ p.g(y))(p.x)
+    bend = jnp.nan_to_num(jnp.abs(hessian), posinf=0) @ length
+    scale = (jnp.abs(df) + jnp.abs(p.mu) @ jnp.abs(dg) + bend) @ length
+    gap = jnp.abs(p.f(x) - p.f(p.x)) / (scale + 1e-9 * jnp.abs(p.f(p.x)) + tiny)
+
+    df, dg, g = jax.grad(p.f)(x), jax.jacfwd(p.g)(x), p.g(x)
+    violation = jnp.where(jnp.arange(len(g)) < equalities, jnp.abs(g), g)
+    violation /= jnp.abs(dg) @ jnp.maximum(length, jnp.abs(x)) + tiny
+    push, near = -(df + mu @ dg), 1e-6 * length
+    unopposed = jnp.where(push > 0, x < p.upper - near, x > p.lower + near)
+    imbalance = jnp.abs(push) / (jnp.abs(df) + jnp.abs(mu) @ jnp.abs(dg) + bend + tiny)
+    return jnp.max(jnp.array([gap, violation.max(), jnp.where(unopposed, imbalance, 0).max()]))
+
+
+planted = functools.lru_cache(maxsize=2)(plant_batch)
+
+
+def trial(seed, count, kind, curvature, dtype):
+    """Returns the batch, its solutions, and which verdicts are right and which are false."""
+    batch = planted(seed, count, *kind)
+    sol = solve_batch(jax.tree.map(lambda a: a.astype(dtype), batch), kind, curvature)
+    error = errors(batch, sol.x.astype(float), sol.multiplier.astype(float), kind.equalities)
+    optimal, success = (
+        np.asarray(error <= ACCURACY[dtype]) & batch.feasible,
+        np.asarray(sol.success),
+    )
+    right = np.where(batch.feasible, success & optimal, sol.status == jaxfp.Status.INFEASIBLE)
+    return batch, sol, right, success & ~optimal
+
+
+def run(quick, track):
+    cases = [
+        (Kind(*size, coupled, curved), count)
+        for *size, count in SIZES
+        for coupled, curved in itertools.product((False, True), repeat=2)
+    ]
+    paths = list(itertools.product(("exact", "secant"), ACCURACY))
+    if quick:
+        cases, paths = [(Kind(12, 5, 2, False, True), 100)], paths[:1]
+    groups = {}
+    for kind, count in track(cases, "stress with several rows"):
+        for curvature, dtype in paths:
+            _, sol, right, false = trial(SEED, count, kind, curvature, dtype)
+            structure = "coupled" if kind.coupled else "separable"
+            g = "curved" if kind.curved else "linear"
+            for label in ((curvature, structure, g), (curvature, "all", "")):
+                parts = groups.setdefault(label, {}).setdefault(dtype, [])
+                parts.append((right, false, np.asarray(sol.nfev)))
+        jax.clear_caches()
+    order = sorted(groups, key=lambda label: (label[0], label[1] == "all"))
+    return {"Stress run with several rows": [summary(label, groups[label]) for label in order]}

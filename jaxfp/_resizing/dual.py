@@ -1,0 +1,172 @@
+"""The multipliers of several constraints: Newton's method on the model's concave dual function.
+
+Its gradient is the modelled g, and its Hessian is -A diag(1 / h) A' over the free variables.
+Each step is damped as by Levenberg and Marquardt, so that redundant rows do no harm. Along the
+step the rows add up to one, so the search for a single multiplier is the line search.
+
+If no move meets the rows, the multipliers grow without limit. The rows are then made elastic:
+the step minimises f plus a steep penalty on the squares of their relative violations.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import box_qp, rows
+from .._arrays import vec as v
+from .._arrays.control import Unheld, loop, select, when
+from .._arrays.vec import Vec
+from .._nlp import Curvature, violation
+from . import multiplier
+from .formula import Model
+from .multiplier import Allocation
+
+_MAX_STEPS = 100
+# The line search ends at this part of the slope that it began with.
+_LINE_ACCURACY = 0.01
+# The damping is the residual times a factor. That starts here, falls by _RELAX after a full step,
+# and rises after a short one.
+_DAMPING, _RELAX, _SHORT = 0.1, 0.1, 0.1
+# Steps that may fail to halve a residual which is below the tolerance already.
+_PATIENCE = 2
+
+
+class _Line(NamedTuple):
+    direction: Array
+    stiffness: Array  # of the damping and the penalty along it
+    slope: Array  # of the dual function, where it begins
+
+
+class _State(NamedTuple):
+    mu: Array
+    # The Lagrangian's gain is updated, not recomputed, so that small steps keep their digits.
+    gain: Vec
+    move: Unheld[Vec]
+    line: _Line
+    worth: Array  # of all the variables, in the units of f
+    elastic: Array
+    damping: Array
+    residual: Array
+    stalls: Array
+    steps: Array
+    done: Array
+
+
+def allocate(
+    model: Model, equality: Any, guess: Array, scale: Array, resource: Array, active: Array
+) -> Allocation:
+    """Solve for mu from `guess`, for one row or several. `resource` is the scale of each."""
+    if model.g.ndim == 0:
+        tolerance = 2 * model.precision.eps * resource
+        return multiplier.search(model, equality, guess, scale, tolerance, active)
+
+    p, length, zero = model.precision, model.length, jnp.zeros((), guess.dtype)
+    assert length is not None
+    worth = v.dot(abs(model.gain) + abs(model.curvature.of_f) * length, length) + p.tiny
+    owed = violation(model.g, equality) / resource
+    # Relative to the scale of its row, each violation is this times the worth of its multiplier.
+    compliance = jnp.maximum(owed.max(), p.eps) / (p.steep * worth)
+    restart = _Line(jnp.sign(model.g) * owed / compliance / resource, zero, zero)
+
+    def improve(s: _State) -> _State:
+        first, direction = s.steps == 0, s.line.direction
+        give = jnp.where(s.elastic, compliance, 0)
+        room = jnp.where((direction < 0) & ~equality, -s.mu / direction, jnp.inf)
+        along = _along(model, s, give * resource * (resource * s.mu), give, resource, room.min())
+        size = jnp.abs(direction) * resource
+        slope = jnp.where(first, jnp.abs(direction * model.g).sum(), s.line.slope)
+        tolerance = jnp.maximum(_LINE_ACCURACY * slope, 2 * p.eps * size.sum())
+        one = jnp.minimum(zero + 1, room.min())
+        move, t, unbounded = multiplier.search(along, False, one, one, tolerance, ~s.done)
+        mu = jnp.where(t >= room * (1 - 4 * p.eps), 0, s.mu + t * direction)
+
+        held = mu * resource
+        excess = model.values(move) / resource - give * held
+        residual = jnp.where(mu == 0, violation(excess, equality), jnp.abs(excess)).max()
+        gain = s.gain - along.price * t
+        paid = v.dot(abs(model.gain - gain), length)
+        total = jnp.where(first & ~unbounded, worth + paid, s.worth)
+
+        stalls = s.stalls + ((residual < p.tol / 4) & ~(residual < s.residual / 2))
+        done = ~(residual > 4 * p.eps) | (stalls >= _PATIENCE) | (s.steps >= _MAX_STEPS)
+        runaway = (first & unbounded) | (jnp.abs(held).max() > total / p.eps**0.5)
+        runaway &= ~s.elastic & (owed.max() > p.noise) & (residual > p.tol / 4)
+        factor = jnp.where(t < _SHORT, 1 / _RELAX**0.5, jnp.where(t > 0.5, _RELAX, 1))
+        factor = jnp.where(first | (residual < p.tol / 4), 1, factor)
+        damping = jnp.clip(s.damping * factor, p.eps, 1 / _DAMPING)
+
+        def newton(_: _Line) -> _Line:
+            # In units where each multiplier is the worth of its row, relative to `unit`.
+            unit = total + jnp.abs(held).sum()
+            hessian = _hessian(model, along, move, t, jnp.sqrt(unit) / resource)
+            ridge = damping * jnp.minimum(residual, 1)
+            hessian += (ridge + give * unit) * jnp.eye(len(mu), dtype=mu.dtype)
+            lower = None if np.all(equality) else jnp.where(equality, -jnp.inf, -held / unit)
+            step = box_qp.solve(hessian, excess, lower, ~done & ~runaway & ~s.done)
+            direction = step * unit / resource
+            if lower is not None:
+                direction = jnp.where(step <= lower, -mu, direction)
+            return _Line(
+                direction, unit * ridge * (step * step).sum(), unit * (step * excess).sum()
+            )
+
+        line = when(~done & ~runaway & ~s.done, newton, s.line)
+        done |= ~(line.slope > 0)
+        new = _State(
+            mu, gain, Unheld(move), line, total, s.elastic, damping, residual, stalls,
+            s.steps + 1, done,
+        )  # fmt: skip
+        again = start._replace(line=restart, elastic=jnp.asarray(True), move=new.move)
+        return select(runaway, again, new)._replace(
+            move=Unheld(v.where(s.done, s.move.value, move))
+        )
+
+    no, count = jnp.asarray(False), jnp.int32(0)
+    # The first search scales the guess as a whole, which may be wrong by any factor.
+    start = _State(
+        mu=jnp.zeros_like(guess),
+        gain=model.gain,
+        move=Unheld(v.full_like(model.gain, 0)),
+        line=_Line(guess, zero, zero),
+        worth=worth,
+        elastic=no,
+        damping=zero + _DAMPING,
+        residual=zero + jnp.inf,
+        stalls=count,
+        steps=count,
+        done=~active,
+    )
+    s = loop(lambda s: ~s.done, improve, start, active)
+    return Allocation(s.move.value, s.mu, s.elastic)
+
+
+def _along(
+    model: Model, s: _State, allowed: Array, give: Array, resource: Array, most: Array
+) -> Model:
+    """The model of one row whose multiplier is the length of the step."""
+    direction, (_, of_g, shape) = s.line.direction, model.curvature
+    size = direction * resource
+    return model._replace(
+        g=(direction * (model.g - allowed)).sum(),
+        gain=s.gain,
+        price=rows.combine(model.price, direction),
+        curvature=Curvature(
+            model.curvature.at(s.mu), None if of_g is None else rows.combine(of_g, direction), shape
+        ),
+        relax=None,
+        resolution=0.0,
+        stiffness=s.line.stiffness + (give * size * size).sum(),
+        most=most,
+    )
+
+
+def _hessian(model: Model, along: Model, move: Vec, t: Array, scale: Array) -> Array:
+    """Minus the dual function's Hessian, with each row multiplied by `scale`."""
+    price, rate = model.price, along.rates(move, t)
+    if model.curvature.of_g is not None:
+        newton = (along.gain - along.price * t) / along.second_derivative(t)
+        price = price + model.curvature.of_g * v.where(rate > 0, newton, 0)
+    price = rows.scaled(price * v.sqrt(rate), scale)
+    return rows.gram(price, price)
