@@ -43,8 +43,10 @@ def judge(
     resource = _resource(problem, point, curvature)
     imbalance = jnp.where(point.g == 0, 0, point.g / resource)
     if problem.several:
+        mu = _significant(problem, point, mu, tol)
         cost, gross = point.cost(mu), rows.combine(abs(point.price), jnp.abs(mu))
         cornered = _cornered(problem, point, cost, gross, mu)
+        cornered &= (mu * point.g).sum() > (jnp.abs(mu) * resource).sum() * problem.precision.tol
         # Multipliers that mostly cancel one another would excuse any slope.
         size = problem.size(x)
         allowed = _CANCELLING * v.dot(abs(gain) + abs(cost), size) / v.dot(gross, size)
@@ -77,6 +79,17 @@ def _multiplier(
     mu = jnp.where(jnp.isneginf(mu), most, mu) if problem.equality else jnp.maximum(mu, 0)
     cornered = jnp.where(point.g > 0, most == jnp.inf, least == -jnp.inf)
     return jnp.where(jnp.isfinite(mu), mu, 0), cornered
+
+
+def _significant(problem: Problem, point: Point, mu: Array, tol: Array) -> Array:
+    """Zero for each multiplier that shows neither in f nor beside any slope of f.
+
+    Such a remnant of rounding would unbalance the variables that f does not depend on.
+    """
+    gain, worth = abs(point.gain), v.dot(abs(point.gain), problem.magnitude(point.x))
+    beside = rows.largest(point.price * v.where(gain > 0, 1 / gain, 0))
+    share = jnp.maximum(beside, jnp.where(worth > 0, problem.resource(point) / worth, 0))
+    return jnp.where(jnp.abs(mu) * share < tol / 8, 0, mu)
 
 
 def _cornered(problem: Problem, point: Point, cost: Vec, gross: Vec, mu: Array) -> Array:

@@ -77,7 +77,7 @@ def solve(
     def improve(s: _Round) -> _Round:
         side = jnp.where(s.last.mu * scale < 0, -scale, scale)
         plan = allocate(model._replace(shift=s.shift), equality, s.last.mu, side, resource, ~s.done)
-        going = ~s.done & coupling.applies & ~plan.infeasible
+        going = ~s.done & coupling.applies & (~plan.infeasible | (scale.ndim > 0))
 
         t, rhs = scaled(plan.move), model.at(plan.mu) * root
         usable = v.isfinite(t) & (abs(rhs) < p.huge)

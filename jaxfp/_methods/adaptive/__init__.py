@@ -106,11 +106,8 @@ class Adaptive(Method):
 
 
 def _usual(problem: Problem, merit: Merit, scale: Array) -> Array:
-    """The step's multipliers; those of a restoration step are brought down to the usual size."""
-    if problem.several:
-        scale = (merit.mu / jnp.abs(merit.mu / scale).sum()).astype(scale.dtype)
-        scale = jnp.where(jnp.isfinite(scale), scale, 0)
-    return jnp.where(merit.infeasible, scale, merit.mu)
+    """The step's multipliers. That of one row out of reach is infinite, and so of no use."""
+    return merit.mu if problem.several else jnp.where(merit.infeasible, scale, merit.mu)
 
 
 def _source(problem: Problem) -> Any:
