@@ -43,7 +43,10 @@ def cases():
         lower, upper = p.bounds or (-np.inf, np.inf)
 
         def sides(x, p=p):
-            return [jnp.hstack([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(a))]) for a in p.constraint(x)]
+            return [
+                jnp.hstack([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(a))])
+                for a in p.constraint(x)
+            ]
 
         equal, unequal = jax.eval_shape(sides, x0)
         yield Case(
@@ -63,7 +66,8 @@ def judge(case, x, success):
         return "failed"
     x = np.clip(x, case.lower, case.upper)
     f, df, g, dg = jax.tree.map(
-        np.asarray, jax.jit(lambda x: (*jax.value_and_grad(case.f)(x), case.g(x), jax.jacfwd(case.g)(x)))(x)
+        np.asarray,
+        jax.jit(lambda x: (*jax.value_and_grad(case.f)(x), case.g(x), jax.jacfwd(case.g)(x)))(x),
     )
     slack = ACCURACY * (1 + abs(dg) @ abs(x))
     if not (np.where(case.equality, abs(g), g) <= slack / 10).all():
@@ -71,7 +75,12 @@ def judge(case, x, success):
     if f <= case.optimum + 10 * ACCURACY * max(abs(case.optimum), 0.1):
         return "solved"
     near, eye = ACCURACY * (1 + abs(x)), np.eye(len(x))
-    normals = [dg[g > -slack], -dg[case.equality], eye[x > case.upper - near], -eye[x < case.lower + near]]
+    normals = [
+        dg[g > -slack],
+        -dg[case.equality],
+        eye[x > case.upper - near],
+        -eye[x < case.lower + near],
+    ]
     residual = scipy.optimize.nnls(np.vstack([*normals, 0 * x]).T, -df)[1]
     return "local" if residual <= ACCURACY * max(np.linalg.norm(df), 1) else "false"
 
@@ -102,7 +111,10 @@ def run(quick, track):
         jax.clear_caches()
 
     def row(name, outcomes):
-        kinds = {k: [n for n, kind, _ in outcomes if kind == k] for k in ("solved", "local", "failed", "false")}
+        kinds = {
+            k: [n for n, kind, _ in outcomes if kind == k]
+            for k in ("solved", "local", "failed", "false")
+        }
         return {
             "solver": name,
             "problems": len(outcomes),

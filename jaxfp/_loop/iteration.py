@@ -44,6 +44,7 @@ class _Proposal(NamedTuple):
     x: Vec  # the point to evaluate next
     length: Array  # of the step there, relative to x; NaN at the start
     mu: Array
+    restoring: Array
     method: Any
     status: Array
     nit: Array
@@ -89,7 +90,9 @@ def solve(
 
         start, hopeless = s.start.take(problem, point)
         verdict = kkt.judge(problem, point, curvature, now.mu, tol)
-        monitor, status = monitor.observe(problem, start, point, verdict, tol, trusted, now.length)
+        monitor, status = monitor.observe(
+            problem, start, point, verdict, tol, trusted, now.length, now.restoring
+        )
         status = jnp.where(hopeless, int(Status.NONFINITE), status)
         status = jnp.where(valid, status, int(Status.INVALID_BOUNDS))
         row = History(point.f, point.g, verdict.multiplier, verdict.residual)
@@ -112,6 +115,7 @@ def solve(
                 x=taken.x,
                 length=problem.distance(point.x, taken.x),
                 mu=jnp.broadcast_to(jnp.asarray(taken.mu, x.dtype), now.mu.shape),
+                restoring=jnp.asarray(taken.restoring),
                 method=taken.state if probes else Unheld(taken.state),
                 status=jnp.asarray(taken.status, jnp.int32),
                 nit=now.nit + jnp.int32(taken.status == RUNNING),
@@ -128,7 +132,16 @@ def solve(
     # In a batch, only a lane that is probing needs its method's state held still.
     state = method.init(posed) if probes else Unheld(method.init(posed))
     s = _State(
-        _Proposal(posed.start, blank.f + jnp.nan, blank.g, state, jnp.int32(RUNNING), count, count),
+        _Proposal(
+            posed.start,
+            blank.f + jnp.nan,
+            blank.g,
+            jnp.asarray(False),
+            state,
+            jnp.int32(RUNNING),
+            count,
+            count,
+        ),
         Start.blank(blank),
         Monitor.blank(posed),
         Probe.blank(posed) if probes else None,

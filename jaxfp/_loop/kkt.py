@@ -45,8 +45,7 @@ def judge(
     if problem.several:
         mu = _significant(problem, point, mu, tol)
         cost, gross = point.cost(mu), rows.combine(abs(point.price), jnp.abs(mu))
-        cornered = _cornered(problem, point, cost, gross, mu)
-        cornered &= (mu * point.g).sum() > (jnp.abs(mu) * resource).sum() * problem.precision.tol
+        cornered = _cornered(problem, point, mu)
         # Multipliers that mostly cancel one another would excuse any slope.
         size = problem.size(x)
         allowed = _CANCELLING * v.dot(abs(gain) + abs(cost), size) / v.dot(gross, size)
@@ -92,11 +91,14 @@ def _significant(problem: Problem, point: Point, mu: Array, tol: Array) -> Array
     return jnp.where(jnp.abs(mu) * share < tol / 8, 0, mu)
 
 
-def _cornered(problem: Problem, point: Point, cost: Vec, gross: Vec, mu: Array) -> Array:
-    """Farkas's test: mu . g is positive, and no variable can lower it."""
-    slope = v.where(abs(cost) * problem.precision.steep > 10 * gross, abs(cost), 0)
-    relief = v.where(slope > 0, slope * problem.room(point.x, -cost), 0).sum()
-    return relief * problem.precision.steep < 10 * (mu * point.g).sum()
+def _cornered(problem: Problem, point: Point, mu: Array) -> Array:
+    """Farkas's test on the multipliers of a restoration: no variable can lower mu . g to zero."""
+    trace, worth = 10 / problem.precision.steep, jnp.abs(mu) * problem.resource(point)
+    mu = jnp.where(worth > trace * worth.max(), mu, 0)
+    cost, gross = point.cost(mu), rows.combine(abs(point.price), jnp.abs(mu))
+    relief = v.where(abs(cost) > trace * gross, abs(cost) * problem.room(point.x, -cost), 0).sum()
+    owed = (mu * point.g).sum()
+    return (relief < trace * owed) & (owed > problem.precision.tol * worth.sum())
 
 
 def _resource(problem: Problem, point: Point, curvature: Curvature | None) -> Array:

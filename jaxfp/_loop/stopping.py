@@ -17,6 +17,8 @@ from .start import Start
 # method falls less steadily.
 _PATIENCE_SEPARABLE, _PATIENCE = 25, 60
 _SHORT = 0.01
+# In restoration, only a violation that falls to this part of what it was is progress.
+_RESTORED = 0.99
 
 
 class Record(NamedTuple):
@@ -37,6 +39,7 @@ class Monitor(NamedTuple):
     least_residual: Array
     f: Array  # at the last point
     g: Array
+    landmark: Array  # g at the last progress
     seen_below: Array  # some point had g <= 0; with several rows, was feasible
     seen_above: Array
     horizon: Array  # beyond this, x has run away; 0 while x is
@@ -46,7 +49,7 @@ class Monitor(NamedTuple):
         nan, no = jnp.array(jnp.nan, problem.start.dtype), jnp.asarray(False)
         each = jnp.full(np.shape(problem.equality), nan)
         best = Record(problem.start, nan, each, each, nan, each, each if problem.several else None)
-        return cls(best, jnp.int32(0), nan, nan, each, no, no, jnp.zeros_like(nan))
+        return cls(best, jnp.int32(0), nan, nan, each, each, no, no, jnp.zeros_like(nan))
 
     def observe(
         self,
@@ -57,6 +60,7 @@ class Monitor(NamedTuple):
         tol: Array,
         trusted: Array,
         step: Array,
+        restoring: Array,
     ) -> tuple["Monitor", Array]:
         """Take in a judged point, and return the status that it leads to."""
         p, finite, best = problem.precision, point.finite, self.best
@@ -73,19 +77,27 @@ class Monitor(NamedTuple):
         undone = (problem.violation(start.g) == 0).all() & (point.f > start.f + doubt)
         passed = trusted & (verdict.residual <= tol) & ~undone
 
+        if problem.several:  # so that no violation is excused by a scale that it inflated
+            kept = jnp.where(restoring, jnp.fmin(point.scale, best.scale), point.scale)
+            record = record._replace(scale=kept)
         better, clearly = _compare(problem, record, best, verdict, margin)
         given = jnp.isnan(best.imbalance).any()
         progress = (finite & clearly) | ~(verdict.residual >= 0.999 * self.least_residual) & finite
-        now, before = (problem.total_violation(g, point.scale) for g in (point.g, self.g))
+        now, before = (problem.total_violation(g, record.scale) for g in (point.g, self.g))
         progress |= (now < 0.9 * before) & (gap > margin**0.5)
+        progress |= step > _SHORT
+        if problem.several:
+            least = problem.total_violation(self.landmark, record.scale)
+            progress = jnp.where(restoring, finite & ~(now > _RESTORED * least), progress)
         largest = problem.absolute(point.x).max()
         horizon = jnp.where(largest > 0, jnp.maximum(largest, 1) / p.eps**2, 0)
         m = Monitor(
             best=select(given | passed | (finite & better), record, best),
-            idle=jnp.where(progress | (step > _SHORT), 0, self.idle + 1),
+            idle=jnp.where(progress, 0, self.idle + 1),
             least_residual=jnp.fmin(self.least_residual, verdict.residual),
             f=point.f,
             g=point.g,
+            landmark=jnp.where(progress & finite, point.g, self.landmark),
             seen_below=self.seen_below | (gap <= margin if problem.several else point.g <= 0),
             seen_above=self.seen_above
             | (problem.several or (point.g >= 0) | (not problem.equality)),
@@ -97,7 +109,7 @@ class Monitor(NamedTuple):
             ~(m.seen_below & m.seen_above) & (problem.violation(m.best.imbalance) > margin).any()
         )
         escaped = largest > m.horizon
-        spent = verdict.cornered | (
+        spent = (verdict.cornered & (restoring | (not problem.several))) | (
             escaped & (verdict.resource < p.eps * problem.violation(point.g)).any()
         )
         falling = (escaped & (point.f <= jnp.minimum(m.best.f, self.f))) | jnp.isneginf(point.f)

@@ -24,6 +24,7 @@ class Step(NamedTuple):
     state: Any
     status: Array | int  # RUNNING, or the reason why the method cannot go on
     mu: Array | float = 0.0  # weighs g in the second derivatives at x
+    restoring: Array | bool = False  # the step could only lessen the violation of several rows
     products: Array | int = 0  # with the exact Hessian
 
 

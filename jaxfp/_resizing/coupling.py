@@ -34,7 +34,7 @@ class Coupling(NamedTuple):
     hessian: Hessian  # B
     diagonal: Vec  # the curvature in t that the separable model stands for
     accuracy: float  # how closely to solve, relative to the step
-    caution: float  # the part of the separable model's step that the first round tries
+    caution: Array | None  # the part of the separable model's step that the first round tries
     applies: Array  # otherwise the step is the separable model's
 
 
@@ -77,7 +77,7 @@ def solve(
     def improve(s: _Round) -> _Round:
         side = jnp.where(s.last.mu * scale < 0, -scale, scale)
         plan = allocate(model._replace(shift=s.shift), equality, s.last.mu, side, resource, ~s.done)
-        going = ~s.done & coupling.applies & (~plan.infeasible | (scale.ndim > 0))
+        going = ~s.done & coupling.applies & ~plan.infeasible
 
         t, rhs = scaled(plan.move), model.at(plan.mu) * root
         usable = v.isfinite(t) & (abs(rhs) < p.huge)
@@ -122,7 +122,7 @@ def solve(
         slope = (rhs * t).sum()
         curvature = 2 * (end.first_value + slope)
         whole = settled(end) | ~going | ~jnp.isfinite(curvature)
-        cut = ~whole & (curvature > jnp.maximum(slope, 0)) & (coupling.caution < 1)
+        cut = ~whole & (curvature > jnp.maximum(slope, 0)) & (coupling.caution is not None)
         length = jnp.where(cut, jnp.maximum(slope, 0) / curvature, 1)
         value = length * (length * curvature / 2 - slope)
         better = settled(end) | (value < jnp.minimum(s.result.value, 0)) | (s.number == 0)
@@ -143,11 +143,8 @@ def solve(
         )
 
     zero, zeros, no = jnp.zeros((), scale.dtype), v.full_like(model.gain, 0), jnp.asarray(False)
-    shift = (
-        zeros
-        if coupling.caution == 1
-        else model.at(guess) * jnp.where(coupling.applies, coupling.caution - 1, zero)
-    )
+    shift = zeros if coupling.caution is None else model.at(guess) * (coupling.caution - 1)
+    shift = shift.or_zero()
     blank = Allocation(zeros, guess, no)
     start = _Round(
         Result(blank, zero, no, jnp.int32(0)), blank, shift, zero + jnp.nan, zero, zero, ~active

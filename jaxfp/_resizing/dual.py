@@ -67,7 +67,7 @@ def allocate(
     worth = v.dot(abs(model.gain) + abs(model.curvature.of_f) * length, length) + p.tiny
     owed = violation(model.g, equality) / resource
     # Relative to the scale of its row, each violation is this times the worth of its multiplier.
-    compliance = jnp.maximum(owed.max(), p.eps) / (p.steep * (scale * resource).min())
+    compliance = jnp.maximum(owed.max(), p.eps) / (p.steep * (scale * resource).max())
     restart = _Line(jnp.sign(model.g) * owed / compliance / resource, zero, zero)
 
     def improve(s: _State) -> _State:

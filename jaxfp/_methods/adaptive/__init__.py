@@ -88,6 +88,11 @@ class Adaptive(Method):
 
         model = _model(problem, s.limits, review, supply)
         resource, result = problem.resource(point), None
+        if problem.several:
+            # Were a row's scale to grow with its violation, restoration could run into a pole.
+            resource = jnp.where(
+                review.restoring, jnp.minimum(resource, s.merit.resource), resource
+            )
         search = problem.equality, review.mu, s.scale, resource, active & ~returning
         if supply.coupling is None:
             step = allocate(model, *search)
@@ -101,6 +106,7 @@ class Adaptive(Method):
             state=s._replace(merit=merit, returning=returning, source=supply.state(result)),
             status=RUNNING,
             mu=_usual(problem, merit, s.scale),
+            restoring=merit.infeasible & problem.several,
             products=result.products if result is not None and problem.exact else 0,
         )
 
@@ -191,6 +197,7 @@ def _review(
         move=trial.x - s.x,
         fall=merit.fall(trial),
         mu=jnp.where(first, guess, _usual(problem, merit, scale)),
+        restoring=merit.infeasible & ~first & problem.several,
         scale=scale,
         length=limits.length(problem, point.x, typical if limits.span is None else limits.span),
         typical=typical,

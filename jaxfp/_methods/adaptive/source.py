@@ -23,6 +23,7 @@ class Review(NamedTuple):
     move: Vec  # that led to the trial
     fall: Array  # in f + mu g, over that move
     mu: Array  # of that step
+    restoring: Array  # it could only lessen the violation of several rows
     scale: Array  # the mean return, with the sign of mu
     length: Vec  # what a move is relative to
     typical: Vec  # see `Problem.typical`

@@ -50,6 +50,8 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
     hessian, rows = trial.hessian(mu), v.where(first, 0, trial.curvature.at(jnp.abs(mu)))
     # The first step has no H: like the paper's, it takes every return to be a power of x.
     slopes = v.where(first, abs(point.gain), point.slope_size(mu))
+    if problem.several:  # the multipliers of a restoration step are huge, and mostly cancel
+        slopes = v.where(review.restoring, abs(point.gain) + abs(point.cost(mu)), slopes)
     slopes = v.where(slopes > 0, slopes, point.slope_size(review.scale / review.scale.size))
     metric = slopes / review.length + rows
     metric = v.where(metric > 0, v.minimum(metric, problem.precision.largest / 64), 1)
@@ -70,7 +72,9 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
             violated,
         )
 
-    coupling = Coupling(damped, diagonal, _ACCURACY, _CAUTION, ~first)
+    applies = ~first & ~review.restoring
+    caution = jnp.where(applies, _CAUTION, 1).astype(damping.dtype)
+    coupling = Coupling(damped, diagonal, _ACCURACY, caution, applies)
     straight = problem.structure.linear or problem.several
     g = point.g if straight else jnp.where(point.g > 0, stretch, 1) * point.g
     return Supply(Curvature(diagonal, None, None), coupling, g, FACTOR_COUPLED, None, state)

@@ -95,7 +95,9 @@ def _supply(problem: Problem, s: Secants, review: Review, trial: Point) -> Suppl
         return Supply(curvature, None, review.point.g, FACTOR_SEPARABLE, overshot, lambda _: s)
     curvature = select(s.is_coupled, coupled.curvature(problem, returns, s.memory), curvature)
     zero = jnp.zeros_like(review.mu)
-    coupling = Coupling(coupled.hessian(s.memory), s.memory.curvature, _ACCURACY, 1, s.is_coupled)
+    coupling = Coupling(
+        coupled.hessian(s.memory), s.memory.curvature, _ACCURACY, None, s.is_coupled
+    )
     factor = jnp.where(s.seen_coupling, FACTOR_COUPLED, zero + FACTOR_SEPARABLE)
     return Supply(curvature, coupling, review.point.g, factor, overshot, lambda _: s)
 
