@@ -13,6 +13,9 @@ from ._arrays.precision import Precision
 from ._arrays.vec import Vec
 from ._tracing.structure import Structure
 
+# Rows' terms in the slopes may, overall, be this many times their sum. More shows redundant rows.
+_CANCELLING = 30.0
+
 
 def violation(g: Array, equality: Any) -> Array:
     """Of each row."""
@@ -49,10 +52,6 @@ class Point(NamedTuple):
     def surrogate(self, weights: Array) -> "Point":
         """The point of the one constraint weights . g."""
         return self._replace(g=(weights * self.g).sum(), price=self.cost(weights), scale=None)
-
-    def slope_size(self, mu: Array) -> Vec:
-        """The larger of the two terms in the Lagrangian's slope."""
-        return v.maximum(abs(self.gain), rows.combine(abs(self.price), jnp.abs(mu)))
 
 
 class Shape(NamedTuple):
@@ -205,6 +204,23 @@ class Problem(NamedTuple):
         if point.scale is not None:
             return point.scale
         return v.dot(abs(point.price), self.absolute(point.x)) + jnp.abs(point.g)
+
+    def cancellation(self, point: Point, mu: Array) -> Array:
+        """How many times the rows' terms in the slopes exceed what they may sum to. 1 is normal."""
+        net = v.dot(abs(point.gain) + abs(point.cost(mu)), self.magnitude(point.x))
+        gross = v.dot(rows.combine(abs(point.price), jnp.abs(mu)), self.magnitude(point.x))
+        return jnp.fmax(gross / (_CANCELLING * net), 1)
+
+    def cost_size(self, point: Point, mu: Array) -> Vec:
+        """The size of the terms of mu . g's slope, unless the multipliers mostly cancel."""
+        if mu.ndim == 0:
+            return abs(point.cost(mu))
+        gross = rows.combine(abs(point.price), jnp.abs(mu))
+        return v.maximum(abs(point.cost(mu)), gross / self.cancellation(point, mu))
+
+    def slope_size(self, point: Point, mu: Array) -> Vec:
+        """The larger of the two terms in the Lagrangian's slope."""
+        return v.maximum(abs(point.gain), self.cost_size(point, mu))
 
     def typical(self, point: Point) -> Vec:
         """A positive length for each variable: its amount, or if it is empty an equal share."""

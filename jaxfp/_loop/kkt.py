@@ -19,8 +19,6 @@ from .._nlp import Curvature, Point, Problem
 _CURVATURE_WEIGHT = 0.01
 # The part of its way to a bound over which a variable's slope is trusted to stay straight.
 _STRAIGHT = 1e-3
-# The rows' terms in a slope count in full while, overall, they are below this many times their sum.
-_CANCELLING = 30.0
 
 
 class Verdict(NamedTuple):
@@ -43,21 +41,16 @@ def judge(
     resource = _resource(problem, point, curvature)
     imbalance = jnp.where(point.g == 0, 0, point.g / resource)
     if problem.several:
-        mu = _significant(problem, point, mu, tol)
-        cost, gross = point.cost(mu), rows.combine(abs(point.price), jnp.abs(mu))
+        own = abs(gain) + (0.0 if curvature is None else abs(curvature.of_f) * length)
+        mu = _significant(problem, point, own, mu, tol)
         cornered = _cornered(problem, point, mu)
-        # Multipliers that mostly cancel one another would excuse any slope.
-        size = problem.size(x)
-        allowed = _CANCELLING * v.dot(abs(gain) + abs(cost), size) / v.dot(gross, size)
-        terms = v.maximum(abs(cost), gross * jnp.fmin(allowed, 1))
     else:
         mu, cornered = _multiplier(problem, point, curvature, length * (tol / 2))
-        cost = point.cost(mu)
-        terms = abs(cost)
     infeasibility = jnp.where(mu == 0, problem.violation(imbalance), jnp.abs(imbalance)).max()
 
-    slope, scale = gain - cost, 0.0 if curvature is None else abs(curvature.at(mu)) * length
-    error = abs(slope) / (abs(gain) + terms + scale)
+    slope = gain - point.cost(mu)
+    scale = 0.0 if curvature is None else abs(curvature.at(mu)) * length
+    error = abs(slope) / (abs(gain) + problem.cost_size(point, mu) + scale)
     stationarity = v.where(problem.can_move(x, slope), v.where(error < 1, error, 1), 0).max()
     residual = jnp.maximum(stationarity, jnp.minimum(infeasibility, 1))
     return Verdict(mu, jnp.where(point.finite, residual, jnp.nan), imbalance, resource, cornered)
@@ -80,13 +73,13 @@ def _multiplier(
     return jnp.where(jnp.isfinite(mu), mu, 0), cornered
 
 
-def _significant(problem: Problem, point: Point, mu: Array, tol: Array) -> Array:
-    """Zero for each multiplier that shows neither in f nor beside any slope of f.
+def _significant(problem: Problem, point: Point, own: Vec, mu: Array, tol: Array) -> Array:
+    """Zero for each multiplier that shows neither in f nor beside the scale `own` of any slope.
 
     Such a remnant of rounding would unbalance the variables that f does not depend on.
     """
-    gain, worth = abs(point.gain), v.dot(abs(point.gain), problem.magnitude(point.x))
-    beside = rows.largest(point.price * v.where(gain > 0, 1 / gain, 0))
+    worth = v.dot(own, problem.magnitude(point.x))
+    beside = rows.largest(point.price * v.where(own > 0, 1 / own, 0))
     share = jnp.maximum(beside, jnp.where(worth > 0, problem.resource(point) / worth, 0))
     return jnp.where(jnp.abs(mu) * share < tol / 8, 0, mu)
 

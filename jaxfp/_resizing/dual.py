@@ -17,6 +17,7 @@ from jax import Array
 from .._arrays import box_qp, rows
 from .._arrays import vec as v
 from .._arrays.control import Unheld, loop, select, when
+from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .._nlp import Curvature, violation
 from . import multiplier
@@ -31,6 +32,8 @@ _LINE_ACCURACY = 0.01
 _DAMPING, _RELAX, _SHORT = 0.1, 0.1, 0.1
 # Steps that may fail to halve a residual which is below the tolerance already.
 _PATIENCE = 2
+# A larger relative violation comes from a pole of the model, and says no more than this one.
+_WILD = 1e3
 
 
 class _Line(NamedTuple):
@@ -54,6 +57,13 @@ class _State(NamedTuple):
     done: Array
 
 
+def penalty(g: Array, equality: Any, scale: Array, resource: Array) -> Array:
+    """The weight of half the squared relative violations, in a step from a point with this g."""
+    p, owed = Precision.of(g.dtype), violation(g, equality) / resource
+    finite = p.huge**1.5 * jnp.minimum(resource.min(), 1)  # so that the multipliers stay so
+    return jnp.minimum(p.steep * (scale * resource).max(), finite) / jnp.maximum(owed.max(), p.eps)
+
+
 def allocate(
     model: Model, equality: Any, guess: Array, scale: Array, resource: Array, active: Array
 ) -> Allocation:
@@ -66,8 +76,7 @@ def allocate(
     assert length is not None
     worth = v.dot(abs(model.gain) + abs(model.curvature.of_f) * length, length) + p.tiny
     owed = violation(model.g, equality) / resource
-    # Relative to the scale of its row, each violation is this times the worth of its multiplier.
-    compliance = jnp.maximum(owed.max(), p.eps) / (p.steep * (scale * resource).max())
+    compliance = 1 / penalty(model.g, equality, scale, resource)
     restart = _Line(jnp.sign(model.g) * owed / compliance / resource, zero, zero)
 
     def improve(s: _State) -> _State:
@@ -83,7 +92,7 @@ def allocate(
         mu = jnp.where(t >= room * (1 - 4 * p.eps), 0, s.mu + t * direction)
 
         held = mu * resource
-        excess = model.values(move) / resource - give * held
+        excess = jnp.clip(model.values(move) / resource - give * held, -_WILD, _WILD)
         residual = jnp.where(mu == 0, violation(excess, equality), jnp.abs(excess)).max()
         gain = s.gain - along.price * t
         paid = v.dot(abs(model.gain - gain), length)
@@ -91,8 +100,8 @@ def allocate(
 
         stalls = s.stalls + ((residual < p.tol / 4) & ~(residual < s.residual / 2))
         done = ~(residual > 4 * p.eps) | (stalls >= _PATIENCE) | (s.steps >= _MAX_STEPS)
-        runaway = (first & unbounded) | (jnp.abs(held).max() > total / p.eps**0.5)
-        runaway &= ~s.elastic & (owed.max() > p.noise) & (residual > p.tol / 4)
+        runaway = (first & unbounded) | ~(jnp.abs(held).max() <= total / p.eps**0.5)
+        runaway &= ~s.elastic & (owed.max() > p.noise) & ~(residual <= p.tol / 4)
         factor = jnp.where(t < _SHORT, 1 / _RELAX**0.5, jnp.where(t > 0.5, _RELAX, 1))
         factor = jnp.where(first | (residual < p.tol / 4), 1, factor)
         damping = jnp.clip(s.damping * factor, p.eps, 1 / _DAMPING)

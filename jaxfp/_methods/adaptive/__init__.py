@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._arrays import rows
 from ..._arrays import vec as v
 from ..._arrays.control import select, when
 from ..._arrays.vec import Vec
@@ -28,6 +29,10 @@ _BOUND_WEIGHT = 1e-3
 # A jump in a shaped model is mostly a curve that levels off too soon. Locating it exactly would
 # take fifty passes, and the next step moves it anyway.
 _RESOLUTION = 1e-3
+# The most that the penalty of restoration grows by in a step.
+_PENALTY_GROWTH = 10.0
+# The logarithm of the most that a row's modelled curvature may grow by.
+_CURVATURE_RANGE = 30.0
 
 
 class Iterate(NamedTuple):
@@ -87,13 +92,16 @@ class Adaptive(Method):
             )
 
         model = _model(problem, s.limits, review, supply)
-        resource, result = problem.resource(point), None
+        resource, guess, result = problem.resource(point), review.mu, None
         if problem.several:
             # Were a row's scale to grow with its violation, restoration could run into a pole.
             resource = jnp.where(
                 review.restoring, jnp.minimum(resource, s.merit.resource), resource
             )
-        search = problem.equality, review.mu, s.scale, resource, active & ~returning
+            # Left alone, a part of mu that cancels in every slope would never fade.
+            stale = (problem.cancellation(point, guess) > 1) & ~review.restoring
+            guess = jnp.where(stale, _first_guess(problem, point, s.scale), guess)
+        search = problem.equality, guess, s.scale, resource, active & ~returning
         if supply.coupling is None:
             step = allocate(model, *search)
         else:
@@ -109,6 +117,14 @@ class Adaptive(Method):
             restoring=merit.infeasible & problem.several,
             products=result.products if result is not None and problem.exact else 0,
         )
+
+
+def _first_guess(problem: Problem, point: Point, scale: Array) -> Array:
+    if not problem.several:
+        return scale
+    # A curved row must have a multiplier, to lend the model its curvature.
+    likely = (point.g >= 0) | (not problem.structure.linear)
+    return jnp.where(likely & ~problem.equality, scale / len(scale), 0)
 
 
 def _usual(problem: Problem, merit: Merit, scale: Array) -> Array:
@@ -131,6 +147,13 @@ def _model(problem: Problem, limits: Limits, review: Review, supply: Supply) -> 
     if supply.overshot is not None:  # such a variable comes back by bisection
         down = v.where(supply.overshot & (back < 0), v.maximum(down, back), down)
         up = v.where(supply.overshot & (back > 0), v.minimum(up, back), up)
+    _, of_g, shape = supply.curvature
+    if problem.several and of_g is not None and shape is not None:
+        # Once its rows fall idle, a variable would run to the model's pole, where they are infinite.
+        t = _CURVATURE_RANGE / abs(shape.decay)
+        near = rows.combine(of_g, jnp.ones_like(point.g)) > 0
+        down = v.where(near & (shape.decay > 0), v.maximum(down, v.box_cox(shape.p, -t)), down)
+        up = v.where(near & (shape.decay < 0), v.minimum(up, v.box_cox(shape.p, t)), up)
     relax = _may_relax(problem, point)
     resolution = _RESOLUTION if problem.exact and supply.curvature.shape is not None else 0.0
     model = Model(supply.g, point.gain, point.price, supply.curvature, down, up, relax, resolution)
@@ -164,7 +187,7 @@ def _review(
     limits = select(first, blank, limits)
 
     def reject(limits: Limits) -> Limits:
-        on_g = merit.infeasible | (trial.finite & ~foreseen)
+        on_g = (merit.infeasible & (not problem.several)) | (trial.finite & ~foreseen)
         side = jnp.sign(trial.g)
         if problem.several:
             side *= jnp.abs(s.scale) * problem.violation(trial.g) / merit.resource
@@ -181,12 +204,11 @@ def _review(
         sign = jnp.where(merit.mu == 0, s.scale, merit.mu)
         sign = jnp.where(first, (point.gain * v.sign(point.price) * weight).sum(), sign)
         scale = jnp.where(sign < 0, -scale, scale)
+    if problem.several:  # the scale sets the penalty of restoration, which f must not outrun
+        most = _PENALTY_GROWTH * (s.scale * merit.resource).max()
+        held = jnp.fmin(most / (scale * jnp.minimum(point.scale, merit.resource)).max(), 1)
+        scale *= jnp.where(merit.infeasible & ~first, held, 1)
     scale = jnp.where(~accepted & problem.exact, s.scale, scale)
-
-    guess = scale
-    if problem.several:  # a curved row must have a multiplier, to lend the model its curvature
-        likely = (point.g >= 0) | (not problem.structure.linear)
-        guess = jnp.where(likely & ~problem.equality, scale / len(scale), 0)
 
     review = Review(
         point=point,
@@ -196,7 +218,7 @@ def _review(
         foreseen=foreseen,
         move=trial.x - s.x,
         fall=merit.fall(trial),
-        mu=jnp.where(first, guess, _usual(problem, merit, scale)),
+        mu=jnp.where(first, _first_guess(problem, point, scale), _usual(problem, merit, scale)),
         restoring=merit.infeasible & ~first & problem.several,
         scale=scale,
         length=limits.length(problem, point.x, typical if limits.span is None else limits.span),

@@ -29,9 +29,9 @@ def convexified(problem: Problem, curvature: Curvature, review: Review, steps: A
 
     least = problem.precision.eps**0.5
     weight = jnp.maximum(_FADE ** steps.astype(mu.dtype), least)
-    slopes = point.slope_size(jnp.where(review.first, 0, mu))
+    slopes = problem.slope_size(point, jnp.where(review.first, 0, mu))
     linear = ~(total * review.length > jnp.maximum(_LINEAR * weight, least) * slopes)
-    slopes = point.slope_size(jnp.abs(mu) + jnp.abs(review.scale) / len(mu))
+    slopes = problem.slope_size(point, jnp.abs(mu) + jnp.abs(review.scale) / len(mu))
     proximal = slopes / review.length
     if of_g is not None:
         folded = linear | (of_f < 0)

@@ -1,7 +1,8 @@
 """The acceptance test: a non-monotone comparison of the merit function f + mu g + penalty.
 
 Each row's penalty is |mu g| / 2, or while its mu = 0, its last nonzero |mu| times its violation.
-A step that could not meet the constraints is one of restoration: the violation alone judges it.
+A step that could not meet the constraints is one of restoration: with one row the violation
+alone judges it, and with several the penalty function that it minimised.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._nlp import Point, Problem
+from ..._resizing import dual
 from ..._resizing.multiplier import Allocation
 
 # A step must beat the worst of this many accepted points, so that few are rejected; and by
@@ -53,6 +55,10 @@ class Merit(NamedTuple):
 
         over_rows = tuple(range(-mu.ndim, 0))
 
+        weight = (
+            dual.penalty(g, problem.equality, usual_mu, self.resource) if problem.several else 0
+        )
+
         def violation(g: Array) -> Array:
             return problem.total_violation(g, self.resource)
 
@@ -60,10 +66,11 @@ class Merit(NamedTuple):
             # More than half of |mu g| would reject good steps along a curved constraint.
             idle = jnp.minimum(self.penalty, usual_mu) * problem.violation(g)
             penalty = jnp.where(mu == 0, idle, jnp.abs(mu * g) / 2)
-            return jnp.where(self.infeasible, violation(g), f + (mu * g + penalty).sum(over_rows))
+            restoration = f + weight * violation(g) ** 2 / 2 if problem.several else violation(g)
+            return jnp.where(self.infeasible, restoration, f + (mu * g + penalty).sum(over_rows))
 
         slack = noise * jnp.abs(f) + (jnp.abs(mu) * g_noise).sum()
-        slack = jnp.where(self.infeasible, violation(g_noise), slack)
+        slack = slack if problem.several else jnp.where(self.infeasible, g_noise, slack)
         recent = merit(self.recent_f, self.recent_g)
         worst, latest = recent.max(), recent[-1]
         ceiling = self.ceiling + (jnp.minimum(jnp.abs(mu), usual_mu) * g_noise).sum()

@@ -49,10 +49,12 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
     mu = jnp.where((review.mu == 0).all() & violated, review.scale / review.scale.size, review.mu)
     hessian, rows = trial.hessian(mu), v.where(first, 0, trial.curvature.at(jnp.abs(mu)))
     # The first step has no H: like the paper's, it takes every return to be a power of x.
-    slopes = v.where(first, abs(point.gain), point.slope_size(mu))
+    slopes = v.where(first, abs(point.gain), problem.slope_size(point, mu))
     if problem.several:  # the multipliers of a restoration step are huge, and mostly cancel
         slopes = v.where(review.restoring, abs(point.gain) + abs(point.cost(mu)), slopes)
-    slopes = v.where(slopes > 0, slopes, point.slope_size(review.scale / review.scale.size))
+    slopes = v.where(
+        slopes > 0, slopes, problem.slope_size(point, review.scale / review.scale.size)
+    )
     metric = slopes / review.length + rows
     metric = v.where(metric > 0, v.minimum(metric, problem.precision.largest / 64), 1)
     diagonal = (_DIAGONAL_PART * rows + metric * damping) / stretch

@@ -39,7 +39,7 @@ def init(problem: Problem) -> Trust:
 def supply(problem: Problem, s: Trust, review: Review, trial: Evaluation) -> Supply:
     point, move, curvature, p = review.point, review.move, trial.curvature, problem.precision
     assert curvature is not None
-    slopes, h = point.slope_size(review.mu), curvature.at(review.mu)
+    slopes, h = problem.slope_size(point, review.mu), curvature.at(review.mu)
     # A tie between straight lines, broken only by rounding, must not send them far.
     floor = 2 * p.noise * slopes / review.length
     if not problem.several:
@@ -56,7 +56,7 @@ def supply(problem: Problem, s: Trust, review: Review, trial: Evaluation) -> Sup
     factor = jnp.where(review.first, FACTOR_SEPARABLE, jnp.where(review.accepted, factor, lowered))
 
     flat, last = v.equal(h, 0), v.where(review.passed, abs(move), 0)
-    bracketed = ~review.first & (s.bracketed | (overshot & flat))
+    bracketed = ~review.first & (s.bracketed | (overshot & flat)) & (not problem.several)
     reach = v.maximum(_SEEKING * last, review.length)
     reach = v.where(flat, v.where(bracketed & (last > 0), _BRACKETED * last, reach), jnp.inf)
 
