@@ -11,11 +11,33 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from . import evaluations, overhead, paper, pipelines, scaling, speed, stress
+from . import (
+    evaluations,
+    overhead,
+    paper,
+    pipelines,
+    scaling,
+    several,
+    speed,
+    stress,
+    stress_rows,
+    textbook,
+)
 
 PARTS = {
     module.__name__.split(".")[-1]: module
-    for module in (evaluations, stress, speed, pipelines, scaling, overhead, paper)
+    for module in (
+        evaluations,
+        stress,
+        stress_rows,
+        textbook,
+        speed,
+        several,
+        pipelines,
+        scaling,
+        overhead,
+        paper,
+    )
 }
 PACKAGES = "jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver clarabel"
 

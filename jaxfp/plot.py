@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from . import _inputs
-from ._solution import Solution
+from ._solution import Solution, row_names
 
 try:
     import matplotlib.pyplot as plt
@@ -16,19 +17,35 @@ try:
 except ImportError as error:
     raise ImportError('jaxfp.plot needs matplotlib: pip install ".[plot]" in the clone.') from error
 
-__all__ = ["allocation", "convergence"]
+__all__ = ["allocation", "constraints", "convergence"]
 
 # Beyond this many variables, bars would be thinner than a pixel.
 _MOST_BARS = 200
+# Beyond this many constraints, their names would overlap.
+_MOST_NAMES = 40
 
 
 def convergence(sol: Solution) -> Figure:
-    """Draw f and the KKT residual at each iteration of a solve with `history=True`."""
+    """Draw f and the KKT residual at each iteration of a solve with `history=True`.
+
+    With several constraints, a third panel shows the multipliers. A gap means an idle row.
+    """
     _require_single(sol)
     if sol.history is None:
         raise ValueError("There is no history to draw; solve with history=True.")
     count = int(sol.nit) + 1
-    figure, (top, bottom) = plt.subplots(2, sharex=True, layout="constrained")
+    names = row_names(sol.multiplier)
+    figure, (top, *middle, bottom) = plt.subplots(
+        3 if len(names) > 1 else 2, sharex=True, layout="constrained"
+    )
+    for axes in middle:
+        prices = abs(_flat(sol.history.multiplier, len(sol.history.fun))[:count])
+        for name, price in zip(names, prices.T, strict=True):
+            if (price > 0).any():
+                axes.semilogy(np.where(price > 0, price, np.nan), ".-", label=name)
+        axes.set(ylabel="|multiplier|")
+        if 0 < len(axes.lines) <= _MOST_NAMES // 4:
+            axes.legend(fontsize="small")
     fun = np.asarray(sol.history.fun[:count])
     top.plot(fun, ".-")
     wide = np.nanmin(fun) > 0 and np.nanmax(fun) > 100 * np.nanmin(fun)
@@ -39,10 +56,31 @@ def convergence(sol: Solution) -> Figure:
     return figure
 
 
+def constraints(sol: Solution) -> Figure:
+    """Draw each constraint's multiplier and value: which rows bind, and at what price."""
+    _require_single(sol)
+    names = row_names(sol.multiplier)
+    if not names:
+        raise ValueError("There are no constraints to draw.")
+    index, mu, g = np.arange(len(names)), _flat(sol.multiplier)[0], _flat(sol.constraint)[0]
+    height = 1.5 + 0.2 * min(len(names), _MOST_NAMES)
+    figure, (left, right) = plt.subplots(
+        1, 2, sharey=True, layout="constrained", figsize=(6.4, height)
+    )
+    left.barh(index, mu)
+    left.set(xlabel="multiplier", title=sol.message.split(":")[0])
+    right.barh(index, g, color=["C0" if price else "gray" for price in mu])
+    right.set(xlabel="value (below zero: slack)")
+    if len(names) <= _MOST_NAMES:
+        left.set_yticks(index, names)
+    left.invert_yaxis()
+    return figure
+
+
 def allocation(
     sol: Solution,
     f: Callable[..., Any],
-    g: Callable[..., Any],
+    g: Callable[..., Any] | None,
     args: Any = (),
     *,
     lower: Any = 0.0,
@@ -51,7 +89,8 @@ def allocation(
     """Draw x with its bounds, and each variable's marginal return beside the multiplier.
 
     The arguments after `sol` are those given to `minimize`. At an optimum the free
-    variables all return exactly the multiplier.
+    variables all return exactly the multiplier. With several constraints or none, it draws
+    the marginal gain beside the marginal cost, which is the slope of multiplier . g.
     """
     _require_single(sol)
     leaves, treedef = _inputs.variables(sol.x)
@@ -62,8 +101,18 @@ def allocation(
         return np.concatenate([np.broadcast_to(a, leaf.shape).ravel() for a, leaf in parts])
 
     x, (low, high) = flat(leaves), map(flat, _inputs.bounds(lower, upper, leaves, treedef))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        returns = -flat(jax.grad(f)(sol.x, *args)) / flat(jax.grad(g)(sol.x, *args))
+    returns, mu = -flat(jax.grad(f)(sol.x, *args)), _flat(sol.multiplier)[0]
+
+    def slope(weights: np.ndarray) -> np.ndarray:
+        def total(x: Any) -> Any:
+            parts = [] if g is None else jax.tree.leaves(g(x, *args))
+            return jnp.hstack([jnp.zeros(0), *map(jnp.ravel, parts)]) @ weights
+
+        return flat(jax.grad(total)(sol.x))
+
+    if len(mu) == 1:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            returns = returns / slope(np.ones(1))
     index, at_lower, at_upper = np.arange(x.size), flat(sol.at_lower), flat(sol.at_upper)
 
     figure, (top, bottom) = plt.subplots(2, sharex=True, layout="constrained")
@@ -84,14 +133,23 @@ def allocation(
     for label, (mask, color) in kinds.items():
         if mask.any():
             bottom.plot(index[mask], returns[mask], ".", color=color, label=label)
-    bottom.axhline(float(sol.multiplier), color="gray", linewidth=1, label="multiplier")
+    if len(mu) == 1:
+        bottom.axhline(mu[0], color="gray", linewidth=1, label="multiplier")
+    else:
+        bottom.plot(slope(mu), "_", color="gray", label="marginal cost")
     bottom.update_datalim([(0, 0)])  # so that rounding is not magnified into a pattern
     bottom.autoscale_view()
-    bottom.set(xlabel="variable", ylabel="marginal return")
+    bottom.set(xlabel="variable", ylabel="marginal return" if len(mu) == 1 else "marginal gain")
     bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
     top.legend()
     bottom.legend()
     return figure
+
+
+def _flat(rows: Any, count: int = 1) -> np.ndarray:
+    """A column for each constraint."""
+    parts = (np.reshape(a, (count, -1)) for a in jax.tree.leaves(rows))
+    return np.hstack([np.zeros((count, 0)), *parts])
 
 
 def _require_single(sol: Solution) -> None:

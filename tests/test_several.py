@@ -178,14 +178,14 @@ SPELLINGS = {
     "sum": lambda x: jnp.sum(W / x, axis=1),
     "product": lambda x: W @ x**2 + x @ W.T,
     "einsum": lambda x: jnp.einsum("ij,ij->i", W, 1 / (x + W)),
-    "margins": lambda x: jnp.concatenate([(W * x**2).reshape(4, 2, 3).sum(a).ravel() for a in (1, 2)]),
+    "margins": lambda x: jnp.hstack([(W * x**2).reshape(4, 2, 3).sum(a).ravel() for a in (1, 2)]),
     "groups": lambda x: jax.ops.segment_sum(jnp.exp(x), jnp.array([0, 2, 1, 0, 2, 2]), 3),
     "scalars": lambda x: jnp.stack([jnp.sum(w * jnp.sqrt(x)) for w in W]),
     "reversed": lambda x: jnp.where(W > 1.5, W * x**3, 0).sum(1)[::-1],
     "mapped": lambda x: jax.lax.map(lambda w: jax.nn.logsumexp(w * x), W),
     "solve": lambda x: jnp.linalg.solve(jnp.diag(x) + W.T @ W, W[0]),
-    "shared": lambda x: (lambda y: jnp.append(y, y.sum() * x[0]))(jnp.cumsum(jax.nn.softplus(W * x).mean(1))),
-}  # fmt: skip
+    "shared": lambda x: jnp.append(y := jnp.cumsum(jax.nn.softplus(W * x).mean(1)), y.sum() * x[0]),
+}
 
 
 @pytest.mark.versions
@@ -208,3 +208,21 @@ def test_memory_grows_as_rows_times_n():
     a = jax.ShapeDtypeStruct((100, 5000), float)
     used = jax.jit(solve).lower(a).compile().memory_analysis().temp_size_in_bytes
     assert used < 20 * 8 * a.size
+
+
+def test_plots_show_the_rows_and_their_prices():
+    from jaxfp import plot
+
+    def g(x):
+        return {"all": x.sum() - 6, "caps": jnp.array([x[0] + x[1] - 2.4, x[2] - 9])}
+
+    sol = jaxfp.minimize(cost, g, jnp.ones(3), history=True, max_steps=9)
+    prices = plot.constraints(sol).axes[0]
+    assert [a.get_text() for a in prices.get_yticklabels()][1:] == ["g['caps'][0]", "g['caps'][1]"]
+    close([bar.get_width() for bar in prices.patches], [*PRICES, 0], 1e-5)
+    assert [a.get_label() for a in plot.convergence(sol).axes[1].lines] == [
+        "g['all']",
+        "g['caps'][0]",
+    ]
+    gain, paid = plot.allocation(sol, cost, g).axes[1].lines
+    close(gain.get_ydata(), paid.get_ydata())

@@ -107,9 +107,10 @@ def _resource(problem: Problem, point: Point, curvature: Curvature | None) -> Ar
     if curvature is not None and curvature.of_g is not None:
         bend = abs(price / curvature.of_g)
         straight = v.where(bend < straight, bend, straight)
-    near = v.minimum(held, straight * (_STRAIGHT / p.tol) + p.negligible / p.tol)
-    near = rows.inner(abs(price) * near, v.full_like(x, 1))
-    return jnp.where(problem.violation(point.g) > 0, near, rows.inner(abs(price), held))
+    most = straight * (_STRAIGHT / p.tol) + p.negligible / p.tol
+    violated = problem.violation(point.g) > 0
+    most = rows.scaled(most, jnp.where(violated, 1, jnp.inf).astype(x.dtype))
+    return rows.inner(abs(price) * v.minimum(held, most), v.full_like(x, 1))
 
 
 def _returns(point: Point, curvature: Curvature | None, change: Vec) -> tuple[Vec, Vec]:

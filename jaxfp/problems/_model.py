@@ -34,8 +34,8 @@ class Model(abc.ABC):
         """The objective."""
 
     @abc.abstractmethod
-    def g(self, x: Array) -> Array:
-        """The constraint."""
+    def g(self, x: Array) -> Any:
+        """The constraints."""
 
     @property
     @abc.abstractmethod
@@ -50,9 +50,13 @@ class Model(abc.ABC):
     def upper(self) -> Any:
         return jnp.inf
 
+    @property
+    def equality(self) -> Any:
+        return False
+
     def solve(self, x0: Any = None, **options: Any) -> jaxfp.Solution:
         """Call `jaxfp.minimize` on this model; `options` are its keyword arguments."""
-        options = {"lower": self.lower, "upper": self.upper} | options
+        options = {"lower": self.lower, "upper": self.upper, "equality": self.equality} | options
         return jaxfp.minimize(self.f, self.g, self.x0 if x0 is None else x0, **options)
 
     def replace(self, **data: Any) -> Self:

@@ -46,8 +46,8 @@ class Truss:
     def mass(self, areas: Array) -> Array:
         return jnp.sum(self.density * self.lengths * areas)
 
-    def compliance(self, areas: Array) -> Array:
-        """The work done by the loads, summed over load cases."""
+    def _analyse(self, areas: Array) -> tuple[Array, Array, Array]:
+        """The forces and the displacements, a column per case, and how these stretch each bar."""
         cosines, bar = self.spans / self.lengths[:, None], jnp.arange(len(self.bars))
         stretch = jnp.zeros((len(self.bars), *self.nodes.shape), cosines.dtype)
         stretch = (
@@ -58,7 +58,19 @@ class Truss:
         axial = self.modulus * areas / self.lengths
         stiffness = jnp.matmul(stretch.T * axial, stretch, precision="highest") + jnp.diag(held)
         forces = jnp.where(held, 0, jnp.reshape(self.loads, (-1, held.size))).T
-        return jnp.sum(forces * jnp.linalg.solve(stiffness, forces))
+        return forces, jnp.linalg.solve(stiffness, forces), stretch
+
+    def compliance(self, areas: Array) -> Array:
+        """The work done by the loads, summed over load cases."""
+        forces, displacements, _ = self._analyse(areas)
+        return jnp.sum(forces * displacements)
+
+    def response(self, areas: Array) -> tuple[Array, Array]:
+        """The displacements, shaped like the loads, and each bar's stress in each case."""
+        _, displacements, stretch = self._analyse(areas)
+        strains = jnp.matmul(stretch, displacements, precision="highest").T / self.lengths
+        stresses = (self.modulus * strains).reshape(*self.loads.shape[:-2], -1)
+        return displacements.T.reshape(self.loads.shape), stresses
 
 
 class _Sizing(Model):
@@ -115,3 +127,32 @@ class LeastMassTruss(_Sizing):
         """Equal areas that just meet the limit."""
         ones = jnp.ones_like(self.truss.lengths)
         return ones * self.truss.compliance(ones) / self.compliance
+
+
+@pytree
+class StressLimitedTruss(_Sizing):
+    """The bar areas of least mass, within limits on stresses and displacements in either direction.
+
+    g is a dict of "stress" and "displacement". The first axis of each is the positive side and the
+    negative. The problem is not convex, so the answer is a local one.
+    """
+
+    truss: Truss
+    stress: Any  #: one limit, or one per bar
+    displacement: Any  #: limits that broadcast to (nodes, dimensions); infinity sets none
+    min_area: Any  #: positive, so that the stiffness matrix stays regular
+    max_area: Any = jnp.inf
+
+    def f(self, x: Array) -> Array:
+        return self.truss.mass(x)
+
+    def g(self, x: Array) -> dict[str, Array]:
+        displacements, stresses = self.truss.response(x)
+        used = {"stress": stresses / self.stress, "displacement": displacements / self.displacement}
+        return {name: jnp.stack([part, -part]) - 1 for name, part in used.items()}
+
+    @property
+    def x0(self) -> Array:
+        """Equal areas that just meet the limits."""
+        ones = jnp.ones_like(self.truss.lengths)
+        return ones * (1 + jnp.stack([part.max() for part in self.g(ones).values()]).max())

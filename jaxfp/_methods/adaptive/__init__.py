@@ -149,7 +149,7 @@ def _model(problem: Problem, limits: Limits, review: Review, supply: Supply) -> 
         up = v.where(supply.overshot & (back > 0), v.minimum(up, back), up)
     _, of_g, shape = supply.curvature
     if problem.several and of_g is not None and shape is not None:
-        # Once its rows fall idle, a variable would run to the model's pole, where they are infinite.
+        # Once its rows fall idle, a variable would run to a pole of their model.
         t = _CURVATURE_RANGE / abs(shape.decay)
         near = rows.combine(of_g, jnp.ones_like(point.g)) > 0
         down = v.where(near & (shape.decay > 0), v.maximum(down, v.box_cox(shape.p, -t)), down)
