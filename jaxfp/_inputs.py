@@ -1,10 +1,11 @@
 """Checks and conversions of the user's input, with errors in the user's terms."""
 
 import numbers
+import re
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +33,8 @@ def _real(leaf: Any, name: str) -> Any:
     """An array of real numbers, left on the host if it is not on a device already."""
     if _is_number_list(leaf) or not isinstance(leaf, Array):
         leaf = np.asarray(leaf)
+        if leaf.dtype == object and all(isinstance(a, numbers.Real) for a in leaf.flat):
+            leaf = leaf.astype(float)  # integers beyond int64
     if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
         raise TypeError(f"{name} is complex; only real variables are supported.")
     if not (jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool):
@@ -43,6 +46,10 @@ def variables(x0: Any) -> tuple[list[Array], Any]:
     """The leaves of x0, in one floating dtype, and its tree structure."""
     given, treedef = jax.tree.flatten(x0, is_leaf=_is_number_list)
     leaves = [_real(leaf, "x0") for leaf in given]
+    if any(jax.export.is_symbolic_dim(n) for leaf in leaves for n in leaf.shape):
+        raise TypeError(
+            "x0 has a symbolic shape. Export one function for each number of variables."
+        )
     if sum(leaf.size for leaf in leaves) == 0:
         raise ValueError("x0 is empty; it needs at least one variable.")
     # Python floats are weak, and follow the arrays beside them.
@@ -51,7 +58,7 @@ def variables(x0: Any) -> tuple[list[Array], Any]:
     dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(*floats) if floats else float)
     if jnp.finfo(dtype).bits < 32:
         raise TypeError(f"x0 has dtype {dtype}, which is too coarse; use float32 or float64.")
-    return [jnp.asarray(leaf, dtype) for leaf in leaves], treedef
+    return [jnp.asarray(leaf.astype(dtype), dtype) for leaf in leaves], treedef
 
 
 def bounds(
@@ -74,7 +81,7 @@ def _bound(bound: Any, name: str, leaves: Sequence[Array], treedef: Any) -> list
         traced = any(isinstance(b, Array) for b in jax.tree.leaves(bound))
         bound = jnp.asarray(bound) if traced else np.asarray(bound)
     prefix: Any
-    for is_leaf in (_is_number_list, None):  # a list of numbers may also match a list of leaves
+    for is_leaf in (None, _is_number_list):  # a list of numbers is one per leaf, or else an array
         parts, prefix = jax.tree.flatten(bound, is_leaf=is_leaf)
         try:
             subtrees = prefix.flatten_up_to(treedef.unflatten(leaves))
@@ -89,9 +96,8 @@ def _bound(bound: Any, name: str, leaves: Sequence[Array], treedef: Any) -> list
             for _ in jax.tree.leaves(sub)
         ]
         for part, leaf in zip(spread, leaves, strict=True):
-            try:
-                chex.assert_is_broadcastable(part.shape, leaf.shape)
-            except AssertionError:
+            sizes = zip(reversed(part.shape), reversed(leaf.shape), strict=False)
+            if part.ndim > leaf.ndim or any(a not in (1, b) for a, b in sizes):
                 problem = f"{name} has shape {part.shape}, which does not fit x0's {leaf.shape}."
                 break
         else:
@@ -126,11 +132,34 @@ def call(fn: Callable[..., Any], name: str, x: Any, args: Sequence[Any]) -> Any:
         raise TypeError(f"{name} must be a function of x; got {type(fn).__name__}.")
     try:
         return fn(x, *args)
-    except _UNTRACEABLE as error:
+    except OverflowError as error:
         raise TypeError(
-            f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where for `if`; "
-            "wrap outside code in jax.pure_callback, with its gradient in a jax.custom_vjp."
+            f"{name} holds a Python integer that is too large for JAX. Write it as a float."
         ) from error
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        if remedy := _remedy(error, x):
+            raise TypeError(f"JAX cannot trace {name}. {remedy}") from error
+        raise
+
+
+def _remedy(error: Exception, x: Any) -> str | None:
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
+    )
+    if (
+        "pandas" in str(error)
+        or any(module.startswith("pandas") for module in modules)
+        or re.search(r"'(Series|DataFrame)'", str(error))
+    ):
+        return "It uses a pandas object: convert that with .to_numpy(), or use jaxfp.black_box."
+    if isinstance(error, _UNTRACEABLE):
+        return (
+            "Write it with jax.numpy, and jnp.where for `if`; or wrap it in jaxfp.black_box, "
+            "which calls NumPy code through jax.pure_callback."
+        )
+    if type(x) is tuple and "tuple" in str(error):
+        return "x0 is a tuple, so x is one too. For an array, pass jnp.array(x0)."
+    return None
 
 
 def result(value: Any, name: str, dtype: Any) -> Array:
@@ -139,7 +168,7 @@ def result(value: Any, name: str, dtype: Any) -> Array:
         raise ValueError(f"{name} must return numbers, but returned a {type(value).__name__}.")
     if jnp.iscomplexobj(value):
         raise TypeError(f"{name} must return a real number, but returned a complex one.")
-    return jnp.asarray(value).astype(dtype)
+    return jnp.asarray(float(value) if isinstance(value, int) else value).astype(dtype)
 
 
 def objective(f: Callable[..., Any], treedef: Any, args: Sequence[Any]) -> Callable[..., Array]:

@@ -24,6 +24,7 @@ from ._methods.base import Method
 from ._solution import ConvergenceWarning, Solution, Status
 from ._tracing import program
 from ._tracing.functions import Functions
+from ._tracing.modes import lenient
 
 
 def minimize(
@@ -76,9 +77,10 @@ def minimize(
     """
     _inputs.check_method(method)
     _inputs.check_flags(history=history, progress=progress)
-    _inputs.check_limits(tol, max_steps, history)
-    leaves, treedef = _inputs.variables(x0)
-    lows, highs = _inputs.bounds(lower, upper, leaves, treedef)
+    with lenient():
+        _inputs.check_limits(tol, max_steps, history)
+        leaves, treedef = _inputs.variables(x0)
+        lows, highs = _inputs.bounds(lower, upper, leaves, treedef)
     args = args if type(args) is tuple else (args,)
     objective, constraint = _inputs.objective(f, treedef, args), Constraints(g, treedef, args)
 
@@ -88,31 +90,42 @@ def minimize(
         leaves = tie(anchor_of(numbers, lows, highs, leaves), leaves)
         functions, numbers = Functions.trace(objective, constraint, leaves)
 
-    dtype = leaves[0].dtype
-    tol = Precision.of(dtype).tol if tol is None else tol
-    if not isinstance(max_steps, Array):
-        max_steps = min(max_steps, np.iinfo(np.int32).max)
-    limits = _scalar(tol, dtype), _scalar(max_steps, np.int32)
-    settings = Settings(
-        method,
-        constraint.equalities(equality, method),
-        _inputs.nonnegative(lows),
-        int(max_steps) + 1 if history else 0,
-        bool(progress),
-    )
-
-    def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, limits: Any) -> Solution:
-        slopes, numbers = program.stage(
-            functools.partial(functions.slopes, numbers), *functions.weights(), *leaves
+    with lenient():
+        dtype = leaves[0].dtype
+        tol = Precision.of(dtype).tol if tol is None else tol
+        if not isinstance(max_steps, Array):
+            max_steps = min(max_steps, np.iinfo(np.int32).max)
+        limits = _scalar(tol, dtype), _scalar(max_steps, np.int32)
+        settings = Settings(
+            method,
+            constraint.equalities(equality, method),
+            _inputs.nonnegative(lows),
+            int(max_steps) + 1 if history else 0,
+            bool(progress),
         )
-        inputs = compiled.Inputs(numbers, lows, highs, leaves, *limits)
-        return compiled.solve(slopes, settings, inputs)
-
-    sol = differentiable(solve, functions, settings.equality)(numbers, lows, highs, leaves, limits)
-    trees = {name: treedef.unflatten(getattr(sol, name)) for name in ("x", "at_lower", "at_upper")}
-    sol = constraint.restore(dataclasses.replace(sol, **trees))
-    _warn_on_failure(sol)
+        solve = differentiable(
+            functools.partial(_solve, functions, settings), functions, settings.equality
+        )
+        sol = solve(numbers, lows, highs, leaves, limits)
+        trees = {k: treedef.unflatten(getattr(sol, k)) for k in ("x", "at_lower", "at_upper")}
+        sol = constraint.restore(dataclasses.replace(sol, **trees))
+        _warn_on_failure(sol)
     return sol
+
+
+def _solve(
+    functions: Functions,
+    settings: Settings,
+    numbers: Any,
+    lows: Any,
+    highs: Any,
+    leaves: Any,
+    limits: Any,
+) -> Solution:
+    slopes, numbers = program.stage(
+        functools.partial(functions.slopes, numbers), *functions.weights(), *leaves
+    )
+    return compiled.solve(slopes, settings, compiled.Inputs(numbers, lows, highs, leaves, *limits))
 
 
 def _scalar(value: Any, dtype: Any) -> Any:

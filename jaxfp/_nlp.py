@@ -139,6 +139,16 @@ class Problem(NamedTuple):
         flat = jnp.where(self.violation(g) > 0, (price * price).sum(), (gain * gain).sum()) == 0
         return Point(x, f, g, gain, price, finite, flat)
 
+    def just_inside(self, x: Vec) -> Vec:
+        """Where to evaluate. A slope exactly on a bound is whatever a `where` defines it to be."""
+        if not self.structure.piecewise:
+            return x
+        low, high = (
+            self.lower + self.margin(self.lower) / 2,
+            self.upper - self.margin(self.upper) / 2,
+        )
+        return v.where(low < high, v.clip(x, low, high), x)
+
     def blank_point(self) -> Point:
         """Zeros, in the form of a point."""
         zero, zeros = jnp.zeros((), self.start.dtype), v.full_like(self.start, 0)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import chex
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 from . import _inputs
 from ._arrays import vec as v
 from ._arrays.control import select
+from ._arrays.precision import Precision
 from ._arrays.vec import Layout, Vec
 from ._constraints import Constraints
 from ._loop.start import retreat
@@ -22,6 +23,7 @@ from ._nlp import Problem
 from ._solution import RUNNING, Status
 from ._tracing import jacobian, program
 from ._tracing.functions import Functions
+from ._tracing.modes import lenient, unchecked
 from ._tracing.structure import Structure, prove
 
 
@@ -30,8 +32,11 @@ class ResizerState(NamedTuple):
 
     steps: Array  #: updates made from finite gradients
     status: Array  #: `Status.SUCCESS` if the last step was taken; otherwise why it was not
-    start: tuple[Array, ...]  #: the leaves of the first point
+    start: chex.ArrayTree  #: the first point, shaped like the parameters
     method: dict[str, Array]  #: what the method remembers, by name
+
+
+jax.export.register_namedtuple_serialization(ResizerState, serialized_name="jaxfp.ResizerState")
 
 
 def resizer(
@@ -68,15 +73,20 @@ def resizer(
         low, high = _inputs.bounds(lower, upper, leaves, treedef)
         return layout.pack(list(map(jnp.asarray, low))), layout.pack(list(map(jnp.asarray, high)))
 
-    def init(params: Any) -> ResizerState:
+    @lenient()
+    def init(params: chex.ArrayTree) -> ResizerState:
+        steps, status = jnp.int32(0), jnp.int32(Status.SUCCESS)
+        if not jax.tree.leaves(params):  # `tree_map_params` asks so where the parameters go
+            return ResizerState(steps, status, params, cast(Any, steps))
         leaves, treedef = _inputs.variables(params)
-        layout = Layout.of(leaves)
+        layout = Layout(tuple(a.shape for a in leaves), False)
         start = v.clip(layout.pack(leaves), *box(leaves, treedef, layout)).blocks
         constraint = Constraints(g, treedef, ())
         program.trace(constraint, *leaves)
         memory = blank(method, start, constraint.equalities(equality, method))
-        return ResizerState(jnp.int32(0), jnp.int32(Status.SUCCESS), start, memory)
+        return ResizerState(steps, status, treedef.unflatten(start), memory)
 
+    @lenient()
     def update(
         grads: Any, state: Any, params: Any = None, *, value: Any = None, **_: Any
     ) -> tuple[Any, ResizerState]:
@@ -84,23 +94,25 @@ def resizer(
             raise ValueError(
                 "resizer needs the point and f there: update(grads, state, params, value=f_value)."
             )
-        chex.assert_trees_all_equal_shapes(
-            grads, params, custom_message="grads must be shaped like params"
-        )
+        if jax.tree.map(jnp.shape, grads) != jax.tree.map(jnp.shape, params):
+            message = "grads must be shaped like params"
+            chex.assert_trees_all_equal_shapes(grads, params, custom_message=message)
+            raise AssertionError(message)  # chex names the leaf, unless its asserts are disabled
         leaves, treedef = _inputs.variables(params)
-        # The state's own layout, which may have been chosen with another number of devices.
-        layout = Layout(tuple(a.shape for a in leaves), len(state.start) < len(leaves))
+        start, form = jax.tree.flatten(state.start)
+        # A state of stored format 1 may hold all leaves joined in one block.
+        stored = Layout(tuple(a.shape for a in leaves), len(start) < len(leaves))
+        layout = stored if stored.joined else Layout.of(leaves)
         low, high = box(leaves, treedef, layout)
         given = layout.pack(leaves)
-        x = v.clip(given, low, high)
         constraint = Constraints(g, treedef, ())
-        level, dg, linear = _linearise(constraint, layout.unpack(x))
-        df = layout.pack([jnp.asarray(a, x.dtype) for a in jax.tree.leaves(grads)])
-        values = x, jnp.asarray(value, x.dtype), level, df, layout.pack(dg, level.shape)
-        flags = constraint.equalities(equality, method)
-        x, state = _step(method, flags, linear, low, high, values, state)
-        updates = layout.unpack(_reaching(given, x, low, high))
-        return jax.tree.unflatten(jax.tree.structure(params), updates), state
+        level, dg, linear = _linearise(constraint, layout.unpack(v.clip(given, low, high)))
+        df = layout.pack([jnp.asarray(a, given.dtype) for a in jax.tree.leaves(grads)])
+        values = given, jnp.asarray(value, given.dtype), level, df, layout.pack(dg, level.shape)
+        flags, state = constraint.equalities(equality, method), state._replace(start=start)
+        change, state = _update(method, flags, linear, stored, layout, low, high, values, state)
+        updates = jax.tree.unflatten(jax.tree.structure(params), layout.unpack(change))
+        return updates, state._replace(start=form.unflatten(state.start))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -124,13 +136,65 @@ def _named(tree: Any) -> dict[str, Array]:
 
 def blank(method: Method, start: Sequence[Array], equality: Any = False) -> dict[str, Array]:
     """What a method remembers before its first step, with room for a curved g."""
-    x = Vec(tuple(start))
-    memory = _named(method.init(Problem.of(x, x, x, equality, Structure(), False)))
+    return dict(_blank(method, tuple(start), equality))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _blank(method: Method, start: tuple[Array, ...], equality: Any) -> dict[str, Array]:
+    x = Vec(start)
+    memory = _named(
+        unchecked(lambda: method.init(Problem.of(x, x, x, equality, Structure(), False)))
+    )
     zeros = {name: jnp.zeros_like(a, a.dtype) for name, a in memory.items()}
     return zeros | {"started": jnp.asarray(False)}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _relaid(state: ResizerState, old: Layout, new: Layout) -> ResizerState:
+    """The state with its vectors in another layout."""
+    if old == new:
+        return state
+
+    def relaid(blocks: Sequence[Array]) -> tuple[Array, ...]:
+        leaves = old.unpack(Vec(tuple(blocks)))
+        return new.pack(leaves, leaves[0].shape[: leaves[0].ndim - len(old.shapes[0])]).blocks
+
+    memory = {name: a for name, a in state.method.items() if ".blocks." not in name}
+    for stem in (name[:-1] for name in state.method if name.endswith(".blocks.0")):
+        blocks = relaid([state.method[f"{stem}{i}"] for i in range(len(state.start))])
+        memory |= {f"{stem}{i}": a for i, a in enumerate(blocks)}
+    return state._replace(start=relaid(state.start), method=memory)
+
+
+@functools.partial(jax.jit, static_argnums=range(5))
+def _update(
+    method: Method,
+    equality: bool | tuple[bool, ...],
+    linear: bool,
+    stored: Layout,
+    layout: Layout,
+    lower: Vec,
+    upper: Vec,
+    values: tuple[Vec, Array, Array, Vec, Vec],
+    state: ResizerState,
+) -> tuple[Vec, ResizerState]:
+    given, state = values[0], _relaid(state, stored, layout)
+    # Methods mark what is unknown by NaN, which `debug_nans` must not meet in the state.
+    unknown = -Precision.of(given.dtype).largest
+    state = _map_floats(lambda a: jnp.where(a == unknown, jnp.nan, a), state)
+    x, after = _step(method, equality, linear, lower, upper, values, state)
+    # A gradient taken outside the box says nothing about the nearest point inside.
+    outside = ((given < lower) | (given > upper)).any()
+    x = select(outside, v.clip(given, lower, upper), x)
+    after = select(outside, state._replace(start=tuple(state.start)), after)
+    after = _map_floats(lambda a: jnp.where(jnp.isnan(a), unknown, a), after)
+    return _reaching(given, x, lower, upper), _relaid(after, layout, stored)
+
+
+def _map_floats(fn: Callable[[Array], Array], state: ResizerState) -> ResizerState:
+    memory = {k: fn(a) if a.dtype.kind == "f" else a for k, a in state.method.items()}
+    return state._replace(method=memory)
+
+
 def _step(
     method: Method,
     equality: bool | tuple[bool, ...],
@@ -142,7 +206,7 @@ def _step(
 ) -> tuple[Vec, ResizerState]:
     # Nothing is known of f here, so the method finds out for itself if it is separable.
     structure = Structure(linear=linear)
-    problem = Problem.of(lower, upper, Vec(state.start), equality, structure, False)
+    problem = Problem.of(lower, upper, Vec(tuple(state.start)), equality, structure, False)
     point = problem.point(*values)
     form, first = method.init(problem), ~state.method["started"]
     memory = jax.tree.unflatten(jax.tree.structure(form), [state.method[k] for k in _named(form)])
@@ -153,7 +217,7 @@ def _step(
     status = jnp.where(taken.status == RUNNING, Status.SUCCESS, taken.status)
     status = jnp.where(waiting, Status.NONFINITE, status).astype(jnp.int32)
     kept = state.method | _named(select(waiting, memory, taken.state)) | {"started": ~waiting}
-    start = select(waiting, x.blocks, state.start)
+    start = select(waiting, x.blocks, problem.start.blocks)
     return x, ResizerState(state.steps + ~waiting, status, start, kept)
 
 

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 6
     ASSUMPTION_VIOLATED = 7
     SMALL_CHANGE = 8
+    NONSMOOTH = 9
 
 
 RUNNING = -1  # inside the loop only
@@ -60,6 +61,11 @@ MESSAGES = {
     Status.SMALL_CHANGE: (
         "Stopped by the paper's rule: f barely changes, which does not show optimality. "
         "See the residual, or leave out `stop` to go on to the KKT test."
+    ),
+    Status.NONSMOOTH: (
+        "f or g has a kink here, as abs, max, norm and interp do: a slope jumps, so the KKT test "
+        "cannot pass. x is the best point found. Smooth the kink, or give each piece its own "
+        "variable or constraint."
     ),
 }
 
@@ -169,3 +175,12 @@ class Solution:
             "work": f"{show(self.nit)} iterations, {show(self.nfev)} evaluations",
         }
         return "\n".join([self.message, *(f"  {name:<11} {text}" for name, text in rows.items())])
+
+
+jax.export.register_namedtuple_serialization(History, serialized_name="jaxfp.History")
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="jaxfp.Solution",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+)

@@ -141,5 +141,6 @@ class Layout:
     def unpack(self, v: Vec) -> list[Array]:
         if not self.joined:
             return list(v.blocks)
-        parts = jax.lax.split(v.blocks[0], [math.prod(s) for s in self.shapes])
-        return list(map(jnp.reshape, parts, self.shapes))
+        whole = v.blocks[0]
+        parts = jax.lax.split(whole, [math.prod(s) for s in self.shapes], whole.ndim - 1)
+        return [a.reshape(whole.shape[:-1] + s) for a, s in zip(parts, self.shapes, strict=True)]

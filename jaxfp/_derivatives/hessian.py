@@ -19,10 +19,10 @@ T = TypeVar("T")
 
 _FIRST_ORDER_ONLY = (
     "Second derivatives of the solution need derivatives of the gradients of f and g, and JAX "
-    "cannot take those here (a callback or a while_loop?). First derivatives do work."
+    "cannot take those here (a callback, a while_loop or a ref?). First derivatives do work."
 )
-# What JAX raises for a callback, or a loop, that it cannot differentiate.
-_NO_DERIVATIVE = (ValueError, TypeError, NotImplementedError)
+# What JAX raises for a callback, a loop or a ref that it cannot differentiate.
+_NO_DERIVATIVE = (ValueError, TypeError, NotImplementedError, AttributeError)
 
 
 class Hessian(NamedTuple):
@@ -58,9 +58,10 @@ def hessian_of(
 def by_reverse_mode(compute: Callable[[], T]) -> T:
     """`compute()`, with a forward derivative made from reverse ones, as a custom_vjp requires."""
     closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    jaxpr = program.bare(closed.jaxpr)
 
     def raw(*numbers: Array) -> list[Array]:
-        return program.run(closed.jaxpr, numbers, ())
+        return program.run(jaxpr, numbers, ())
 
     def rule(numbers: Any, tangents: Any) -> tuple[Any, Any]:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]

@@ -24,6 +24,7 @@ from .._arrays.vec import Layout, Vec
 from .._solution import Solution, Status
 from .._tracing import jacobian, program
 from .._tracing.functions import Functions
+from .._tracing.modes import lenient
 from .._tracing.structure import prove
 from . import linear
 from .hessian import by_reverse_mode, hessian_of
@@ -36,8 +37,9 @@ def differentiable(
     solve: Callable[..., Solution], functions: Functions, equality: Any
 ) -> Callable[..., Solution]:
     """Attach the rule to `solve(numbers, lower, upper, x0, limits)`, which works on leaves."""
-    wrapped = jax.custom_jvp(solve)
+    wrapped = jax.custom_jvp(lenient()(lambda *inputs: solve(*inputs)))
 
+    @lenient()
     def rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         sol = wrapped(*primals)
         still = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), sol)
@@ -97,6 +99,9 @@ def _changes(
     weights = [jnp.ones_like(mu)] if mu.ndim else []
     slopes = program.run(jaxpr, known, [*weights, *lax.stop_gradient(sol.x)])[2:]
     singular = ~v.isfinite(layout.pack(slopes[: len(sol.x)]) + layout.pack(slopes[len(sol.x) :]))
+    structure = prove(jaxpr)
+    if structure.piecewise:  # as in the solve, the slope that counts is the one just inside
+        singular |= ~v.equal(at_lower, at_upper)
     x = _off_singular_bounds(layout.pack(sol.x), singular, at_upper & ~at_lower)
     leaves = layout.unpack(x)
 
@@ -147,13 +152,11 @@ def _changes(
         bent = hessian.in_x(v.where(free, u[0], 0)) + rows.combine(normal, u[1])
         return v.where(free, bent, u[0]), jnp.where(binds, rows.inner(normal, u[0]), u[1])
 
-    separable = prove(jaxpr).separable
-
     def solve(u: tuple[Vec, Array]) -> tuple[Vec, Array]:
         anchor = anchor_of(u, x, good)
         top, border = tie(anchor, (v.where(free & good, u[0], 0), jnp.where(binds & good, u[1], 0)))
         gross = rows.combine(abs(normal), jnp.abs(mu))
-        diagonal = _preconditioner(hessian.in_x, x, free & good, gross, separable, anchor)
+        diagonal = _preconditioner(hessian.in_x, x, free & good, gross, structure.separable, anchor)
         # Products that come from differences earn a looser tolerance.
         accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
         dx, dmu = linear.solve_bordered(
@@ -213,6 +216,11 @@ def _nan_if_failed(good: Array, tangent: Array) -> Array:
     return lax.custom_linear_solve(
         lambda t: t,
         tie(good, tangent),
-        solve=lambda _, t: jnp.where(good, jnp.zeros_like(t), jnp.nan),
-        transpose_solve=lambda _, t: jnp.where(good | (t == 0), jnp.zeros_like(t), jnp.nan),
+        solve=lambda _, t: _zero_or_nan(good, t),
+        transpose_solve=lambda _, t: _zero_or_nan(good | (t == 0), t),
     )
+
+
+@jax.jit  # so that `debug_nans` sees the result alone
+def _zero_or_nan(zero: Array, like: Array) -> Array:
+    return jnp.where(zero, jnp.zeros_like(like), jnp.nan)

@@ -28,9 +28,10 @@ def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -
         total = sum(jnp.sum(a).real for a in jax.tree.leaves(tree))
         return jax.tree.map(lambda a: jnp.where(False, jnp.asarray(total, a.dtype), a), tree)
 
-    return lax.custom_linear_solve(
+    solution = lax.custom_linear_solve(
         lambda u: entangled(matvec(u)), entangled(rhs), lambda _, u: solve(u), symmetric=True
     )
+    return entangled(solution)  # for the transpose of the transpose
 
 
 def row_scales(hessian: Callable[[Vec], Vec], length: Vec, separable: bool, anchor: Array) -> Vec:

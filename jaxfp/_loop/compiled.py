@@ -15,8 +15,9 @@ from .._nlp import Problem
 from .._solution import Solution, Status
 from .._tracing import jacobian, program
 from .._tracing.curvature import choose_curvature
+from .._tracing.modes import unchecked
 from .._tracing.structure import prove
-from . import iteration, progress
+from . import iteration
 from .iteration import Settings
 
 
@@ -32,21 +33,20 @@ class Inputs(NamedTuple):
 def solve(slopes: program.Program, settings: Settings, inputs: Inputs) -> Solution:
     """`slopes` maps the leaves of x to f, g and their gradients. x comes back as leaves."""
     slopes, exact = choose_curvature(slopes, settings.method.curvature, len(inputs.x0))
-    bar = progress.open_bar(inputs.max_steps) if settings.progress else None
-    sol = solver(slopes, settings, exact)(inputs, bar)
-    if bar is not None:
-        progress.close_bar(bar, sol.nit)
-    return sol
+    return solver(slopes, settings, exact)(inputs)
 
 
 @functools.lru_cache(maxsize=program.CACHE_SIZE)
 def solver(
     traced: program.Program, settings: Settings, exact: bool
-) -> Callable[[Inputs, Array | None], Solution]:
+) -> Callable[[Inputs], Solution]:
     proven = prove(traced.jaxpr)
 
     @jax.jit
-    def jaxfp(inputs: Inputs, bar: Array | None) -> Solution:
+    def jaxfp(inputs: Inputs) -> Solution:
+        return unchecked(lambda: run(inputs))
+
+    def run(inputs: Inputs) -> Solution:
         layout, count = Layout.of(inputs.x0), len(inputs.x0)
         lower, upper = layout.pack(inputs.lower), layout.pack(inputs.upper)
         start = tie(anchor_of(inputs), v.clip(layout.pack(inputs.x0), lower, upper))
@@ -64,7 +64,7 @@ def solver(
                 f, g, *both = program.run(traced.jaxpr, inputs.numbers, [*weights, *leaves])
             return (layout.pack(both[:count]), layout.pack(both[count:], rows)), (f, g)
 
-        end = iteration.solve(problem, slopes, settings, inputs.tol, inputs.max_steps, bar)
+        end = iteration.solve(problem, slopes, settings, inputs.tol, inputs.max_steps)
         best = end.best
         return Solution(
             x=layout.unpack(best.x),

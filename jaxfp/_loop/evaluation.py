@@ -14,7 +14,7 @@ from .._arrays.control import unhoisted
 from .._arrays.linear import random_signs
 from .._arrays.vec import Vec
 from .._methods.base import Evaluation
-from .._nlp import Curvature, Hessian, Problem
+from .._nlp import Curvature, Hessian, Point, Problem
 from .._resizing.formula import shape_from_derivatives
 
 # From x to ((df, dg), (f, g)). Given weights for several rows too, dg is the slope of their sum.
@@ -39,6 +39,33 @@ def evaluate(
 
     `lengths` gives the scale of the next move, and `seed`, a count, varies the random products.
     """
+    if not problem.structure.piecewise:
+        return _evaluate(problem, slopes, x, mu, lengths, seed)
+    shift = problem.just_inside(x) - x
+    done = _evaluate(problem, lambda y, *weights: slopes(y + shift, *weights), x, mu, lengths, seed)
+    return done._replace(trial=done.trial._replace(point=_steep(problem, done.trial)))
+
+
+def _steep(problem: Problem, trial: Evaluation) -> Point:
+    """A slope that is finite only because it was taken just inside a bound is infinite again."""
+    point = trial.point
+    times: Any = problem.precision.steep
+    x, gain = point.x, point.gain
+    if trial.curvature is not None:  # less is proof enough if it changes that fast, as of a root
+        fast = abs(trial.curvature.of_f * (problem.just_inside(x) - x)) > 0.1 * abs(gain)
+        times = v.where(fast, v.full_like(x, 10), times)
+    free = problem.free(x)
+    scale = jnp.abs(point.f) + v.where(free, abs(gain) * problem.magnitude(x), 0).sum()
+    steep = abs(gain) * problem.typical(point) > times * scale
+    steep &= ((x <= problem.lower) | (x >= problem.upper)) & problem.can_move(x, gain)
+    return point._replace(
+        gain=v.where(steep, gain * jnp.inf, gain), finite=point.finite & ~steep.any()
+    )
+
+
+def _evaluate(
+    problem: Problem, slopes: Slopes, x: Vec, mu: Array, lengths: Callable[[Vec], Vec], seed: Array
+) -> Evaluated:
     if not problem.exact:
         gradients, values = slopes(x)
         return Evaluated(Evaluation(problem.point(x, *values, *gradients)), None, 0)

@@ -12,11 +12,11 @@ from .._arrays.vec import Vec
 from .._methods.base import Evaluation, Method
 from .._nlp import Problem
 from .._solution import RUNNING, History, Status
-from . import kkt, progress
+from . import gain, kkt, progress
 from .evaluation import Slopes, evaluate
 from .probe import Probe
 from .start import Start
-from .stopping import Monitor, Record, reported_multiplier
+from .stopping import Monitor, Record, is_pinned, reported_multiplier
 
 
 class Settings(NamedTuple):
@@ -45,6 +45,7 @@ class _Proposal(NamedTuple):
     length: Array  # of the step there, relative to x; NaN at the start
     mu: Array
     restoring: Array
+    pinned: Array  # how many steps in a row have been very short, at a kink
     method: Any
     status: Array
     nit: Array
@@ -55,6 +56,7 @@ class _State(NamedTuple):
     proposal: _Proposal
     start: Start
     monitor: Monitor
+    evidence: gain.Evidence
     probe: Probe | None
     nfev: Array
     history: History | None
@@ -66,10 +68,11 @@ def solve(
     settings: Settings,
     tol: Array,
     max_steps: Array,
-    bar: Array | None,
 ) -> Outcome:
     method, valid = settings.method, posed.valid
     probes = method.curvature is not None and not posed.exact
+    confirms = posed.exact and not posed.structure.separable
+    bar = progress.Bar() if settings.progress else None
 
     def iterate(s: _State) -> _State:
         now, probe, monitor = s.proposal, s.probe, s.monitor
@@ -84,47 +87,78 @@ def solve(
             # The first probe changes what the residual measures.
             least = jnp.where(probe.is_first, jnp.inf, monitor.least_residual)
             monitor = monitor._replace(least_residual=least)
-            probe = probe.take(problem, trial.point, now.length)
+            probe = probe.take(problem, trial.point, now.length, now.mu)
             trial, curvature, trusted = Evaluation(probe.origin), probe.curvature, ~probe.stale
         point = trial.point
 
         start, hopeless = s.start.take(problem, point)
         verdict = kkt.judge(problem, point, curvature, now.mu, tol)
+        passed = (verdict.residual <= tol) & start.found & ~start.beats(problem, point, verdict)
+        evidence, due, final = s.evidence, passed, jnp.asarray(False)
+        if curvature is not None:
+            h = abs(curvature.at(verdict.multiplier))
+            h = h if probe is None else probe.secant
+            moved = True if s.probe is None else ~s.probe.pending
+            evidence, due, final = evidence.take(
+                problem, point, h, verdict, tol, passed, now.length, moved
+            )
+            trial = trial._replace(final=final if posed.exact else passed & ~due)
         monitor, status = monitor.observe(
-            problem, start, point, verdict, tol, trusted, now.length, now.restoring
+            problem,
+            start,
+            point,
+            verdict,
+            tol,
+            due & trusted,
+            final,
+            now.length,
+            now.restoring,
+            now.pinned,
         )
         status = jnp.where(hopeless, int(Status.NONFINITE), status)
         status = jnp.where(valid, status, int(Status.INVALID_BOUNDS))
         row = History(point.f, point.g, verdict.multiplier, verdict.residual)
-        history = _report(s.history, bar, now.nit, row)
+        history = None if s.history is None else _recorded(s.history, now.nit, row)
+        if bar is not None:
+            bar.report(s.nfev, now.nit, max_steps, verdict.residual)
 
         # The next point is a probe, a step, or another try at a usable start.
         running = (now.status == RUNNING) & (status == RUNNING)
         stepping, x = running & start.found, now.x
         if probe is not None:
-            probe, beside = probe.request(problem, verdict, tol, monitor.idle, now.length)
+            probe, beside = probe.request(problem, verdict, tol, monitor.idle, now.length, due)
             probe = probe._replace(pending=probe.pending & stepping)
             stepping, x = stepping & ~probe.pending, select(probe.pending, beside, x)
-        spent = stepping & (now.nit >= max_steps)
+        spent = stepping & (now.nit >= max_steps) & ~final
         stepping, status = stepping & ~spent, jnp.where(spent, int(Status.MAX_STEPS), status)
 
         def step(now: _Proposal) -> _Proposal:
             memory = now.method if probes else now.method.value
             taken = method.step(problem, memory, trial, now.nit == 0, stepping)
+            length, status = problem.distance(point.x, taken.x), jnp.int32(taken.status)
+            if confirms:
+                little = taken.gain <= gain.negligible(problem, point, h, verdict.multiplier, tol)
+                status = jnp.where(now.nit >= max_steps, int(Status.MAX_STEPS), status)
+                status = jnp.where(final & little, int(Status.SUCCESS), status)
+            pinned = now.pinned
+            if problem.structure.piecewise:
+                short = is_pinned(problem, point.x, taken.x, tol) & (taken.kinked | (pinned > 0))
+                pinned = jnp.where(short, pinned + 1, 0)
             return _Proposal(
+                pinned=pinned,
                 x=taken.x,
-                length=problem.distance(point.x, taken.x),
+                length=length,
                 mu=jnp.broadcast_to(jnp.asarray(taken.mu, x.dtype), now.mu.shape),
                 restoring=jnp.asarray(taken.restoring),
                 method=taken.state if probes else Unheld(taken.state),
-                status=jnp.asarray(taken.status, jnp.int32),
-                nit=now.nit + jnp.int32(taken.status == RUNNING),
+                status=status,
+                nit=now.nit + jnp.int32(status == RUNNING),
                 nhev=now.nhev + taken.products,
             )
 
         now = when(stepping, step, now._replace(x=x, status=status, nhev=now.nhev + passes))
         x = when(running & ~start.found, lambda _: start.next(problem, point), now.x)
-        return _State(now._replace(x=x), start, monitor, probe, s.nfev + 1, history)
+        return _State(now._replace(x=x), start, monitor, evidence, probe, s.nfev + 1, history)
 
     blank, count = posed.blank_point(), jnp.int32(0)
     row = History(blank.f, blank.g, blank.g, blank.f)
@@ -137,6 +171,7 @@ def solve(
             blank.f + jnp.nan,
             blank.g,
             jnp.asarray(False),
+            count,
             state,
             jnp.int32(RUNNING),
             count,
@@ -144,21 +179,25 @@ def solve(
         ),
         Start.blank(blank),
         Monitor.blank(posed),
+        gain.Evidence.blank(blank),
         Probe.blank(posed) if probes else None,
         count,
         unfilled if settings.history else None,
     )
     s = loop(lambda s: s.proposal.status == RUNNING, iterate, s, v.isnan(posed.start).any())
     best, end = s.monitor.best, s.proposal
-    best = best._replace(multiplier=reported_multiplier(posed, best, end.status, tol))
-    return Outcome(best, end.status, end.nit, s.nfev, end.nhev, s.history)
-
-
-def _report(history: History | None, bar: Array | None, nit: Array, row: History) -> History | None:
     if bar is not None:
-        progress.report(bar, nit, row.residual)
-    if history is None:
-        return None
+        bar.close(end.nit)
+    nfev = s.nfev
+    if posed.structure.piecewise:  # f and g were taken just inside the box, and may jump
+        beside = (abs(posed.just_inside(best.x) - best.x) > 0).any()
+        f, g = when(beside, lambda _: slopes(best.x)[1], (best.f, best.g))
+        best, nfev = best._replace(f=f, g=g), nfev + beside
+    best = best._replace(multiplier=reported_multiplier(posed, best, end.status, tol))
+    return Outcome(best, end.status, end.nit, nfev, end.nhev, s.history)
+
+
+def _recorded(history: History, nit: Array, row: History) -> History:
     here = jnp.arange(len(history.fun)) == nit
     return History(
         *(jnp.where(here, new[..., None], old.T).T for new, old in zip(row, history, strict=True))

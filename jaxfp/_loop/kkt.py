@@ -4,6 +4,7 @@ The residual is a backward error. It is the largest relative change, in any slop
 or any variable, that is needed to make the point optimal; so it has no units.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -97,7 +98,8 @@ def _cornered(problem: Problem, point: Point, mu: Array) -> Array:
 def _resource(problem: Problem, point: Point, curvature: Curvature | None) -> Array:
     """What the free variables hold. One on a bound counts only for the rounding that it brings."""
     x, price, p = point.x, point.price, problem.precision
-    rounding = min(100 * p.noise / p.tol, 0.02) * problem.magnitude(x)
+    # A few roundings in each term, and half an eps for each level of a pairwise sum.
+    rounding = (4 + math.log2(x.size) / 2) * p.eps / p.tol * problem.magnitude(x)
     held = v.where(problem.free(x), problem.size(x), rounding) + p.negligible / p.tol
     if problem.structure.linear:
         return rows.inner(abs(price), held)

@@ -26,12 +26,13 @@ class Probe(NamedTuple):
     pending: Array  # the next evaluation is a probe beside it
     curvature: Curvature
     drift: Array  # the relative steps since the last probe; NaN before the first
+    secant: Vec  # each variable's curvature over its last move, as far as rounding shows any
 
     @classmethod
     def blank(cls, problem: Problem) -> "Probe":
         point = problem.blank_point()
         curvature = Curvature(point.x, None if problem.structure.linear else point.price, None)
-        return cls(point, jnp.asarray(False), curvature, point.f + jnp.nan)
+        return cls(point, jnp.asarray(False), curvature, point.f + jnp.nan, point.x)
 
     @property
     def is_first(self) -> Array:
@@ -41,7 +42,7 @@ class Probe(NamedTuple):
     def stale(self) -> Array:
         return self.drift > 0
 
-    def take(self, problem: Problem, new: Point, step: Array) -> "Probe":
+    def take(self, problem: Problem, new: Point, step: Array, mu: Array) -> "Probe":
         """Take in an evaluation, whether of a probe or of the next iterate."""
         old = self.origin
         difference = _difference(problem, old.x)
@@ -51,12 +52,26 @@ class Probe(NamedTuple):
         curvature = Curvature(of_f, None if problem.structure.linear else of_g, None)
         probed = self._replace(curvature=curvature, drift=jnp.zeros_like(step))
         stepped = self._replace(origin=new, drift=self.drift + jnp.nan_to_num(step))
-        return select(self.pending, probed, stepped)
+        change = abs(old.gain - new.gain) + abs(new.cost(mu) - old.cost(mu))
+        change -= 4 * problem.precision.eps * problem.slope_size(new, mu)
+        secant = (change / abs(new.x - old.x)).or_zero()
+        known = (secant > 0) & (self.pending | ~jnp.isnan(step))
+        secant = v.where(known, secant, self.secant)
+        return select(self.pending, probed, stepped)._replace(secant=secant)
 
     def request(
-        self, problem: Problem, verdict: Verdict, tol: Array, idle: Array, last_step: Array
+        self,
+        problem: Problem,
+        verdict: Verdict,
+        tol: Array,
+        idle: Array,
+        last_step: Array,
+        due: Array,
     ) -> tuple["Probe", Vec]:
-        """Decide whether to probe next, and say where. `last_step` is NaN at the start."""
+        """Decide whether to probe next, and say where.
+
+        `last_step` is NaN at the start. Success is `due` if only a fresh probe is wanting.
+        """
         point, residual = self.origin, verdict.residual
         slope = point.gain - point.cost(verdict.multiplier)
         size = v.where(problem.free(point.x), problem.size(point.x), 0)
@@ -66,7 +81,7 @@ class Probe(NamedTuple):
         # Settled in x but not in its slopes: perhaps they vanish, and need a scale.
         settled = last_step <= 3 * jnp.maximum(tol, problem.precision.tol)
         settled &= jnp.isnan(self.drift) & (residual > 100 * last_step)
-        wanted = warm | settled | (idle % _EVERY == _EVERY - 1) | (self.stale & (residual <= tol))
+        wanted = warm | settled | (idle % _EVERY == _EVERY - 1) | (self.stale & due)
         pending = wanted & point.finite & ~self.pending
         step = v.minimum(_difference(problem, point.x), problem.room(point.x, slope) / 2)
         return self._replace(pending=pending), point.x + v.where(slope < 0, -step, step)

@@ -8,6 +8,7 @@ from jax import Array
 from .._arrays import vec as v
 from .._arrays.vec import Vec
 from .._nlp import Point, Problem
+from .kkt import Verdict
 
 # Each try shrinks far more than the last, so a few cover ten orders of magnitude.
 _TRIES = 5
@@ -48,6 +49,13 @@ class Start(NamedTuple):
         hopeless = (self.tries >= _TRIES) | (jnp.isnan(point.g).any() & problem.structure.linear)
         return Start(f, g, flat, self.tries + ~found, found), ~found & hopeless
 
+    def beats(self, problem: Problem, point: Point, verdict: Verdict) -> Array:
+        """A stationary point that is worse than a feasible start is no answer."""
+        p = problem.precision
+        worth = jnp.abs(verdict.multiplier) * (jnp.abs(point.g) + p.tol * verdict.resource)
+        doubt = p.noise * jnp.abs(point.f) + 2 * worth.sum()
+        return (problem.violation(self.g) == 0).all() & (point.f > self.f + doubt)
+
     def next(self, problem: Problem, point: Point) -> Vec:
         return v.where(
             self.flat & (self.tries > 1), problem.start, retreat(problem, point, self.tries - 1)
@@ -75,5 +83,8 @@ def retreat(problem: Problem, point: Point, tries: Array) -> Vec:
     resized = v.where(steep, grown, v.where(blamed, shrunk, x))
     leaves = on_bound(x) & (blamed | point.flat)
     moved = v.where(leaves, v.where(x <= lower, x + step, x - step), resized)
+    # Where a violated g has no slope, no bound need be the cause. The way down for f is a guess.
+    level = point.flat & (problem.violation(point.g) > 0).any() & ~on_bound(x)
+    moved = v.where(level, v.where(point.gain < 0, x - step, x + step), moved)
     # NaN in the start is a mistake, and stays.
     return v.clip(v.where(v.isnan(moved) & ~v.isnan(x), empty, moved), lower, upper)

@@ -17,6 +17,8 @@ from .start import Start
 # method falls less steadily.
 _PATIENCE_SEPARABLE, _PATIENCE = 25, 60
 _SHORT = 0.01
+# A kink is located after this many steps in a row of at most this relative length.
+_PINNED, _LOCATED = 6, 1e-6
 # In restoration, only a violation that falls to this part of what it was is progress.
 _RESTORED = 0.99
 
@@ -58,11 +60,16 @@ class Monitor(NamedTuple):
         point: Point,
         verdict: Verdict,
         tol: Array,
-        trusted: Array,
+        passed: Array,
+        final: Array,
         step: Array,
         restoring: Array,
+        pinned: Array,
     ) -> tuple["Monitor", Array]:
-        """Take in a judged point, and return the status that it leads to."""
+        """Take in a judged point, and return the status that it leads to.
+
+        It has `passed` the whole verdict, or is `final` if the next step may yet pass it.
+        """
         p, finite, best = problem.precision, point.finite, self.best
         margin, met = jnp.maximum(tol, p.tol), problem.violation(point.g) == 0
         imbalance = jnp.where(finite, verdict.imbalance, jnp.where(met, 0, jnp.inf))
@@ -70,12 +77,6 @@ class Monitor(NamedTuple):
         record = Record(
             point.x, point.f, point.g, verdict.multiplier, verdict.residual, imbalance, point.scale
         )
-
-        # A stationary point that is worse than a feasible start is no answer.
-        worth = jnp.abs(verdict.multiplier) * (jnp.abs(point.g) + p.tol * verdict.resource)
-        doubt = p.noise * jnp.abs(point.f) + 2 * worth.sum()
-        undone = (problem.violation(start.g) == 0).all() & (point.f > start.f + doubt)
-        passed = trusted & (verdict.residual <= tol) & ~undone
 
         if problem.several:  # so that no violation is excused by a scale that it inflated
             kept = jnp.where(restoring, jnp.fmin(point.scale, best.scale), point.scale)
@@ -92,7 +93,7 @@ class Monitor(NamedTuple):
         largest = problem.absolute(point.x).max()
         horizon = jnp.where(largest > 0, jnp.maximum(largest, 1) / p.eps**2, 0)
         m = Monitor(
-            best=select(given | passed | (finite & better), record, best),
+            best=select(given | passed | final | (finite & better), record, best),
             idle=jnp.where(progress, 0, self.idle + 1),
             least_residual=jnp.fmin(self.least_residual, verdict.residual),
             f=point.f,
@@ -105,6 +106,7 @@ class Monitor(NamedTuple):
         )
 
         stalled = m.idle > (_PATIENCE_SEPARABLE if problem.structure.separable else _PATIENCE)
+        kink = (pinned >= _PINNED) | (stalled & (pinned > 0))
         never_met = (
             ~(m.seen_below & m.seen_above) & (problem.violation(m.best.imbalance) > margin).any()
         )
@@ -116,12 +118,19 @@ class Monitor(NamedTuple):
         status = jnp.int32(RUNNING)
         for code, ended in (
             (Status.STALLED, stalled),
+            (Status.NONSMOOTH, kink & (verdict.residual > 30 * tol)),
             (Status.UNBOUNDED, (met | (jnp.abs(verdict.imbalance) <= margin)).all() & falling),
             (Status.INFEASIBLE, never_met & (stalled | (finite & spent))),
             (Status.SUCCESS, passed),
         ):
             status = jnp.where(ended & start.found, int(code), status)
         return m, status
+
+
+def is_pinned(problem: Problem, old: Vec, new: Vec, tol: Array) -> Array:
+    """Whether a step is shorter than a kink is worth locating to."""
+    close = jnp.maximum(tol, _LOCATED)
+    return ~(abs(new - old) > problem.magnitude(old) * close).any()
 
 
 def reported_multiplier(problem: Problem, best: Record, status: Array, tol: Array) -> Array:

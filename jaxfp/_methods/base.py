@@ -17,6 +17,7 @@ class Evaluation(NamedTuple):
     point: Point
     curvature: Curvature | None = None  # for coupled variables, an estimate of the diagonal
     hessian: Callable[[Array], Hessian] | None = None  # of f + mu g, for coupled variables
+    final: Array | bool = False  # it passed the KKT test, yet may leave something to gain
 
 
 class Step(NamedTuple):
@@ -26,6 +27,8 @@ class Step(NamedTuple):
     mu: Array | float = 0.0  # weighs g in the second derivatives at x
     restoring: Array | bool = False  # the step could only lessen the violation of several rows
     products: Array | int = 0  # with the exact Hessian
+    kinked: Array | bool = False  # recent steps crossed a jump in the slopes
+    gain: Array | float = 0.0  # the fall in f + mu g that the exact Hessian predicts
 
 
 class Method(abc.ABC):

@@ -33,7 +33,7 @@ _SETTLED = 0.1
 class Coupling(NamedTuple):
     hessian: Hessian  # B
     diagonal: Vec  # the curvature in t that the separable model stands for
-    accuracy: float  # how closely to solve, relative to the step
+    accuracy: Array | float  # how closely to solve, relative to the step
     caution: Array | None  # the part of the separable model's step that the first round tries
     applies: Array  # otherwise the step is the separable model's
 
@@ -43,6 +43,12 @@ class Result(NamedTuple):
     value: Array  # of the model there
     settled: Array  # the active set came to rest
     products: Array
+    lowest: Array  # the least value on any face, whether within the limits or not
+
+    @property
+    def gain(self) -> Array:
+        """The most that the model can fall by."""
+        return -jnp.where(self.settled, self.value, jnp.minimum(self.value, self.lowest))
 
 
 class _Round(NamedTuple):
@@ -94,7 +100,9 @@ def solve(
             return v.where(usable, coupling.hessian(u / root) / root, 0)
 
         def project(u: Vec) -> Vec:
-            return basis.without(v.where(free, u, 0))
+            once = basis.without(v.where(free, u, 0))
+            # In float32, a soft direction would magnify what one projection leaves behind.
+            return basis.without(once) if p.eps > 1e-10 else once
 
         projected = project(rhs)
         gradient = jnp.where(s.number == 0, (projected * projected).sum(), s.gradient)
@@ -133,6 +141,7 @@ def solve(
                 jnp.where(better, value, s.result.value),
                 whole,
                 s.result.products + end.steps.astype(jnp.int32),
+                jnp.fmin(s.result.lowest, end.value),
             ),
             plan,
             (end.x + end.residual - project(end.residual) - rhs) / root,
@@ -147,6 +156,12 @@ def solve(
     shift = shift.or_zero()
     blank = Allocation(zeros, guess, no)
     start = _Round(
-        Result(blank, zero, no, jnp.int32(0)), blank, shift, zero + jnp.nan, zero, zero, ~active
+        Result(blank, zero, no, jnp.int32(0), zero),
+        blank,
+        shift,
+        zero + jnp.nan,
+        zero,
+        zero,
+        ~active,
     )
     return loop(lambda s: ~s.done, improve, start, active).result

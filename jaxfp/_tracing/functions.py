@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend import core
 
 from .._arrays.control import like
-from . import program
+from . import effects, program
 
 Numbers = tuple[list[Array], list[Array]]  # what f and g close over
 
@@ -23,14 +23,9 @@ class Functions(NamedTuple):
     def trace(
         cls, f: Callable[..., Array], g: Callable[..., Array], leaves: Sequence[Array]
     ) -> tuple["Functions", Numbers]:
-        (f_jaxpr, f_numbers), (g_jaxpr, g_numbers) = (
-            program.trace(f, *leaves),
-            program.trace(g, *leaves),
-        )
-        # Newer jaxprs hold their numbers. While one lives, JAX reuses its copy of a NumPy
-        # array, even if the user has since changed the array.
-        bare = (jaxpr.replace(constvars=jaxpr.constvars) for jaxpr in (f_jaxpr, g_jaxpr))
-        return cls(*bare), (f_numbers, g_numbers)
+        f_jaxpr, f_numbers = effects.trace(f, "f", leaves)
+        g_jaxpr, g_numbers = effects.trace(g, "g", leaves)
+        return cls(f_jaxpr, g_jaxpr), (f_numbers, g_numbers)
 
     def objective(self, numbers: Numbers, leaves: Sequence[Array]) -> Array:
         return program.run(self.f, numbers[0], leaves)[0]

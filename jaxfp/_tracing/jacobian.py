@@ -65,12 +65,12 @@ def run(jaxpr: core.Jaxpr, numbers: Sequence[Array], count: int, x: Sequence[Arr
             weighted.update(eqn.outvars)
             rest.append(eqn)
         else:
-            _evaluate([eqn], known, _bind)
-    common = [_read(known, a) for a in jaxpr.outvars[: -len(x)]]
+            program.evaluate([eqn], known)
+    common = [program.read(known, a) for a in jaxpr.outvars[: -len(x)]]
 
     def gradients(w: Any, apply: Callable[..., Any]) -> list[Any]:
-        values = _evaluate(rest, known | {weights: w}, apply)
-        return [_read(values, a) for a in gradient]
+        values = program.evaluate(rest, known | {weights: w}, apply)
+        return [program.read(values, a) for a in gradient]
 
     rows = _Rows(count, max(_JACOBIANS * count * sum(a.size for a in x), _NUMBERS))
     inner = list(program.equations(jaxpr.replace(eqns=rest)))
@@ -84,7 +84,7 @@ def run(jaxpr: core.Jaxpr, numbers: Sequence[Array], count: int, x: Sequence[Arr
             pass
     batch = None if called else max(rows.limit // _largest(inner), 1)
     identity = jnp.eye(count, dtype=dtype)
-    return [*common, *lax.map(lambda w: gradients(w, _bind), identity, batch_size=batch)]
+    return [*common, *lax.map(lambda w: gradients(w, program.bind), identity, batch_size=batch)]
 
 
 class _Rows(NamedTuple):
@@ -94,20 +94,20 @@ class _Rows(NamedTuple):
     def apply(self, eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
         varying = [isinstance(a, _Shared | _Stacked) for a in inputs]
         if not any(varying):
-            return _bind(eqn, inputs)
+            return program.bind(eqn, inputs)
         if eqn.primitive.name in ("jit", "closed_call", "remat2", "checkpoint"):
             body = program.inner_jaxpr(eqn)
             if len(body.invars) == len(inputs) and not body.constvars:
-                values = _evaluate(
+                values = program.evaluate(
                     body.eqns, dict(zip(body.invars, inputs, strict=True)), self.apply
                 )
-                return [_read(values, a) for a in body.outvars]
+                return [program.read(values, a) for a in body.outvars]
         if not any(isinstance(a, _Stacked) for a in inputs):
             values = [a.value if isinstance(a, _Shared) else a for a in inputs]
             owners = [a.row if isinstance(a, _Shared) else np.array(NONE) for a in inputs]
             results = incidence.through(eqn, owners)
             if not any((row == MANY).any() for row in results):
-                return list(map(_Shared, _bind(eqn, values), results))
+                return list(map(_Shared, program.bind(eqn, values), results))
             if sum(varying) == 1 and (parted := self._parted(eqn, values, owners)) is not None:
                 return [parted]
         inner = (e for j in core.jaxprs_in_params(eqn.params) for e in program.equations(j))
@@ -117,7 +117,7 @@ class _Rows(NamedTuple):
             self.stacked(a) if varies else a for a, varies in zip(inputs, varying, strict=True)
         ]
         axes = [0 if varies else None for varies in varying]
-        return list(map(_Stacked, jax.vmap(lambda *a: _bind(eqn, a), axes)(*stacks)))
+        return list(map(_Stacked, jax.vmap(lambda *a: program.bind(eqn, a), axes)(*stacks)))
 
     def stacked(self, a: Any) -> Array:
         if isinstance(a, _Stacked):
@@ -158,22 +158,3 @@ def _largest(eqns: Sequence[core.JaxprEqn], varying: Sequence[bool] = ()) -> int
     atoms = [a for eqn in eqns for a in eqn.outvars]
     atoms += [eqns[0].invars[i] for i in np.flatnonzero(varying)]
     return max((int(np.prod(shape_of(a))) for a in atoms), default=1) or 1
-
-
-def _read(values: dict[Any, Any], atom: Any) -> Any:
-    return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-
-def _evaluate(
-    eqns: Sequence[core.JaxprEqn], values: dict[Any, Any], apply: Callable[..., Any]
-) -> dict[Any, Any]:
-    for eqn in eqns:
-        results = apply(eqn, [_read(values, a) for a in eqn.invars])
-        values.update(zip(eqn.outvars, results, strict=True))
-    return values
-
-
-def _bind(eqn: core.JaxprEqn, inputs: Sequence[Any]) -> list[Array]:
-    with eqn.ctx.manager:
-        results = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
-    return list(results) if eqn.primitive.multiple_results else [results]

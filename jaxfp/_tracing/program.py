@@ -5,6 +5,8 @@ closed-over value therefore neither recompiles nor meets a stale number.
 """
 
 import functools
+import operator
+import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
@@ -20,6 +22,7 @@ T = TypeVar("T")
 CACHE_SIZE = 16
 # Evaluating these calls uses only the wrapped function, never their derivative rules.
 _CUSTOM_CALLS = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 CALLS = _CUSTOM_CALLS | {"jit", "closed_call", "remat2", "checkpoint"}
 
 
@@ -27,12 +30,37 @@ def trace(fn: Callable[..., Any], *args: Any) -> tuple[core.Jaxpr, list[Array]]:
     """The jaxpr of `fn` and everything it closes over, tracers included."""
     # A new lambda each time: `make_jaxpr` caches by function, with the old closure.
     closed = jax.make_jaxpr(lambda *a: fn(*a))(*args)
-    return closed.jaxpr, list(closed.consts)
+    return bare(closed.jaxpr), list(closed.consts)
+
+
+def bare(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """Without the numbers that newer jaxprs hold, which would keep tracers and old data alive."""
+    return jaxpr.replace(constvars=jaxpr.constvars)
 
 
 def run(jaxpr: core.Jaxpr, numbers: Sequence[Array], args: Sequence[Array]) -> list[Array]:
     inputs, count = [*numbers, *args], len(jaxpr.constvars)
     return list(core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, inputs[:count]))(*inputs[count:]))
+
+
+def read(values: dict[Any, Any], atom: Any) -> Any:
+    return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+
+def bind(eqn: core.JaxprEqn, inputs: Sequence[Any]) -> list[Array]:
+    with eqn.ctx.manager:
+        results = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+    return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def evaluate(
+    eqns: Sequence[core.JaxprEqn], values: dict[Any, Any], apply: Callable[..., Any] = bind
+) -> dict[Any, Any]:
+    """Add the results of each equation to `values`."""
+    for eqn in eqns:
+        results = apply(eqn, [read(values, a) for a in eqn.invars])
+        values.update(zip(eqn.outvars, results, strict=True))
+    return values
 
 
 def is_concrete(a: Any) -> bool:
@@ -108,9 +136,33 @@ def stage(fn: Callable[..., Any], *args: Any) -> tuple[Program, list[Array]]:
             # It has shaped the gradient already, and would only falsify the gradient's derivative.
             aliases[eqn.outvars[0]] = inputs[0]
         else:
-            eqns.append(eqn.replace(invars=inputs))
+            eqns.append(eqn.replace(invars=inputs, params=_detached(eqn.params)))
     outvars = [hoist(a) for a in jaxpr.outvars]
     return Program(jaxpr.replace(constvars=constvars, eqns=eqns, outvars=outvars)), numbers
+
+
+def _detached(value: Any) -> Any:
+    """An equation's parameters, with copies of the NumPy arrays that nested calls close over.
+
+    While JAX's conversion of such an array lives, as it would in our cache, JAX reuses it for
+    that array, even after the user has changed the array in place.
+    """
+    if isinstance(value, dict):
+        new: Any = {k: _detached(a) for k, a in value.items()}
+        return value if all(new[k] is a for k, a in value.items()) else new
+    if type(value) is tuple:
+        new = tuple(map(_detached, value))
+        return value if all(map(operator.is_, new, value)) else new
+    if not isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        return value
+    jaxpr, consts = getattr(value, "jaxpr", value), getattr(value, "consts", ())
+    params = [_detached(eqn.params) for eqn in jaxpr.eqns]
+    pairs = list(zip(jaxpr.eqns, params, strict=True))
+    if not len(consts) and all(eqn.params is p for eqn, p in pairs):
+        return value
+    jaxpr = jaxpr.replace(eqns=[eqn.replace(params=p) for eqn, p in pairs])
+    copies = [a if isinstance(a, Array) else np.array(a) for a in consts]
+    return core.ClosedJaxpr(jaxpr, copies) if isinstance(value, core.ClosedJaxpr) else jaxpr
 
 
 def call_cached(fn: Callable[[T], T], tree: T) -> T:
@@ -137,13 +189,18 @@ def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
         params = eqn.params
         if eqn.primitive.name in _CUSTOM_CALLS:
             params = {"call": params["call_jaxpr"]}
-        elif eqn.primitive.name == "custom_vmap_call" and not params["call"].jaxpr.eqns:
-            params = {}  # those of `control`, whose rules are new objects in every trace
+        elif eqn.primitive.name == "custom_vmap_call" and _is_ours(params["call"].jaxpr):
+            params = {"call": params["call"], "of": params["call"].jaxpr.debug_info.func_name}
         atoms = tuple(map(name, [*eqn.invars, *eqn.outvars]))
-        return eqn.primitive, atoms, tuple((k, freeze(v)) for k, v in params.items())
+        return eqn.primitive, eqn.ctx, atoms, tuple((k, freeze(v)) for k, v in params.items())
 
     inputs = tuple(map(name, jaxpr.constvars)), tuple(map(name, jaxpr.invars))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def _is_ours(jaxpr: core.Jaxpr) -> bool:
+    """Batching rules are new objects in every trace. Only our own are known not to change."""
+    return (jaxpr.debug_info.func_filename or "").startswith(_PACKAGE)
 
 
 def freeze(value: Any) -> Hashable:

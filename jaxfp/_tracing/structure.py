@@ -21,6 +21,7 @@ _LINEAR = frozenset(
     """add add_any convert_element_type copy neg pvary reduce_sum reshard sharding_constraint
     sub""".split()
 )
+_BRANCHING = frozenset("abs clamp eq ge gt le lt max min ne sign while".split())
 # A scan's carry has reached its fixed point well before this, unless it mixes its entries.
 _SCAN_ROUNDS = 4
 # Numbers per variable, in one array, beyond which reading them outweighs the solver's own work.
@@ -33,6 +34,7 @@ class Structure(NamedTuple):
     uniform: bool = False  # and the same for all variables of a leaf
     quadratic: bool = False  # both gradients are affine
     costly: bool = False  # they read far more numbers than there are variables
+    piecewise: bool = False  # they branch on x, and so may have a kink
 
 
 class _Data(NamedTuple):
@@ -65,6 +67,7 @@ def prove(jaxpr: core.Jaxpr) -> Structure:
         linear=all(isinstance(slope, _Data) for slope in slopes[count:]),
         uniform=all(isinstance(slope, _Data) and slope.uniform for slope in slopes[count:]),
         quadratic=all(isinstance(slope, _Data) or slope.affine for slope in slopes),
+        piecewise=proof.branches,
         costly=largest > _COSTLY * sum(a.size for a in own),
     )
 
@@ -86,6 +89,7 @@ class _Proof:
         self.issued = 0  # the variables numbered so far
         self.names: dict[Hashable, object] = {}
         self.lookups: list[_Lookup] = []
+        self.branches = False
 
     def new_variables(self, shape: tuple[int, ...]) -> np.ndarray:
         first, self.issued = self.issued, self.issued + int(np.prod(shape))
@@ -122,6 +126,8 @@ class _Proof:
         data = [a for a in inputs if isinstance(a, _Data)]
         if len(data) == len(inputs):
             return self._of_data(eqn, data)
+        self.branches |= name in _BRANCHING
+        self.branches |= name == "sqrt" and bool((_variable(inputs[0]) == MANY).any())  # a norm
         if name == "scan":
             return self._scan(eqn, inputs)
         if name == "cond":

@@ -17,7 +17,7 @@ from ..._resizing.dual import allocate
 from ..._resizing.formula import Model, displace, mean_return
 from ..._solution import RUNNING
 from ..base import Evaluation, Method, Step
-from . import secant
+from . import kinks, secant
 from .convex import convexified
 from .exact import coupled, separable
 from .limits import Limits, shifted
@@ -44,6 +44,7 @@ class Iterate(NamedTuple):
     returning: Array
     steps: Array  # that passed
     source: Any  # the state of the source of curvature
+    kinks: kinks.Kinks | None  # None unless f or g branches on x
 
 
 @jax.tree_util.register_static
@@ -73,7 +74,9 @@ class Adaptive(Method):
         span = None if problem.exact and problem.structure.separable else point.x
         merit, limits = Merit.at(problem, point), Limits.blank(point.x, span)
         source = _source(problem).init(problem)
-        return Iterate(point.x, point.g, merit, limits, jnp.asarray(False), jnp.int32(0), source)
+        seen = kinks.Kinks.blank(point) if problem.structure.piecewise else None
+        no, zero = jnp.asarray(False), jnp.int32(0)
+        return Iterate(point.x, point.g, merit, limits, no, zero, source, seen)
 
     def lengths(self, problem: Problem, state: Iterate, x: Vec) -> Vec:
         assert state.limits.span is not None
@@ -82,7 +85,7 @@ class Adaptive(Method):
     def step(
         self, problem: Problem, state: Iterate, trial: Evaluation, first: Array, active: Array
     ) -> Step:
-        s, review = _review(problem, state, trial.point, first, active)
+        s, review = _review(problem, state, trial.point, first, trial.final, active)
         point, returning = review.point, ~review.accepted & problem.exact
         supply: Supply = _source(problem).supply(problem, s.source, review, trial)
 
@@ -109,13 +112,19 @@ class Adaptive(Method):
             step = result.allocation
 
         merit = select(returning, s.merit, s.merit.expecting(step, resource))
+        if s.kinks is not None:
+            s = s._replace(
+                kinks=s.kinks.expecting(point, _usual(problem, merit, s.scale), step.move)
+            )
         return Step(
             x=v.where(returning, s.x, displace(problem, s.x, step.move)),
             state=s._replace(merit=merit, returning=returning, source=supply.state(result)),
             status=RUNNING,
             mu=_usual(problem, merit, s.scale),
             restoring=merit.infeasible & problem.several,
+            kinked=s.kinks is not None and s.kinks.found,
             products=result.products if result is not None and problem.exact else 0,
+            gain=result.gain if result is not None and problem.exact else 0.0,
         )
 
 
@@ -173,11 +182,11 @@ def _may_relax(problem: Problem, point: Point) -> Array | None:
 
 
 def _review(
-    problem: Problem, s: Iterate, trial: Point, first: Array, active: Array
+    problem: Problem, s: Iterate, trial: Point, first: Array, final: Array | bool, active: Array
 ) -> tuple[Iterate, Review]:
     """Accept or reject the trial, and set the move limits by the outcome."""
     merit, foreseen = s.merit, s.merit.foresaw(problem, trial)
-    passed = ~first & ~s.returning & foreseen & merit.accepts(problem, trial, s.scale)
+    passed = ~first & ~s.returning & foreseen & (merit.accepts(problem, trial, s.scale) | final)
     accepted = first | s.returning | passed
     point = trial if problem.exact else select(accepted, trial, s.source.base)
 
@@ -196,6 +205,14 @@ def _review(
         return limits.rejected(problem, s.x, trial, slope, worth)
 
     limits = when(active & ~accepted, reject, limits)
+    if s.kinks is not None:
+        move, stepped = trial.x - s.x, ~first & ~s.returning & trial.finite
+        seen, crossed = s.kinks.after(
+            problem, trial, _usual(problem, merit, s.scale), move, stepped
+        )
+        radius = v.minimum(limits.radius, kinks.radius(s.limits.radius, move, crossed))
+        limits = limits._replace(radius=v.where(seen.found & stepped, radius, limits.radius))
+        s = s._replace(kinks=seen)
 
     weight = v.where(first | problem.free(point.x), typical, _BOUND_WEIGHT * typical)
     unit = 1 if point.scale is None else 1 / point.scale
@@ -216,6 +233,7 @@ def _review(
         passed=passed,
         accepted=accepted,
         foreseen=foreseen,
+        final=final,
         move=trial.x - s.x,
         fall=merit.fall(trial),
         mu=jnp.where(first, _first_guess(problem, point, scale), _usual(problem, merit, scale)),

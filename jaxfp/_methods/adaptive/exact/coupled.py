@@ -25,6 +25,8 @@ _RELAX, _STIFFEN, _MOST_DAMPING = 0.1, 3.0, 10.0
 # A random product overstates the diagonal of a dense Hessian.
 _DIAGONAL_PART = 0.3
 _ACCURACY, _CAUTION = 0.03, 0.25
+# In a narrow valley, the slope along the floor is a small part of the whole.
+_FINAL_ACCURACY = 1e-4
 
 
 class Damping(NamedTuple):
@@ -42,9 +44,11 @@ def init(problem: Problem) -> Damping:
 
 def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> Supply:
     assert trial.curvature is not None and trial.hessian is not None
-    point, first = review.point, review.first
+    point, first = review.point, review.first & jnp.logical_not(trial.final)
     violated = (problem.violation(point.g) > 0).any()
     damping, stretch = _adapt(problem, s, review, violated)
+    damping = jnp.where(trial.final, problem.precision.eps, damping)
+    stretch = jnp.where(trial.final, 1, stretch)
     # A violated constraint will bind, whatever the last step took it to do.
     mu = jnp.where((review.mu == 0).all() & violated, review.scale / review.scale.size, review.mu)
     hessian, rows = trial.hessian(mu), v.where(first, 0, trial.curvature.at(jnp.abs(mu)))
@@ -74,9 +78,10 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
             violated,
         )
 
-    applies = ~first & ~review.restoring
+    applies = ~first & (~review.restoring | trial.final)
+    accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _ACCURACY).astype(damping.dtype)
     caution = jnp.where(applies, _CAUTION, 1).astype(damping.dtype)
-    coupling = Coupling(damped, diagonal, _ACCURACY, caution, applies)
+    coupling = Coupling(damped, diagonal, accuracy, caution, applies)
     straight = problem.structure.linear or problem.several
     g = point.g if straight else jnp.where(point.g > 0, stretch, 1) * point.g
     return Supply(Curvature(diagonal, None, None), coupling, g, FACTOR_COUPLED, None, state)

@@ -109,8 +109,14 @@ def _learn(
     accepted, mu, length = review.accepted, review.mu, review.length
     secant = Secant.between(returns, select(accepted | ~trial.finite, s.base, trial))
 
+    # Once the slopes agree to within tol, only their last digits can show the way.
+    p = problem.precision
+    noise = jnp.where(review.final, 2 * p.eps, p.noise).astype(length.dtype)
+
     def refit(_: tuple[separable.Fit, Vec]) -> tuple[separable.Fit, Vec]:
-        return separable.refit(problem, returns, secant, s.fit, length, mu, accepted, s.steps)
+        return separable.refit(
+            problem, returns, secant, s.fit, length, mu, accepted, s.steps, noise
+        )
 
     wanted = trial.finite & ~review.first & ~(s.is_coupled & review.foreseen)
     fit, overshot = when(wanted, refit, (s.fit, v.falses_like(length)))

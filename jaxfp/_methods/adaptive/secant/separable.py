@@ -46,7 +46,7 @@ def first_secant(span: Vec, direction: Vec) -> tuple[Vec, Vec]:
     return span * math.expm1(_FIRST_GAMMA * dlog), direction * -dlog
 
 
-def shape(dx1: Vec, dl1: Vec, dx2: Vec, dl2: Vec, noise: float) -> Vec:
+def shape(dx1: Vec, dl1: Vec, dx2: Vec, dl2: Vec, noise: Array) -> Vec:
     """gamma from the secants to two earlier points; NaN where they cannot tell."""
     gamma = 2 * v.log((dx2 / dx1) * (dl1 / dl2)) / (dl1 - dl2)
     spread = v.minimum(abs(dl2 - dl1), 1) * v.minimum(abs(dl2), abs(dl1))
@@ -91,12 +91,13 @@ def refit(
     mu: Array,
     accepted: Array,
     steps: Array,
+    noise: Array,
 ) -> tuple[Fit, Vec]:
     """The new fit, and which variables overshot their root by much."""
     point, p = returns.point, problem.precision
     short = p.eps**0.5 * v.maximum(length, abs(point.x))
     long = abs(s.dx) > short
-    changed = v.where(s.same_sign, abs(s.dlog) > p.noise, (abs(s.dgain) > 0) | (abs(s.dprice) > 0))
+    changed = v.where(s.same_sign, abs(s.dlog) > noise, (abs(s.dgain) > 0) | (abs(s.dprice) > 0))
     measured = changed & ~concave(returns, s, mu) & (abs(s.dx) > 0)
     fresh = measured | long
 
@@ -123,18 +124,18 @@ def refit(
 
     # A long move that found no curvature, or the wrong kind, asks for a longer one.
     falling = -v.sign(s.dx) * v.sign(point.gain)
-    dlog = v.where(measured, s.dlog, falling * v.maximum(abs(s.dlog) / 3, p.noise))
+    dlog = v.where(measured, s.dlog, falling * v.maximum(abs(s.dlog) / 3, noise))
     df = v.where(s.same_sign, dlog, s.dgain * softening)
 
     # So does a move too short to show anything, unless a short secant confirms the fit.
     unopposed = v.where(slope > 0, point.x < problem.upper, point.x > problem.lower)
-    stuck = ~fresh & unopposed & (abs(slope) > 4 * p.noise * abs(point.gain))
+    stuck = ~fresh & unopposed & (abs(slope) > 4 * noise * abs(point.gain))
     stuck &= ~fit.measured | (abs(fit.dx) > short)
     restart = stuck & (abs(fit.dx) > short) & (abs(s.dx) < short / 16)
 
     # The two earlier points, seen from the current one.
     dx2, dl2 = fit.dx + v.where(accepted, s.dx, 0), fit.df + v.where(accepted, s.dlog, 0)
-    gamma = shape(s.dx, s.dlog, dx2, dl2, p.noise)
+    gamma = shape(s.dx, s.dlog, dx2, dl2, noise)
     shaped = measured & s.same_sign & fit.measured & fit.same_sign & ~v.isnan(gamma)
     # A slope that passes through zero, or all but reaches it, is nearly linear there.
     vanishing = v.sign(point.gain) * (point.gain + s.dgain) < 0

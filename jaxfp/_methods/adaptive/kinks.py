@@ -1,0 +1,56 @@
+"""Notice that steps keep crossing a kink, where a slope jumps and no curvature shows it.
+
+While they do, each variable that crosses halves its move limit, as in Rprop. That finds a kink in
+single variables, as of abs or interp. Along any other it may stop short of the optimum.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._arrays.vec import Vec
+from ..._nlp import Point, Problem
+
+# A reversal is a jump if it is this part of the slopes.
+_JUMP = 0.01
+# Each jump adds 1 to a score that fades by this factor in each step; and the score that counts.
+_FADE, _KINKED = 0.9, 2.5
+# The growth of the other variables' limits is below 2, so that it and the halving converge.
+_GROWTH = 1.2
+
+
+class Kinks(NamedTuple):
+    descent: Array  # the Lagrangian's fall over the step on trial, by the slopes at its origin
+    score: Array
+
+    @classmethod
+    def blank(cls, point: Point) -> "Kinks":
+        return cls(jnp.zeros_like(point.f), jnp.zeros_like(point.f))
+
+    @property
+    def found(self) -> Array:
+        return self.score > _KINKED
+
+    def expecting(self, point: Point, mu: Array, move: Vec) -> "Kinks":
+        return self._replace(descent=((point.gain - point.cost(mu)) * move).sum())
+
+    def after(
+        self, problem: Problem, trial: Point, mu: Array, move: Vec, stepped: Array
+    ) -> tuple["Kinks", Vec]:
+        """Also returns which variables crossed one."""
+        back, slopes = (
+            (trial.cost(mu) - trial.gain) * move,
+            problem.slope_size(trial, mu) * abs(move),
+        )
+        crossed = back > _JUMP * slopes
+        harm = v.where(crossed, back, 0).sum()
+        jumped = (harm > self.descent / 2) & (harm > _JUMP * slopes.sum())
+        return self._replace(
+            score=jnp.where(stepped, _FADE * self.score + jumped, self.score)
+        ), crossed
+
+
+def radius(old: Vec, move: Vec, crossed: Vec) -> Vec:
+    return v.where(crossed, abs(move) / 2, v.maximum(old, _GROWTH * abs(move)))

@@ -1,0 +1,170 @@
+"""Inputs on which a small gap between slopes does not show an optimum, and kinks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax.scipy.special import logsumexp
+
+import jaxfp
+from jaxfp import Status
+
+from .common import close, quietly, solved, within
+
+BOTH = pytest.mark.parametrize("method", [jaxfp.Adaptive(), jaxfp.Adaptive("secant")], ids=repr)
+F32 = np.float32
+
+
+def fit(design, target, **options):
+    x0 = jnp.full(design.shape[1], 1 / design.shape[1], design.dtype)
+    return jaxfp.minimize(
+        lambda x: jnp.mean((target - design @ x) ** 2), within(1), x0, equality=True, **options
+    )
+
+
+def test_a_fit_to_series_with_a_common_level():
+    design = F32([[999, 496, 1999], [1002, 499, 1998], [1004, 500, 2004], [1003, 495, 2002]])
+    sol = fit(design, F32([1047, 1049, 1052, 1051]))
+    assert sol.success
+    close(sol.x, [0.95219, 0, 0.04781], 0, 2e-3)
+    close(sol.fun, 0.1279, 2e-3)
+
+
+def test_panels_with_a_common_trend():
+    rng = np.random.default_rng(0)
+    trend = 1000 + rng.normal(size=(40, 40, 1)).cumsum(1) * 5
+    design = F32(trend * rng.uniform(0.5, 2, (40, 1, 12)) + rng.normal(size=(40, 40, 12)))
+    target = F32(design[..., :3].mean(2) + rng.normal(size=(40, 40)))
+    sols = jax.vmap(fit)(design, target)
+    assert sols.success.mean() >= 0.95
+    for d, y, x, success in zip(design, target, sols.x, sols.success, strict=True):
+        # On the simplex the residual is (y - d) x, whose least norm NNLS finds up to a factor.
+        gaps = y[:, None].astype(float) - d
+        best = scipy.optimize.nnls(np.vstack([gaps, np.ones(12)]), np.eye(41)[-1])[0]
+        ours, least = (np.mean((gaps @ a / a.sum()) ** 2) for a in (np.asarray(x, float), best))
+        assert not success or ours <= 1.002 * least
+
+
+@BOTH
+@pytest.mark.parametrize(("dtype", "common"), [(F32, 1e5), (F32, -3e4), (float, 1e12)])
+def test_slopes_with_a_large_common_part(method, dtype, common):
+    z = np.array([1, 0.75, 0.5, -1], dtype) + dtype(common)
+    x0 = jnp.full(4, 0.25, dtype)
+    sol = jaxfp.minimize(
+        lambda x: jnp.sum((x - z) ** 2) / 2, within(1), x0, equality=True, method=method
+    )
+    assert sol.success
+    close(sol.x, np.array([7, 4, 1, 0]) / 12, 0, 0.03)
+
+
+@BOTH
+def test_a_near_tie(method):
+    sol = jaxfp.minimize(
+        lambda x: F32([55, 40, 39.999]) @ x,
+        within(200),
+        F32([60, 70, 70]),
+        lower=F32([20, 10, 10]),
+        upper=F32([250, 200, 200]),
+        equality=True,
+        method=method,
+    )
+    solved(sol, [20, 10, 170], rtol=1e-4)
+
+
+@BOTH
+@pytest.mark.parametrize("dtype", [F32, float])
+def test_a_slope_of_zero_on_a_bound_holds_nothing_there(method, dtype):
+    def guarded_root(x):
+        return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+    def solve(f, budget, x0, **options):
+        return jaxfp.minimize(f, within(budget), np.array(x0, dtype), method=method, **options)
+
+    weights, c = np.array([3, 4], dtype), np.array([1, 2, 5], dtype)
+    for low in (0, 1):
+        sol = solve(
+            lambda x, low=low: -weights @ guarded_root(x - low),
+            25 + 2 * low,
+            [low, 25 + low],
+            lower=low,
+        )
+        solved(sol, [9 + low, 16 + low], rtol=1e-3)
+    sol = solve(lambda x: -jnp.sum(jnp.log(c + jax.nn.relu(x))), 3, [0, 0, 3])
+    solved(sol, [2, 1, 0], rtol=1e-3)
+    logs = np.log(np.array([[0.9, 0.1], [0.1, 0.9]], dtype))
+    sol = solve(lambda x: -jnp.sum(logsumexp(logs, b=x, axis=1)), 1, [1, 0], equality=True)
+    solved(sol, [0.5, 0.5], rtol=1e-3)
+
+
+def test_values_and_derivatives_on_such_a_bound():
+    def solve(low):
+        def f(x):
+            charge = jnp.where(x[2] > 0, 7.0, 0)
+            return charge - jnp.sum(jnp.log(jnp.array([1, 2, 5]) + jax.nn.relu(x)))
+
+        return jaxfp.minimize(f, within(3), jnp.ones(3), lower=low)
+
+    close(solve(jnp.zeros(3)).fun, -np.log(45))
+    close(jax.grad(lambda low: solve(low).fun)(jnp.zeros(3))[2], 1 / 3 - 1 / 5)
+
+
+@BOTH
+def test_a_start_where_g_has_no_slope(method):
+    def f(x):
+        return (x[0] - 3) ** 2 + (x[1] + 4) ** 2
+
+    for g in (lambda x: x @ x - 1, lambda x: [x @ x - 1, x[0] - 5]):
+        equality = [True, False] if isinstance(g(np.ones(2)), list) else True
+        sol = jaxfp.minimize(f, g, jnp.zeros(2), lower=-10, equality=equality, method=method)
+        solved(sol, [0.6, -0.8])
+
+
+def test_the_count_does_not_grow_with_n_on_a_stiff_curved_equality():
+    def count(n):
+        a, b, t = np.linspace(50, 0.02, n), np.linspace(1, 5000, n), np.arange(n) >= n // 2
+        sol = jaxfp.minimize(
+            lambda x: jnp.sum(a * (x - 2 * t + 1) ** 2),
+            lambda x: 1 - x[0] + jnp.sum((b * (x - t) ** 2)[1:]),
+            jnp.zeros(n),
+            lower=None,
+            equality=True,
+        )
+        assert sol.success
+        return sol.nfev
+
+    assert count(1000) <= count(4) + 2 <= 12
+
+
+DESIGN = np.random.default_rng(0).normal(size=(8, 4))
+PRICES = np.array([[0.0, 10, 30, 70], [0, 20, 45, 90], [0, 15, 55, 115]])
+KINKS = {
+    "norm": (
+        lambda x: jnp.linalg.norm(DESIGN @ (x - np.array([0.1, 0.2, 0.3, 0.4]))),
+        within(1),
+        {"x0": np.full(4, 0.25), "equality": True},
+        [0.1, 0.2, 0.3, 0.4],
+    ),
+    "abs": (
+        lambda x: jnp.sum((x - np.array([1.0, -0.6, 0.2, -0.1])) ** 2),
+        lambda x: jnp.sum(abs(x)) - 1,
+        {"x0": np.full(4, 0.1), "lower": -5},
+        [0.7, -0.3, 0, 0],
+    ),
+    "interp": (
+        lambda x: jnp.sum(jax.vmap(jnp.interp, (0, None, 0))(x, jnp.arange(4.0), PRICES)),
+        within(4.5),
+        {"x0": np.full(3, 1.5), "upper": 3, "equality": True},
+        [2, 1.5, 1],
+    ),
+}
+
+
+@BOTH
+@pytest.mark.parametrize("name", KINKS)
+def test_a_kink_ends_soon_at_the_best_point(name, method):
+    f, g, options, answer = KINKS[name]
+    sol = quietly(jaxfp.minimize, f, g, method=method, **options)
+    close(sol.x, answer, 0, 1e-4)
+    assert sol.nit <= 100
+    assert sol.success or (sol.status == Status.NONSMOOTH and "kink" in sol.message)
