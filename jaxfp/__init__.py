@@ -1,14 +1,16 @@
-"""Share out one limited resource optimally: minimise f(x) subject to g(x) <= 0 and bounds."""
+"""Share out limited resources optimally: minimise f(x) subject to g(x) <= 0 and bounds."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import _legacy
+from ._black_box import black_box
 from ._methods.adaptive import Adaptive
 from ._methods.criteria import OptimalityCriteria
 from ._methods.paper import Averaged, Geometric, PaperStop
 from ._minimize import minimize
 from ._resizer import ResizerState, resizer
+from ._scipy import scipy_method
 from ._solution import ConvergenceWarning, History, Solution, Status
 
 if TYPE_CHECKING:
@@ -30,8 +32,10 @@ __all__ = [
     "ResizerState",
     "Solution",
     "Status",
+    "black_box",
     "minimize",
     "resizer",
+    "scipy_method",
 ]
 
 

@@ -18,6 +18,15 @@ from ._solution import Solution
 MOST_ROWS = 1000
 
 
+def check_count(count: int) -> None:
+    if count > MOST_ROWS:
+        raise ValueError(
+            f"There are {count:,} constraints, and the limit is {MOST_ROWS:,}, since each step "
+            "factors a dense matrix of that size. Give limits on single variables as bounds, "
+            "or use a sparse solver such as IPOPT."
+        )
+
+
 class Constraints:
     """g as a function of the leaves of x: a scalar for one row, and a vector for several.
 
@@ -41,12 +50,7 @@ class Constraints:
         given, self._treedef = jax.tree.flatten(value)
         parts = [_inputs.result(a, "g", dtype) for a in given]
         self._shapes = [a.shape for a in parts]
-        if self.count > MOST_ROWS:
-            raise ValueError(
-                f"g returns {self.count:,} constraints, and the limit is {MOST_ROWS:,}, since each "
-                "step factors a dense matrix of that size. Give limits on single variables as "
-                "lower and upper, or use a sparse solver such as IPOPT."
-            )
+        check_count(self.count)
         if self.count == 0:  # one row that never binds
             return jnp.full((), -1, dtype)
         if self.count == 1:

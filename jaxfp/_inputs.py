@@ -70,7 +70,7 @@ def bounds(
         jax.tree_util.keystr(p) for p, _ in jax.tree.leaves_with_path(treedef.unflatten(leaves))
     ]
     for path, low, high in zip(paths, lows, highs, strict=True):
-        _check_values(path, low, high)
+        check_values(path, low, high)
     return lows, highs
 
 
@@ -111,7 +111,7 @@ def nonnegative(lows: Sequence[Array]) -> bool:
     return all(is_concrete(low) and bool((np.asarray(low) >= 0).all()) for low in lows)
 
 
-def _check_values(path: str, low: Any, high: Any) -> None:
+def check_values(path: str, low: Any, high: Any) -> None:
     """Raise for a bad bound that is concrete. A traced one ends as INVALID_BOUNDS."""
     if not (is_concrete(low) and is_concrete(high)):
         return

@@ -17,6 +17,8 @@ from ._arrays.control import anchor_of, tie
 from ._arrays.precision import Precision
 from ._constraints import Constraints
 from ._derivatives.implicit import differentiable
+from ._host import differences
+from ._host.scope import Scope
 from ._loop import compiled
 from ._loop.iteration import Settings
 from ._methods.adaptive import Adaptive
@@ -59,7 +61,7 @@ def minimize(
         equality: Require g = 0: a bool, or bools as an array or a pytree prefix of what g returns.
         method: `Adaptive()`, `Averaged()`, `Geometric()` or `OptimalityCriteria()`.
         tol: The largest KKT residual that counts as success. By default 1e-8 in
-            float64 and 5e-5 in float32.
+            float64, or 1e-6 if a `black_box` takes differences; and 5e-5 in float32.
         max_steps: The most iterations to take.
         history: Record f, g, the multiplier and the residual at each iteration.
         progress: Show a progress bar.
@@ -84,15 +86,16 @@ def minimize(
     args = args if type(args) is tuple else (args,)
     objective, constraint = _inputs.objective(f, treedef, args), Constraints(g, treedef, args)
 
-    functions, numbers = Functions.trace(objective, constraint, leaves)
     if jax.sharding.get_abstract_mesh().manual_axes:
         # In shard_map, the gradient at a replicated x would be summed over devices.
+        numbers = Functions.trace(objective, constraint, leaves)[1]
         leaves = tie(anchor_of(numbers, lows, highs, leaves), leaves)
-        functions, numbers = Functions.trace(objective, constraint, leaves)
 
-    with lenient():
+    scope = Scope(f, leaves, lows, highs)
+    with scope.traced(objective, constraint, leaves) as (functions, numbers), lenient():
         dtype = leaves[0].dtype
-        tol = Precision.of(dtype).tol if tol is None else tol
+        if tol is None:
+            tol = max(Precision.of(dtype).tol, differences.TOL if scope.differenced else 0)
         if not isinstance(max_steps, Array):
             max_steps = min(max_steps, np.iinfo(np.int32).max)
         limits = _scalar(tol, dtype), _scalar(max_steps, np.int32)
@@ -103,10 +106,14 @@ def minimize(
             int(max_steps) + 1 if history else 0,
             bool(progress),
         )
-        solve = differentiable(
-            functools.partial(_solve, functions, settings), functions, settings.equality
+
+        def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, rest: Any) -> Solution:
+            sol = _solve(functions, settings, numbers, lows, highs, leaves, rest[1:])
+            return scope.closed(sol, rest[0])
+
+        sol = differentiable(solve, functions, settings.equality)(
+            numbers, lows, highs, leaves, (scope.token, *limits)
         )
-        sol = solve(numbers, lows, highs, leaves, limits)
         trees = {k: treedef.unflatten(getattr(sol, k)) for k in ("x", "at_lower", "at_upper")}
         sol = constraint.restore(dataclasses.replace(sol, **trees))
         _warn_on_failure(sol)

@@ -82,6 +82,16 @@ def row_names(tree: Any) -> list[str]:
     ]
 
 
+def conflict(names: list[str], multipliers: Any) -> str:
+    """A sentence that names those of several rows that cannot all hold."""
+    blamed = [name for name, mu in zip(names, multipliers, strict=True) if mu != 0]
+    if len(names) < 2 or not blamed:
+        return ""
+    more = f" and {len(blamed) - _MOST_NAMES} more" if len(blamed) > _MOST_NAMES else ""
+    verb = "conflict" if len(blamed) > 1 else "cannot be met"
+    return f"{', '.join(blamed[:_MOST_NAMES])}{more} {verb}. "
+
+
 class ConvergenceWarning(RuntimeWarning):
     """A plain call to `minimize` ended without success."""
 
@@ -109,9 +119,7 @@ class Solution:
     x: Any  #: the point, shaped like x0; after a failure, the best one seen
     fun: Array  #: f at x
     constraint: Any  #: g at x
-    multiplier: (
-        Any  #: mu in f + mu g, shaped like g: the worth of one more unit of resource; 0 if slack
-    )
+    multiplier: Any  #: mu in f + mu g, shaped like g: the worth of one more unit; 0 if slack
     at_lower: Any  #: booleans shaped like x
     at_upper: Any
     residual: Array  #: the KKT residual, free of units
@@ -135,15 +143,10 @@ class Solution:
         return "\n".join(f"{count} {s.name}: {MESSAGES[s]}" for count, s in lines)
 
     def _conflict(self) -> str:
-        """Names the rows that cannot all hold."""
-        names = row_names(self.multiplier)
-        if self.status != Status.INFEASIBLE or len(names) < 2:
+        if self.status != Status.INFEASIBLE:
             return ""
-        weights = np.concatenate([np.ravel(a) for a in jax.tree.leaves(self.multiplier)])
-        blamed = [name for name, weight in zip(names, weights, strict=True) if weight != 0]
-        more = f" and {len(blamed) - _MOST_NAMES} more" if len(blamed) > _MOST_NAMES else ""
-        verb = "conflict" if len(blamed) > 1 else "cannot be met"
-        return f"{', '.join(blamed[:_MOST_NAMES])}{more} {verb}. " if blamed else ""
+        weights = [a for leaf in jax.tree.leaves(self.multiplier) for a in np.ravel(leaf)]
+        return conflict(row_names(self.multiplier), weights)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)

@@ -61,7 +61,7 @@ class Unheld(Generic[T]):
 
 def _hold(going: Array, new: T, old: T) -> T:
     """Under `vmap`, the old state in each lane that is not going. Otherwise this costs nothing."""
-    going = _if_batched(going)
+    going = if_batched(going)
 
     def choose(new: Any, old: Any) -> Any:
         return new if isinstance(new, Unheld) else select(going, new, old)
@@ -79,12 +79,12 @@ def loop(running: Callable[[T], Array], body: Callable[[T], T], state: T, anchor
 
 
 @jax.custom_batching.custom_vmap
-def _if_batched(flag: Array) -> Array:
+def if_batched(flag: Array) -> Array:
     """`flag` under `vmap`; otherwise true, which XLA folds away."""
     return jnp.ones_like(flag)
 
 
-@_if_batched.def_vmap
+@if_batched.def_vmap
 def _flag_of_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return flag, batched[0]
 

@@ -21,7 +21,8 @@ _LINEAR = frozenset(
     """add add_any convert_element_type copy neg pvary reduce_sum reshard sharding_constraint
     sub""".split()
 )
-_BRANCHING = frozenset("abs clamp eq ge gt le lt max min ne sign while".split())
+# A callback may hide any of the others.
+_BRANCHING = frozenset("abs clamp eq ge gt le lt max min ne pure_callback sign while".split())
 # A scan's carry has reached its fixed point well before this, unless it mixes its entries.
 _SCAN_ROUNDS = 4
 # Numbers per variable, in one array, beyond which reading them outweighs the solver's own work.

@@ -1,0 +1,1 @@
+"""NumPy functions: their evaluations, their differences, and the callbacks that reach them."""

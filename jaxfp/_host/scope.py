@@ -1,0 +1,154 @@
+"""What a black box needs to know of the solve that traces it, and what the solve learns of it."""
+
+import contextlib
+import contextvars
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays.control import anchor_of
+from .._solution import Solution, Status
+from .._tracing import program
+from .._tracing.functions import Functions, Numbers
+from .._tracing.modes import lenient
+from . import session
+from .call import Call
+from .session import Session
+
+# The name under which a black box shows in a traced program.
+MARK = "black_box_value"
+# Under `jit`, a shape is learned at this part of the way from the start to a bound. The start's
+# own value could be stale by the time that the program runs.
+_ASIDE = 1e-3
+
+current: contextvars.ContextVar["Scope | None"] = contextvars.ContextVar("jaxfp", default=None)
+# Part of jit's cache key, so that a jitted function around a black box is traced for each solve.
+_trace_number, _numbers = jax.make_user_context(None), itertools.count()
+
+
+class Scope:
+    """The black boxes of one call to `minimize`. `scalar` is f, whose shape needs no trial."""
+
+    def __init__(
+        self, scalar: Any, start: Sequence[Array], lower: Sequence[Any], upper: Sequence[Any]
+    ) -> None:
+        self.scalar, self._start, self._bounds = scalar, start, (lower, upper)
+        self.calls: list[Call] = []
+        self.session = Session(self.calls)
+        self.shapes: dict[Call, tuple[int, ...]] = {}
+        self.token: Any = session.NO_SESSION
+        self.plain = self.trying = False
+        self.box: list[Array] = []  # x and its bounds, while f or g is traced with a token
+        self._tracing: Any = None
+        self._counted: list[Call] = []
+
+    @property
+    def differenced(self) -> bool:
+        return any(call.jac is None for call in self.calls)
+
+    @contextlib.contextmanager
+    def traced(
+        self, f: Callable[..., Array], g: Callable[..., Array], leaves: Sequence[Array]
+    ) -> Iterator[tuple[Functions, Numbers]]:
+        """f and g as programs, with a session for any black boxes that they hold."""
+        functions, numbers = Functions.trace(self._entered(f), self._entered(g), leaves)
+        if not any(map(_holds_black_box, functions)):
+            yield functions, numbers
+            return
+        inputs = numbers, self._bounds, leaves
+        self.plain = not _is_staged() and all(map(program.is_concrete, jax.tree.leaves(inputs)))
+        with lenient():
+            opened = self.session.open() if self.plain else None
+            self.token = opened or session.open_when_run(self.session, anchor_of(inputs))
+        try:
+            with _trace_number(next(_numbers)):
+                traced = Functions.trace(self._entered(f, True), self._entered(g), leaves)
+            yield traced
+        finally:
+            if opened:
+                session.close(opened)
+
+    def place(self, call: Call) -> Call | int:
+        """Note a use, and return what a callback is to know it by."""
+        if self.token is session.NO_SESSION:
+            return call
+        if call not in self.calls:
+            self.calls.append(call)
+        return self.calls.index(call) if self.plain else call
+
+    def try_start(self) -> None:
+        """Run the function being traced on numbers, for the shapes that its black boxes return."""
+        aside, start = _ASIDE if _is_staged() else 0, []
+        for x, low, high in zip(self._start, *self._bounds, strict=True):
+            low, high = (
+                np.asarray(a) if program.is_concrete(a) else b
+                for a, b in ((low, -np.inf), (high, np.inf))
+            )
+            y = np.clip(np.asarray(x) if program.is_concrete(x) else np.ones(x.shape), low, high)
+            far = np.clip(y + np.where(high - y >= y - low, 1, -1) * (abs(y) + (y == 0)), low, high)
+            start.append((y + aside * (far - y) if aside else y).astype(x.dtype))
+        self.trying = True
+        try:
+            with _trace_number(next(_numbers)), jax.ensure_compile_time_eval():
+                self._tracing(*map(jnp.asarray, start))
+        finally:
+            self.trying = False
+
+    def closed(self, sol: Solution, token: Any) -> Solution:
+        """The solution with the black boxes' own count; or their exception."""
+        if not self.calls:
+            return sol
+        counted = self._counted or self.calls
+        if self.plain:
+            jax.block_until_ready(sol)
+            if self.session.error is not None:
+                raise self.session.error
+            return dataclasses.replace(sol, nfev=jnp.int32(self.session.count(counted)))
+        count, failed = session.close_when_run(token, counted, sol.status)
+        sol = dataclasses.replace(
+            sol,
+            nfev=jnp.where(count > 0, count, sol.nfev),
+            status=jnp.where(failed, int(Status.NONFINITE), sol.status),
+            success=sol.success & ~failed,
+        )
+        # Whichever field is used, the session must close.
+        return jax.tree.map(lambda a: jnp.where(count < 0, jnp.zeros_like(a), a), sol)
+
+    def _entered(self, fn: Callable[..., Array], counted: bool = False) -> Callable[..., Array]:
+        def entered(*leaves: Array) -> Array:
+            if self.token is not session.NO_SESSION:
+                self.box = [_joined(parts, leaves) for parts in (leaves, *self._bounds)]
+            self._tracing, outer = fn, current.set(self)
+            try:
+                return fn(*leaves)
+            finally:
+                current.reset(outer)
+                self.box = []
+                self._counted = list(self.calls) if counted else self._counted
+
+        return entered
+
+
+def _joined(parts: Sequence[Any], leaves: Sequence[Array]) -> Array:
+    pairs = zip(parts, leaves, strict=True)
+    return jnp.concatenate([jnp.broadcast_to(a, leaf.shape).ravel() for a, leaf in pairs])
+
+
+def _is_staged() -> bool:
+    """Whether operations are being recorded, as under `jit`, to run later."""
+    with lenient():
+        return not program.is_concrete(jax.lax.neg(np.float32(0)))
+
+
+def _holds_black_box(jaxpr: Any) -> bool:
+    return any(
+        eqn.primitive.name == "custom_jvp_call"
+        and program.inner_jaxpr(eqn).debug_info.func_name == MARK
+        for eqn in program.equations(jaxpr)
+    )

@@ -1,0 +1,112 @@
+"""The same loop, driven from Python, for a caller that evaluates f and g itself.
+
+The compiled iteration takes values and gradients as its input, so it serves any functions.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays.precision import Precision
+from .._arrays.vec import Vec
+from .._methods.adaptive import Adaptive
+from .._nlp import Problem
+from .._solution import RUNNING
+from .._tracing.modes import lenient
+from .._tracing.program import CACHE_SIZE
+from .._tracing.structure import Structure
+from . import iteration
+from .iteration import Outcome
+
+_METHOD = Adaptive("secant")
+# These cut the compilation to a third, and slow each iteration. That pays up to so many
+# entries in the Jacobian.
+_QUICK_COMPILATION = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
+_SMALL = 2_000
+
+
+def just_inside(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Where f and g are evaluated for x. This is `Problem.just_inside`, on the host."""
+    p = Precision.of(x.dtype)
+    low, high = (
+        a + side * (np.where(np.isfinite(a), p.eps * abs(a), 0) + p.negligible / 2)
+        for a, side in ((lower, 1), (upper, -1))
+    )
+    return np.where(low < high, np.clip(x, low, high), x)
+
+
+def solve(
+    evaluate: Callable[[np.ndarray], tuple[Any, ...]],
+    box: tuple[np.ndarray, np.ndarray, np.ndarray],
+    equality: bool | tuple[bool, ...],
+    linear: bool,
+    tol: float,
+    max_steps: int,
+) -> Iterator[Outcome]:
+    """The outcome so far, after the start and after each iteration. The last is the final one.
+
+    `box` is (lower, upper, start), and `evaluate` maps x to (f, g, df, dg).
+    """
+    begin, advance = _compiled(equality, linear, box[0].size * np.size(equality) <= _SMALL)
+    with lenient():
+        fixed = jax.device_put((box, np.float64(tol), np.int32(max_steps)))
+        state = begin(*fixed)
+    x, nit = box[2], 0
+    while True:
+        values = evaluate(just_inside(x, *box[:2]))
+        with lenient():
+            state, *news = advance(*fixed, state, values)
+            x, so_far = jax.device_get(news)
+        # An iteration is over once the next has begun, so that its probes are a part of it.
+        if so_far.nit > nit or so_far.status != RUNNING:
+            yield so_far._replace(nit=nit)
+        if so_far.status != RUNNING:
+            return
+        nit = int(so_far.nit)
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def _compiled(equality: bool | tuple[bool, ...], linear: bool, small: bool) -> tuple[Any, Any]:
+    def posed(box: Any) -> Problem:
+        lower, upper, start = (Vec((a,)) for a in box)
+        structure = Structure(linear=linear, piecewise=True)
+        return Problem.of(lower, upper, start, equality, structure, exact=False)
+
+    def begin(box: Any, tol: Any, max_steps: Any) -> Any:
+        return _strong(iteration.begin(posed(box), _METHOD, 0))
+
+    def advance(box: Any, tol: Any, max_steps: Any, state: iteration.State, values: Any) -> Any:
+        problem, (f, g, df, dg) = posed(box), values
+        given = (Vec((df,)), Vec((dg,))), (f, g)
+        state = iteration.iterate(problem, lambda _: given, _METHOD, tol, max_steps, None, state)
+        so_far = iteration.outcome(problem, state, tol)
+        return _strong(state), state.proposal.x.blocks[0], so_far
+
+    options = _known(small)
+    return jax.jit(begin, compiler_options=_known(True)), jax.jit(advance, compiler_options=options)
+
+
+def _strong(tree: Any) -> Any:
+    """Without weak types, which would compile the second iteration afresh."""
+    return jax.tree.map(lambda a: jnp.asarray(a, a.dtype), tree)
+
+
+@functools.cache
+def _known(wanted: bool) -> dict[str, Any]:
+    """The options for a quick compilation that this version of XLA accepts."""
+
+    def accepted(name: str, value: Any) -> bool:
+        try:
+            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {k: a for k, a in _QUICK_COMPILATION.items() if wanted and accepted(k, a)}

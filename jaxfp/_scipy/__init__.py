@@ -1,0 +1,167 @@
+"""A method for `scipy.optimize.minimize`. SciPy itself is imported only when it is called."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import _inputs
+from .._arrays.precision import Precision
+from .._host import differences
+from .._loop import stepwise
+from .._solution import MESSAGES, Status, conflict
+from . import problem
+
+# SciPy's own status and words for a callback that ends the solve.
+_STOPPED = 99, "`callback` raised `StopIteration`."
+_TERMS = {
+    "max_steps": "maxiter",
+    "sol.x": "res.x",
+    " If one of the paper's methods cycles, lower w or raise p.": "",
+    "sign of g (g <= 0 is feasible)": 'signs ("ineq" means fun(x) >= 0)',
+    ", use float64, or": ", or",
+    "use float64 (jax_enable_x64), minimise log f,": "minimise log f,",
+}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    maxiter: int | None = 500,
+    disp: bool = False,
+    **unknown: Any,
+) -> Any:
+    """Pass this as `method` to `scipy.optimize.minimize`, in place of "SLSQP".
+
+    It takes the same functions, bounds, constraints and callbacks, and calls them only inside
+    the bounds. It computes in float64, whatever JAX's settings. The first call for each size of
+    problem compiles; later ones do not, even for new functions.
+
+    Args:
+        tol: The largest KKT residual that counts as success. By default 1e-8, or 1e-6 if any
+            gradient is left to finite differences.
+        maxiter: The most iterations to take.
+        disp: Print a summary at the end.
+
+    Returns:
+        An `OptimizeResult`. Its `status` is a `jaxfp.Status`, so 0 means success, and its
+        `multipliers` have the order and the signs of SLSQP's.
+
+    Example:
+        >>> import numpy as np, scipy.optimize, jaxfp
+        >>> res = scipy.optimize.minimize(
+        ...     lambda x: np.sum([1, 4, 9] / x), np.ones(3), bounds=[(0.1, None)] * 3,
+        ...     constraints={"type": "ineq", "fun": lambda x: 6 - x.sum()},
+        ...     method=jaxfp.scipy_method,
+        ... )
+        >>> print(*(f"{x:.3f}" for x in res.x))
+        1.000 2.000 3.000
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning
+
+    if unknown:
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
+    if hess is not None or hessp is not None:
+        warnings.warn("jaxfp.scipy_method does not use Hessian information.", RuntimeWarning, 3)
+    steps = 500 if maxiter is None else int(min(maxiter, np.iinfo(np.int32).max))
+    if steps < 0:
+        raise ValueError(f"maxiter must be 0 or more; got {maxiter!r}.")
+    _inputs.check_limits(tol, steps, False)
+    x0 = np.asarray(x0, float).ravel()
+    if not x0.size:
+        raise ValueError("x0 is empty; it needs at least one variable.")
+    lower, upper = problem.box(bounds, x0.size)
+    x0 = np.clip(x0, lower, upper)
+    objective = problem.bound(fun, jac, args if isinstance(args, tuple) else (args,), "fun")
+    rows: Any = None
+
+    def value(x: np.ndarray) -> np.float64:
+        if (f := objective.value(x)).size != 1:
+            raise ValueError(f"fun must return a scalar, but returned shape {f.shape}.")
+        return np.float64(f.item())
+
+    def evaluate(x: np.ndarray) -> tuple[Any, ...]:
+        f, df = value(x), objective.jacobian(x, lower, upper)[0]
+        g, dg = rows.values(x), rows.jacobian(x, lower, upper)
+        if g.size == 0:  # one row that never binds
+            return f, np.float64(-1), df, np.zeros_like(x)
+        return (f, g[0], df, dg[0]) if g.size == 1 else (f, g, df, dg)
+
+    with jax.enable_x64(True):
+        rows = problem.Rows(constraints, stepwise.just_inside(x0, lower, upper))
+        count, flags = rows.equality.size, tuple(rows.equality.tolist())
+        if tol is None:
+            differenced = rows.differenced or not callable(jac)
+            tol = differences.TOL if differenced else Precision.of(float).tol
+        report, stopped = _reporter(callback, OptimizeResult), False
+        equality = flags if count > 1 else any(flags)
+        for end in stepwise.solve(evaluate, (lower, upper, x0), equality, rows.linear, tol, steps):
+            x = np.array(end.best.x.blocks[0])
+            if stopped := end.nit > 0 and report(x, float(end.best.f), end.nit):
+                break
+        f, g = value(x), rows.values(x)
+        gradient = objective.jacobian(stepwise.just_inside(x, lower, upper), lower, upper)[0]
+
+    multipliers = np.array(end.best.multiplier).ravel()[:count]
+    status, message = _STOPPED if stopped else _verdict(int(end.status), rows.names(), multipliers)
+    result = OptimizeResult(
+        x=x,
+        fun=float(f),
+        jac=gradient,
+        multipliers=multipliers,
+        maxcv=float(np.max(np.where(rows.equality, abs(g), g), initial=0)),
+        optimality=float(end.best.residual),
+        success=status == Status.SUCCESS,
+        status=status,
+        message=message,
+        nit=end.nit,
+        nfev=objective.calls,
+        njev=objective.jacobians,
+    )
+    if disp:
+        print(
+            f"{message}\n    Current function value: {f}\n    Iterations: {result.nit}\n"
+            f"    Function evaluations: {result.nfev}\n    Gradient evaluations: {result.njev}"
+        )
+    return result
+
+
+def _reporter(callback: Any, result: Any) -> Callable[[np.ndarray, float, int], bool]:
+    """Calls back in whichever of SciPy's two forms is wanted, and says whether to stop."""
+    try:
+        named = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError):  # None, or a built-in function
+        named = False
+
+    def report(x: np.ndarray, f: float, nit: int) -> bool:
+        try:
+            if named:
+                callback(intermediate_result=result(x=x.copy(), fun=f, nit=nit))
+            elif callback is not None:
+                callback(x.copy())
+        except StopIteration:
+            return True
+        return False
+
+    return report
+
+
+def _verdict(code: int, names: list[str], multipliers: np.ndarray) -> tuple[int, str]:
+    status = Status(code)
+    text = MESSAGES[status]
+    for ours, theirs in _TERMS.items():
+        text = text.replace(ours, theirs)
+    blame = conflict(names, multipliers) if status == Status.INFEASIBLE else ""
+    return code, f"{status.name}: {blame}{text}"

@@ -1,0 +1,125 @@
+"""SciPy's bounds and constraints, as a box and rows g <= 0."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _inputs
+from .._constraints import check_count
+from .._host.function import Function, numbers
+
+
+def box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+    if hasattr(bounds, "lb"):
+        sides = [bounds.lb, bounds.ub]
+    else:
+        pairs = [] if bounds is None else list(bounds)
+        if any(not hasattr(pair, "__len__") or len(pair) != 2 for pair in pairs):
+            raise ValueError("bounds must be a Bounds, or a (min, max) pair for each variable.")
+        sides = [
+            [end if pair[i] is None else np.asarray(pair[i]).item() for pair in pairs] or end
+            for i, end in enumerate((-np.inf, np.inf))
+        ]
+    try:
+        lower, upper = (np.broadcast_to(np.asarray(a, float), n).copy() for a in sides)
+    except ValueError as error:
+        raise ValueError(f"bounds has {np.size(sides[0])} entries, but x0 has {n}.") from error
+    _inputs.check_values("", lower, upper)
+    return lower, upper
+
+
+class _Constraint(NamedTuple):
+    """low <= c(x) <= high."""
+
+    function: Function
+    low: np.ndarray
+    high: np.ndarray
+    linear: bool
+    differenced: bool
+
+
+class _Row(NamedTuple):
+    constraint: int
+    entry: int  # of its c
+    sign: float  # g = sign (c - limit)
+    limit: float
+    equality: bool
+
+
+class Rows:
+    """In the order and with the signs of SLSQP's multipliers, for which L = f - mu c."""
+
+    def __init__(self, given: Any, start: np.ndarray) -> None:
+        single = isinstance(given, dict) or hasattr(given, "lb")
+        given = [given] if single else [] if given is None else list(given)
+        self._all = [_standard(c, f"constraints[{i}]", start) for i, c in enumerate(given)]
+        self._ends = np.cumsum([0, *(c.low.size for c in self._all)])
+        equal, unequal, mixed = [], [], []
+        for i, (_, low, high, *_) in enumerate(self._all):
+            same = low == high
+            equal += [_Row(i, j, -1, low[j], True) for j in np.flatnonzero(same).tolist()]
+            (mixed if same.any() else unequal).extend(
+                _Row(i, j, sign, side[j], False)
+                for sign, side in ((-1, low), (1, high))
+                for j in np.flatnonzero(np.isfinite(side) & ~same).tolist()
+            )
+        self._rows = list(itertools.chain(equal, unequal, mixed))
+        check_count(len(self._rows))
+        self._index = np.array([self._ends[r.constraint] + r.entry for r in self._rows], int)
+        self._sign, self._limit = (np.array([r[k] for r in self._rows], float) for k in (2, 3))
+        self.equality = np.array([r.equality for r in self._rows], bool)
+        self.linear = all(c.linear for c in self._all)
+        self.differenced = any(c.differenced for c in self._all)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        values = np.concatenate([[], *(c.function.value(x).ravel() for c in self._all)])
+        if values.size != self._ends[-1]:
+            raise ValueError("A constraint must return the same number of values at every point.")
+        return self._sign * (values[self._index] - self._limit)
+
+    def jacobian(self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        parts = [c.function.jacobian(x, lower, upper) for c in self._all]
+        return self._sign[:, None] * np.vstack([np.zeros((0, x.size)), *parts])[self._index]
+
+    def names(self) -> list[str]:
+        return [
+            f"constraints[{r.constraint}]" + f"[{r.entry}]" * (self._all[r.constraint].low.size > 1)
+            for r in self._rows
+        ]
+
+
+def _standard(c: Any, name: str, start: np.ndarray) -> _Constraint:
+    low: Any
+    high: Any
+    if isinstance(c, dict):
+        kind = str(c.get("type", "")).lower()
+        if kind not in ("eq", "ineq") or not callable(c.get("fun")):
+            raise ValueError(f'{name} needs a "type" of "eq" or "ineq", and a function "fun".')
+        fun, jac, args = c["fun"], c.get("jac"), c.get("args", ())
+        low, high = 0, 0 if kind == "eq" else np.inf
+    elif hasattr(c, "A"):
+        check_count(int(np.sum(np.isfinite(c.lb) | np.isfinite(c.ub))))
+        matrix = np.atleast_2d(numbers(c.A, name))
+        if matrix.shape[1] != start.size:
+            raise ValueError(f"{name} has {matrix.shape[1]} columns, but x0 has {start.size}.")
+        fun, jac, args, low, high = matrix.dot, lambda _: matrix, (), c.lb, c.ub
+    elif hasattr(c, "lb"):
+        fun, jac, args, low, high = c.fun, c.jac, (), c.lb, c.ub
+    else:
+        raise TypeError(f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint.")
+    function = bound(fun, jac, args, name)
+    size = function.value(start).size
+    try:
+        low, high = (np.broadcast_to(np.asarray(a, float).ravel(), size) for a in (low, high))
+    except ValueError as error:
+        raise ValueError(f"{name} returns {size} values, which lb and ub do not fit.") from error
+    if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
+        raise ValueError(f"{name} needs a finite number between lb and ub, and neither may be NaN.")
+    return _Constraint(function, low, high, hasattr(c, "A"), not callable(jac))
+
+
+def bound(fun: Any, jac: Any, args: Any, name: str) -> Function:
+    """Any `jac` but a function means differences, as "2-point" does."""
+    gradient = (lambda x: jac(x, *args)) if callable(jac) else None
+    return Function(lambda x: fun(x, *args), gradient, name)
