@@ -111,7 +111,7 @@ def _try(call: Call, memory: session.Session, operands: Sequence[Array]) -> np.n
 
 def _differentiable(request: Request, remembered: bool) -> Callable[..., Array]:
     @jax.custom_jvp
-    def black_box_value(token: Any, box: Any, *operands: Array) -> Array:
+    def black_box_value(token: Any, box: Any, *operands: Array) -> Array:  # `scope` seeks the name
         return request.send(token, operands, box)[0]
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -128,7 +128,6 @@ def _differentiable(request: Request, remembered: bool) -> Callable[..., Array]:
         )
         return value, sum(terms, jnp.zeros_like(value)).astype(value.dtype)
 
-    assert black_box_value.__name__ == scope.MARK
     black_box_value.defjvp(rule, symbolic_zeros=True)
     return black_box_value
 

@@ -114,7 +114,8 @@ def _matched(prefix: Any, tree: Any) -> list[tuple[Any, Any]]:
     def is_array(node: Any) -> bool:
         return isinstance(node, list | tuple) and all(isinstance(a, bool | np.bool_) for a in node)
 
-    pairs = []
+    pairs: list[tuple[Any, Any]] = []
+    treedef: Any
     flags, treedef = jax.tree.flatten(prefix, is_leaf=is_array)
     for flag, subtree in zip(flags, treedef.flatten_up_to(tree), strict=True):
         if isinstance(subtree, list | tuple) and np.ndim(flag) == 1:

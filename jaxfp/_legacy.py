@@ -40,9 +40,10 @@ def _resizer_state(cls: type, *args: Any, **kwargs: Any) -> Any:
     state: Any = _new_resizer_state(cls, *args, **kwargs)
     if not isinstance(state.start, _Fields):
         return state
-    start = state.start.blocks
+    blocks = state.start.blocks
+    start = blocks[0] if len(blocks) == 1 else blocks
     if state.method is None:  # `Adaptive`, which fits its curvature afresh
-        return state._replace(start=start, method=blank(Adaptive(), start))
+        return state._replace(start=start, method=blank(Adaptive(), blocks))
     _, kept = state.method
     return state._replace(start=start, method=kept | {"started": jnp.asarray(state.steps > 0)})
 

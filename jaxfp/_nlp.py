@@ -161,7 +161,7 @@ class Problem(NamedTuple):
 
     def total_violation(self, g: Array, scale: Array | None) -> Array:
         """One number, which for several rows is the norm of their relative violations."""
-        if not self.several:
+        if scale is None:
             return self.violation(g)
         return jnp.linalg.norm(self.violation(g) / scale, axis=-1)
 

@@ -112,7 +112,7 @@ def resizer(
         flags, state = constraint.equalities(equality, method), state._replace(start=start)
         change, state = _update(method, flags, linear, stored, layout, low, high, values, state)
         updates = jax.tree.unflatten(jax.tree.structure(params), layout.unpack(change))
-        return updates, state._replace(start=form.unflatten(state.start))
+        return updates, state._replace(start=jax.tree.unflatten(form, state.start))
 
     return optax.GradientTransformationExtraArgs(init, update)
 

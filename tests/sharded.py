@@ -1,5 +1,6 @@
 """Run by test_devices.py in a process of its own, which has several CPU devices."""
 
+import contextlib
 import re
 import sys
 
@@ -14,7 +15,7 @@ ROOTS = np.arange(1.0, 65.0)
 SPLIT = PartitionSpec("d")
 
 
-def outputs(a, budget, x0, coupled=False):
+def outputs(a, budget, x0, coupled=False, rows=False):
     """With any rising function of sum(a / x) as f, x is sqrt(a) scaled to the budget."""
 
     def total(tree):
@@ -24,8 +25,12 @@ def outputs(a, budget, x0, coupled=False):
         value = total(jax.tree.map(jnp.divide, a, x))
         return jnp.log(value) if coupled else value
 
+    def g(x, a):
+        over = total(x) - budget
+        return {"twice": [over, 2 * over], "idle": jnp.sum(x**2 / a) - budget**2} if rows else over
+
     def loss(a):
-        sol = jaxfp.minimize(f, lambda x, _: total(x) - budget, x0, (a,))
+        sol = jaxfp.minimize(f, g, x0, (a,))
         return total(jax.tree.map(jnp.square, sol.x)), sol.x
 
     slope, x = jax.grad(loss, has_aux=True)(a)
@@ -55,6 +60,11 @@ def vector(mesh):
     check(lambda a: outputs(a, ROOTS.sum(), jnp.ones_like(a)), [a], ROOTS, SLOPE)
 
 
+def several_rows(mesh):
+    a = spread(ROOTS**2, mesh)
+    check(lambda a: outputs(a, ROOTS.sum(), jnp.ones_like(a), rows=True), [a], ROOTS, SLOPE)
+
+
 def coupled_pytree(mesh):
     a = dict.fromkeys("pq", spread(ROOTS**2, mesh))
     check(
@@ -73,6 +83,14 @@ def batch(mesh, wrap=lambda f: f):
 
 
 def manual(mesh):
+    def summed(a):
+        def f(x):
+            return jax.lax.psum(jnp.sum(a / x), "d")
+
+        return jaxfp.minimize(f, lambda x: x.sum() - 6, jnp.ones(16)).x
+
+    with np.testing.assert_raises_regex(TypeError, "psum.*outside shard_map"):
+        jax.shard_map(summed, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)(spread(ROOTS, mesh))
     batch(mesh, lambda f: jax.shard_map(f, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT))
 
 
@@ -90,5 +108,5 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
         )
     mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType[axes],))
-    with jax.set_mesh(mesh):
+    with contextlib.nullcontext() if case == "batch" else jax.set_mesh(mesh):
         globals()[case](mesh)

@@ -172,9 +172,10 @@ def test_mistakes(fun, jac, error, words):
         (lambda x: np.sqrt(x - 1).sum(), [1 + 2.0**-20, 2], (1, 2), [512, 0.5]),
         (lambda x: np.log1p(x / 1e-8).sum(), [0, 0], (0, np.inf), [1e8, 1e8]),
         (lambda x: np.exp(x - 1e6).sum(), [1e6], (-np.inf, np.inf), [1]),
+        (lambda x: x @ x - 2 * x.sum() + 1 + 1e-4 * x.sum(), [1], (-9, 9), [1e-4]),
         (lambda x: x.sum() - 3, [1e-12, 3], (0, 3), [1, 1]),
     ],
-    ids=["units", "offset", "pole", "small unit at zero", "far origin", "cancelling"],
+    ids=["units", "offset", "pole", "small unit at zero", "far origin", "minimum", "cancelling"],
 )
 def test_differences_suit_each_variable(fun, x, box, slopes):
     def inside(y):

@@ -106,7 +106,7 @@ def test_a_minimum_at_zero_inside_the_box(lower):
     close(sol.x, 0, atol=1e-8)
 
 
-@pytest.mark.parametrize("lower", [[0, 11, 0], [0, np.nan, 0], [0, -np.inf, 0]])
+@pytest.mark.parametrize("lower", [[0, 11, 0], [0, np.nan, 0], [0, np.inf, 0]])
 def test_invalid_bounds(lower):
     with pytest.raises(ValueError, match=r"lower\[1\]"):
         neyman(lower=lower, upper=10)
@@ -134,5 +134,5 @@ def test_a_start_beside_a_pole_of_g_is_not_excused_as_rounding():
         return jaxfp.minimize(jnp.sum, lambda x: jnp.sum((x + 4) ** -4) - 2, low + gap, lower=low)
 
     sol = jax.vmap(solve)(np.float32([[5e-5, 0], [1e-5, 0], [5e-6, 1], [2e-6, 3e-6]]))
-    assert sol.success[:3].all()  # the last is too few rounding units away to fit a slope
-    close(sol.x[sol.success], -3, 1e-3)
+    assert sol.success.all()
+    close(sol.x, -3, 1e-3)

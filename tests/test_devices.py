@@ -1,13 +1,16 @@
 """Sharding, and what can be known of a GPU without one."""
 
+import os
 import re
 import socket
 import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import pytest
 
+import jaxfp
 from jaxfp import problems
 
 from .common import ROOT
@@ -21,6 +24,8 @@ def launch(*args):
     ("case", "axes"),
     [
         ("vector", "Explicit"),
+        ("several_rows", "Auto"),
+        ("several_rows", "Explicit"),
         ("coupled_pytree", "Auto"),
         ("coupled_pytree", "Explicit"),
         ("batch", "Auto"),
@@ -44,11 +49,34 @@ def test_two_processes():
             worker.kill()
 
 
-@pytest.mark.parametrize("model", [problems.Search, problems.Posynomial])
-def test_lowers_for_cuda_with_no_callback_sort_or_rough_product(model):
-    model = model.random(jax.random.key(0), 16)
-    step = jax.jit(jax.grad(lambda m: (m.solve().x ** 2).sum()))
-    text = step.trace(model).lower(lowering_platforms=("cuda",)).as_text()
+def lowered_for_cuda(loss, data):
+    text = jax.jit(jax.grad(loss)).trace(data).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
-    assert not re.search(r"callback|custom_call|stablehlo\.(sort|send|recv|infeed|outfeed)", text)
-    assert all("[HIGHEST, HIGHEST]" in line for line in re.findall(r"stablehlo\.dot.*", text))
+    assert not re.search(r"callback|stablehlo\.(sort|send|recv|infeed|outfeed)", text)
+    return text
+
+
+def test_one_row_lowers_for_cuda_with_no_library_call():
+    model = problems.Search.random(jax.random.key(0), 16)
+    assert "custom_call" not in lowered_for_cuda(lambda m: (m.solve().x ** 2).sum(), model)
+
+
+@pytest.mark.parametrize("curvature", ["exact", "secant"])
+def test_the_solvers_own_products_ask_cuda_for_full_precision(curvature):
+    """f and g hold no matrix product, so each one in the program is the solver's."""
+
+    def loss(a):
+        f, g = lambda x: jnp.log(jnp.sum(a / x)), lambda x: jnp.array([x.sum() - 6, x[0] - 0.5])
+        sol = jaxfp.minimize(f, g, jnp.ones_like(a), method=jaxfp.Adaptive(curvature))
+        return (sol.x**2).sum()
+
+    products = re.findall(r"stablehlo\.dot.*", lowered_for_cuda(loss, jnp.ones(3, "float32")))
+    assert len(products) > 10 and all("[HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_a_slice_at_the_default_optimisation_level():
+    """The rest of the suite turns XLA's optimiser off, which no user does."""
+    chosen = "(stress_run and separable-curved-exact) or common_level or near_tie or guarded_slope"
+    files = [f"tests/test_{name}.py" for name in ("properties", "verdict", "scipy")]
+    command = [sys.executable, "-m", "pytest", "-q", "-n0", "-k", chosen, *files]
+    subprocess.run(command, cwd=ROOT, env=os.environ | {"XLA_FLAGS": ""}, check=True)

@@ -46,7 +46,9 @@ def test_page(page, tmp_path, monkeypatch, capsys):
         assert expected in printed
 
 
-@pytest.mark.parametrize("function", [jaxfp.minimize, problems.round_allocation])
+@pytest.mark.parametrize(
+    "function", [jaxfp.minimize, jaxfp.black_box, jaxfp.scipy_method, problems.round_allocation]
+)
 def test_docstring(function):
     (test,) = doctest.DocTestFinder().find(function)
     assert doctest.DocTestRunner().run(test).failed == 0

@@ -9,11 +9,12 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxfp
 from jaxfp import Status
-from jaxfp._loop import compiled
+from jaxfp._loop import compiled, progress
 
 from .common import A, close, neyman, quietly, solved, within
 
@@ -32,6 +33,19 @@ class TestVariants(chex.TestCase):
         chex.assert_trees_all_equal_structs(sol.x, sol.at_lower, x0)
         chex.assert_trees_all_close(sol.x, {"a": 3.0, "b": (np.array([[2.0, 3]]), 4.0)})
         assert sol.at_lower["a"] and not sol.at_lower["b"][0].any()
+
+
+def test_a_list_of_bounds_is_one_per_leaf():
+    def solve(upper):
+        f, x0 = lambda x: jnp.sum(1 / x[0] + 1 / x[1]), [jnp.ones(2), jnp.ones(2)]
+        return jaxfp.minimize(f, lambda x: jnp.sum(x[0] + x[1]) - 20, x0, upper=upper).x
+
+    close([solve([1.0, 5.0]), jax.jit(solve)([1.0, 5.0])], [[[1, 1], [5, 5]]] * 2)
+
+
+def test_a_start_of_integers_beyond_int64():
+    sol = jaxfp.minimize(lambda x: jnp.sum(A / x), within(6e20), [10**20] * 3)
+    solved(sol, [1e20, 2e20, 3e20])
 
 
 def test_a_scalar():
@@ -138,10 +152,31 @@ def test_printing():
 
 
 @pytest.mark.versions
-def test_progress_bar(capfd):
-    jax.vmap(lambda b: neyman(A, b, progress=True))(jnp.array([6.0, 7.0]))
+def test_a_batch_shows_one_bar_that_follows_its_slowest_lane(monkeypatch):
+    bars, shown = [], []
+
+    class Bar(progress.tqdm):
+        def __init__(self, **options):
+            super().__init__(**options)
+            bars.append(self)
+
+        def update(self, steps):
+            super().update(steps)
+            shown.append((self.n, self.postfix))
+
+    def solve(x0):
+        def f(x):
+            return jnp.log(jnp.sum(A / x))
+
+        return jaxfp.minimize(f, within(6), x0, progress=True, history=True, max_steps=50)
+
+    monkeypatch.setattr(progress, "tqdm", Bar)
+    sols = jax.vmap(solve)(jnp.array([[1.0, 2, 3], [5, 0.1, 0.1]]))
     jax.effects_barrier()
-    assert "100%" in capfd.readouterr().err
+    (bar,), steps = bars, int(sols.nit[1])
+    assert sols.nit[0] < 3 < steps == bar.n == bar.total
+    assert [n for n, _ in shown] == list(range(steps + 1))
+    assert shown[3][1] == f"residual {sols.history.residual[1, 3]:.1e}"
 
 
 def test_importing_changes_no_setting():
@@ -154,8 +189,12 @@ def test_importing_changes_no_setting():
     ("change", "error", "words"),
     [
         ({"f": lambda x: x}, ValueError, "f must return a scalar"),
-        ({"g": lambda x: x}, ValueError, "one constraint"),
-        ({"g": lambda x: (x[0], x[1])}, ValueError, "one constraint"),
+        ({"g": lambda x: x, "method": jaxfp.Averaged()}, ValueError, "one constraint"),
+        ({"g": lambda x: "budget"}, (TypeError, ValueError), "g must return numbers"),
+        ({"f": lambda x: (pd.Series(A) / x).sum()}, TypeError, "pandas.*to_numpy"),
+        ({"f": lambda x: jnp.sum(pd.Series(A) * jnp.log(x))}, TypeError, "pandas.*to_numpy"),
+        ({"f": lambda x: jnp.sum(1 / x), "x0": (1.0, 1.0)}, TypeError, "x0 is a tuple"),
+        ({"g": lambda x: x.sum() - 10**30}, TypeError, "Write it as a float"),
         ({"f": lambda x: np.asarray(x).sum()}, TypeError, "cannot trace f"),
         ({"g": lambda x: x[0] if x[0] > 0 else x[1]}, TypeError, "cannot trace g"),
         ({"f": lambda x: jax.pure_callback(np.sum, x[0], x)}, TypeError, "custom_vjp"),
@@ -166,7 +205,6 @@ def test_importing_changes_no_setting():
         ({"x0": jnp.ones(3, jnp.float16)}, TypeError, "float32"),
         ({"lower": np.zeros(2)}, ValueError, r"lower has shape \(2,\)"),
         ({"upper": {"a": 1}}, ValueError, "upper has the structure"),
-        ({"upper": None}, TypeError, "jnp.inf"),
         ({"method": "SLSQP"}, TypeError, "method must be"),
         ({"method": jaxfp.Adaptive}, TypeError, "method must be"),
         ({"tol": -1}, ValueError, "tol"),

@@ -104,10 +104,11 @@ def test_evaluations_on_posynomials(n, curvature):
         assert families.evaluations_until(families.Goal.at(model, sol.x), sol) <= 20
 
 
+@pytest.mark.parametrize("n", [10, 10_000])
 @pytest.mark.parametrize("family", families.SEPARABLE)
-def test_evaluations_on_separable_families(family):
+def test_evaluations_on_separable_families(family, n):
     for seed in range(10):
-        model = families.instance(family, 10_000, seed)
+        model = families.instance(family, n, seed)
         exact, secant = model.solve(), model.solve(method=jaxfp.Adaptive("secant"))
         assert exact.success and exact.nfev == 2
         assert secant.success and secant.nfev <= 6

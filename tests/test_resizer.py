@@ -49,3 +49,9 @@ def test_broken_assumptions_show_in_the_state():
     updates, state = transform.update(x, transform.init(x), x, value=1.0)
     assert state.status == jaxfp.Status.ASSUMPTION_VIOLATED
     assert not np.any(updates)
+
+
+def test_a_start_outside_the_box():
+    transform = jaxfp.resizer(within(6), upper=2.5)
+    (x, _), _ = iterate(transform, lambda x: jnp.sum(A / x), jnp.array([1.0, 1, 10]), 12)
+    close(x, [7 / 6, 7 / 3, 2.5])

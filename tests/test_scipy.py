@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -70,8 +71,7 @@ CALLS = {
 @pytest.mark.parametrize("changes", CALLS.values(), ids=CALLS)
 def test_the_same_call_gives_the_same_answer_as_slsqp(changes):
     ours = solve(**changes)
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(optimize.OptimizeWarning)
+    with warnings.catch_warnings(action="ignore"):
         theirs = optimize.minimize(**NEYMAN | changes, method="SLSQP", tol=1e-14)
     assert isinstance(ours, optimize.OptimizeResult) and ours.success is True and ours.status == 0
     assert set(theirs) <= set(ours) and ours.maxcv < 1e-5

@@ -112,7 +112,7 @@ def _changes(
         f = functions.objective(data(parameters)[0], leaves)
         return f + (mu * constraint(leaves, parameters)).sum()
 
-    def first_derivatives() -> tuple[Any, Any, Array]:
+    def first_derivatives() -> tuple[Any, Any, Any]:
         slopes = jax.grad(lagrangian, (0, 1))(leaves, parameters)
         price = jacobian.of(lambda *x: constraint(x, parameters), leaves)
         # The transpose of the pullback, since g may have only a reverse derivative.

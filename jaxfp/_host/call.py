@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -106,7 +106,7 @@ def _is_operand(a: Any) -> bool:
     return isinstance(a, jax.Array)
 
 
-def _name(a: Any) -> Hashable:
+def _name(a: Any) -> Any:
     """A bound method is a new object each time, like a number, and so compares by value."""
     by_value = isinstance(a, numbers.Number | str) or hasattr(a, "__func__")
     return (type(a), a) if by_value else id(a)

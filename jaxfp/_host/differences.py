@@ -14,11 +14,11 @@ TOL = 1e-6
 _EPS = float(np.finfo(float).eps)
 # In rounding errors of f: a first or a second difference that is clear enough to meet TOL,
 # and a second difference so large that the step can be cut.
-_CLEAR, _CLEAR_BEND, _LARGE_BEND = 1e8, 1e4, 1e9
+_CLEAR, _CLEAR_BEND, _LARGE_BEND = 1e8, 1e4, 1e10
 # A second difference above this part of the first spoils the slope.
 _BENT = 1e-3
 # A step changes by a factor between these two, or not at all; and at most this many times.
-_LEAST_CHANGE, _MOST_CHANGE, _ROUNDS = 4.0, 1e3, 4
+_LEAST_CHANGE, _MOST_CHANGE, _ROUNDS = 4.0, 1e3, 5
 # The range of a step, as a part of its variable.
 _SHORTEST, _LONGEST = 1e-11, 0.1
 
@@ -65,21 +65,28 @@ def jacobian(
         result[:, j] = found.slope
 
     # The terms of f may cancel, as in a constraint that is met, so their size counts too.
+    # At a minimum, only the curvature hints at that size.
     noise = _EPS * (abs(value) + np.nan_to_num(abs(result), posinf=0) @ own)
     for j, found in zip(movable, first, strict=True):
-        longest = _LONGEST * max(abs(x[j]), usual[j], 1.0 if own[j] < _EPS**0.5 else 0.0)
+        length = max(abs(x[j]), usual[j], 1.0 if own[j] < _EPS**0.5 else 0.0)
         for _ in range(_ROUNDS):
-            step = np.clip(found.step * _factor(found, noise), shortest[j], longest)
+            step = found.step * _factor(found, value, noise)
+            if not (found.slope.any() or found.bend.any()):
+                step = max(step, part * length)
+            step = np.clip(step, shortest[j], _LONGEST * length)
             step = _stencil(x[j], step, lower[j], upper[j])[0]
             if 1 / _LEAST_CHANGE < step / found.step < _LEAST_CHANGE:
                 break
+            # The shorter of the two steps is believed only if its rounding cannot explain the gap.
             new = estimate(int(j), step)
-            # A longer step is believed only where it is within the rounding of the shorter.
-            good = (step < found.step) | (abs(new.slope - found.slope) <= 8 * noise / found.step)
+            short = min(new, found, key=lambda a: a.step)
+            hidden = _EPS * abs(short.bend) * (own[j] / short.step) ** 2 * (short is new)
+            agree = abs(new.slope - found.slope) <= 8 * (noise + hidden) / short.step
+            good = ~agree & np.isfinite(new.slope) if short is new else agree
             result[:, j] = np.where(good, new.slope, result[:, j])
-            if not good.all():
+            if not (good.any() or np.isnan(result[:, j]).any()):
                 break
-            found = new
+            found = new._replace(slope=result[:, j].copy())
     return result
 
 
@@ -93,17 +100,14 @@ def _stencil(x: float, step: float, lower: float, upper: float) -> tuple[float, 
     return step, [x + side * step, x + side * 2 * step]
 
 
-def _factor(found: _Estimate, noise: np.ndarray) -> float:
+def _factor(found: _Estimate, value: np.ndarray, noise: np.ndarray) -> float:
     """What to multiply a step by."""
-    if not np.isfinite(found.slope).all():
+    change, bend = abs(found.slope * found.step), abs(found.bend)
+    large = np.maximum(_LARGE_BEND * _EPS * abs(value), _CLEAR_BEND * noise)
+    if not np.isfinite(change).all() or (bend > np.maximum(_BENT * change, large)).any():
         return 1 / _MOST_CHANGE
-    # A result that did not change at all is taken not to depend on the variable.
-    felt = (found.slope != 0) | (found.bend != 0)
-    if not felt.any():
-        return _MOST_CHANGE
+    # A result that did not change, where others did, is taken not to depend on the variable.
+    felt = (change > 0) | (bend > 0)
     with np.errstate(all="ignore"):
-        change, bend = abs(found.slope * found.step / noise)[felt], abs(found.bend / noise)[felt]
-        if (bent := (bend > _LARGE_BEND) & (bend > _BENT * change)).any():
-            return max(float(np.sqrt(100 * _CLEAR_BEND / bend[bent].max())), _MOST_CHANGE**-2)
-        wanted = np.fmin(_CLEAR / change, np.sqrt(_CLEAR_BEND / bend))
-    return float(np.clip(np.nan_to_num(wanted, nan=1).max(), 1, _MOST_CHANGE))
+        wanted = np.fmin(_CLEAR * noise / change, np.sqrt(_CLEAR_BEND * noise / bend))[felt]
+    return float(np.clip(wanted.max() if felt.any() else np.inf, 1, _MOST_CHANGE))

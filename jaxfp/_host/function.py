@@ -16,15 +16,15 @@ _MEMORY, _ENTRY = 2**28, 300
 def numbers(value: Any, name: str) -> np.ndarray:
     """A copy in float64, since the user's function may reuse its array."""
     value = value.toarray() if hasattr(value, "toarray") else value
-    if value is None or isinstance(value, dict) or np.iscomplexobj(value):
-        raise TypeError(f"{name} must return real numbers, but returned {value!r}.")
     try:
-        return np.array(value, float)
+        if value is not None and not np.iscomplexobj(value):
+            return np.array(value, float)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must return a number or an array, but returned a {type(value).__name__}. "
             "If the function returns its gradient too, pass jac=True."
         ) from error
+    raise TypeError(f"{name} must return real numbers, but returned {value!r}.")
 
 
 class Function:

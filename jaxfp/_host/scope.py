@@ -22,7 +22,7 @@ from .call import Call
 from .session import Session
 
 # The name under which a black box shows in a traced program.
-MARK = "black_box_value"
+_MARK = "black_box_value"
 # Under `jit`, a shape is learned at this part of the way from the start to a bound. The start's
 # own value could be stale by the time that the program runs.
 _ASIDE = 1e-3
@@ -149,6 +149,6 @@ def _is_staged() -> bool:
 def _holds_black_box(jaxpr: Any) -> bool:
     return any(
         eqn.primitive.name == "custom_jvp_call"
-        and program.inner_jaxpr(eqn).debug_info.func_name == MARK
+        and program.inner_jaxpr(eqn).debug_info.func_name == _MARK
         for eqn in program.equations(jaxpr)
     )

@@ -78,7 +78,8 @@ class Monitor(NamedTuple):
             point.x, point.f, point.g, verdict.multiplier, verdict.residual, imbalance, point.scale
         )
 
-        if problem.several:  # so that no violation is excused by a scale that it inflated
+        if point.scale is not None and best.scale is not None:
+            # No violation may be excused by a scale that it inflated.
             kept = jnp.where(restoring, jnp.fmin(point.scale, best.scale), point.scale)
             record = record._replace(scale=kept)
         better, clearly = _compare(problem, record, best, verdict, margin)
@@ -138,7 +139,7 @@ def reported_multiplier(problem: Problem, best: Record, status: Array, tol: Arra
     p = problem.precision
     slack = (best.imbalance < -(jnp.maximum(tol, p.tol) ** 0.5)) & np.logical_not(problem.equality)
     mu = jnp.where(slack, 0, best.multiplier)
-    if not problem.several:
+    if best.scale is None:
         return mu
     # The penalty is finite, so f leaves a trace of violation in rows that are not at fault.
     gap = problem.violation(best.g) / best.scale

@@ -85,7 +85,6 @@ def scipy_method(
     lower, upper = problem.box(bounds, x0.size)
     x0 = np.clip(x0, lower, upper)
     objective = problem.bound(fun, jac, args if isinstance(args, tuple) else (args,), "fun")
-    rows: Any = None
 
     def value(x: np.ndarray) -> np.float64:
         if (f := objective.value(x)).size != 1:
@@ -108,8 +107,8 @@ def scipy_method(
         report, stopped = _reporter(callback, OptimizeResult), False
         equality = flags if count > 1 else any(flags)
         for end in stepwise.solve(evaluate, (lower, upper, x0), equality, rows.linear, tol, steps):
-            x = np.array(end.best.x.blocks[0])
-            if stopped := end.nit > 0 and report(x, float(end.best.f), end.nit):
+            x, nit = np.array(end.best.x.blocks[0]), int(end.nit)
+            if stopped := nit > 0 and report(x, float(end.best.f), nit):
                 break
         f, g = value(x), rows.values(x)
         gradient = objective.jacobian(stepwise.just_inside(x, lower, upper), lower, upper)[0]
@@ -126,7 +125,7 @@ def scipy_method(
         success=status == Status.SUCCESS,
         status=status,
         message=message,
-        nit=end.nit,
+        nit=nit,
         nfev=objective.calls,
         njev=objective.jacobians,
     )

@@ -1,6 +1,5 @@
 """SciPy's bounds and constraints, as a box and rows g <= 0."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +54,9 @@ class Rows:
         given = [given] if single else [] if given is None else list(given)
         self._all = [_standard(c, f"constraints[{i}]", start) for i, c in enumerate(given)]
         self._ends = np.cumsum([0, *(c.low.size for c in self._all)])
-        equal, unequal, mixed = [], [], []
+        equal: list[_Row] = []
+        unequal: list[_Row] = []
+        mixed: list[_Row] = []  # the inequalities of a constraint that has equalities too
         for i, (_, low, high, *_) in enumerate(self._all):
             same = low == high
             equal += [_Row(i, j, -1, low[j], True) for j in np.flatnonzero(same).tolist()]
@@ -64,7 +65,7 @@ class Rows:
                 for sign, side in ((-1, low), (1, high))
                 for j in np.flatnonzero(np.isfinite(side) & ~same).tolist()
             )
-        self._rows = list(itertools.chain(equal, unequal, mixed))
+        self._rows = [*equal, *unequal, *mixed]
         check_count(len(self._rows))
         self._index = np.array([self._ends[r.constraint] + r.entry for r in self._rows], int)
         self._sign, self._limit = (np.array([r[k] for r in self._rows], float) for k in (2, 3))

@@ -20,7 +20,9 @@ def trace(fn: Any, name: str, leaves: Sequence[Array]) -> tuple[core.Jaxpr, list
     if not refs:
         return jaxpr, numbers
     # All that does not depend on x runs now, which reads the refs.
-    of_x, early, late = set(jaxpr.invars[-len(leaves) :]), [], []
+    of_x = set(jaxpr.invars[-len(leaves) :])
+    early: list[core.JaxprEqn] = []
+    late: list[core.JaxprEqn] = []
     for eqn in jaxpr.eqns:
         inputs = {a for a in eqn.invars if isinstance(a, core.Var)}
         if inputs & refs and (inputs & of_x or eqn.primitive.name in ("swap", "addupdate")):

@@ -35,7 +35,7 @@ class Functions(NamedTuple):
 
     def weights(self) -> list[np.ndarray]:
         """What `slopes` takes before x: nothing for one row, and a weight for each of several."""
-        g = self.g.outvars[0].aval
+        g: Any = self.g.outvars[0].aval
         return [np.ones(g.shape, g.dtype)] if g.shape else []
 
     def slopes(self, numbers: Numbers, *inputs: Array) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ w = 1. The rows part where they would be added together.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +88,7 @@ def run(jaxpr: core.Jaxpr, numbers: Sequence[Array], count: int, x: Sequence[Arr
 
 
 class _Rows(NamedTuple):
-    count: int
+    size: int  # how many
     limit: int  # numbers in one array
 
     def apply(self, eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -98,10 +98,10 @@ class _Rows(NamedTuple):
         if eqn.primitive.name in ("jit", "closed_call", "remat2", "checkpoint"):
             body = program.inner_jaxpr(eqn)
             if len(body.invars) == len(inputs) and not body.constvars:
-                values = program.evaluate(
+                known = program.evaluate(
                     body.eqns, dict(zip(body.invars, inputs, strict=True)), self.apply
                 )
-                return [program.read(values, a) for a in body.outvars]
+                return [program.read(known, a) for a in body.outvars]
         if not any(isinstance(a, _Stacked) for a in inputs):
             values = [a.value if isinstance(a, _Shared) else a for a in inputs]
             owners = [a.row if isinstance(a, _Shared) else np.array(NONE) for a in inputs]
@@ -111,7 +111,7 @@ class _Rows(NamedTuple):
             if sum(varying) == 1 and (parted := self._parted(eqn, values, owners)) is not None:
                 return [parted]
         inner = (e for j in core.jaxprs_in_params(eqn.params) for e in program.equations(j))
-        if self.count * _largest([eqn, *inner], varying) > self.limit:
+        if self.size * _largest([eqn, *inner], varying) > self.limit:
             raise _TooLarge
         stacks = [
             self.stacked(a) if varies else a for a, varies in zip(inputs, varying, strict=True)
@@ -123,8 +123,8 @@ class _Rows(NamedTuple):
         if isinstance(a, _Stacked):
             return a.value
         if not isinstance(a, _Shared):
-            return jnp.broadcast_to(a, (self.count, *jnp.shape(a)))
-        index = np.arange(self.count).reshape(-1, *[1] * jnp.ndim(a.value))
+            return jnp.broadcast_to(a, (self.size, *jnp.shape(a)))
+        index = np.arange(self.size).reshape(-1, *[1] * jnp.ndim(a.value))
         return jnp.where(jnp.equal(index, a.row), a.value, jnp.zeros((), a.value.dtype))
 
     def _parted(
@@ -142,19 +142,24 @@ class _Rows(NamedTuple):
             moved = [summed[side].index(axis) for axis in kept]
             left = [[a for i, a in enumerate(axes) if i not in moved] for axes in summed]
             batch = [[*(summed[k][i] for i in moved), *batch[k]] for k in (0, 1)]
-            value = lax.dot_general(*values, (left, batch), eqn.params["precision"])
+            value = lax.dot_general(
+                values[0],
+                values[1],
+                ((left[0], left[1]), (batch[0], batch[1])),
+                eqn.params["precision"],
+            )
         else:
             return None
         row, out = row.ravel(), eqn.outvars[0]
-        value = value.reshape(len(row), *shape_of(out)).astype(out.aval.dtype)
+        value = value.reshape(len(row), *shape_of(out)).astype(cast(Any, out.aval).dtype)
         if row[0] >= 0 and (np.diff(row) == 1).all():
-            ends = (int(row[0]), self.count - 1 - int(row[-1]))
+            ends = (int(row[0]), self.size - 1 - int(row[-1]))
             return _Stacked(jnp.pad(value, [ends, *[(0, 0)] * (value.ndim - 1)]))
-        return _Stacked(jax.ops.segment_sum(value, row, self.count))
+        return _Stacked(jax.ops.segment_sum(value, row, self.size))
 
 
 def _largest(eqns: Sequence[core.JaxprEqn], varying: Sequence[bool] = ()) -> int:
     """The most numbers in a result, or in an input of the first equation that varies."""
-    atoms = [a for eqn in eqns for a in eqn.outvars]
+    atoms: list[Any] = [a for eqn in eqns for a in eqn.outvars]
     atoms += [eqns[0].invars[i] for i in np.flatnonzero(varying)]
     return max((int(np.prod(shape_of(a))) for a in atoms), default=1) or 1

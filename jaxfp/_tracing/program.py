@@ -155,7 +155,8 @@ def _detached(value: Any) -> Any:
         return value if all(map(operator.is_, new, value)) else new
     if not isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         return value
-    jaxpr, consts = getattr(value, "jaxpr", value), getattr(value, "consts", ())
+    jaxpr: Any = getattr(value, "jaxpr", value)
+    consts = getattr(value, "consts", ())
     params = [_detached(eqn.params) for eqn in jaxpr.eqns]
     pairs = list(zip(jaxpr.eqns, params, strict=True))
     if not len(consts) and all(eqn.params is p for eqn, p in pairs):

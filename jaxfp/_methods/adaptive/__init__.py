@@ -221,7 +221,9 @@ def _review(
         sign = jnp.where(merit.mu == 0, s.scale, merit.mu)
         sign = jnp.where(first, (point.gain * v.sign(point.price) * weight).sum(), sign)
         scale = jnp.where(sign < 0, -scale, scale)
-    if problem.several:  # the scale sets the penalty of restoration, which f must not outrun
+    if (
+        point.scale is not None
+    ):  # the scale sets the penalty of restoration, which f must not outrun
         most = _PENALTY_GROWTH * (s.scale * merit.resource).max()
         held = jnp.fmin(most / (scale * jnp.minimum(point.scale, merit.resource)).max(), 1)
         scale *= jnp.where(merit.infeasible & ~first, held, 1)

@@ -60,7 +60,7 @@ class Merit(NamedTuple):
         )
 
         def violation(g: Array) -> Array:
-            return problem.total_violation(g, self.resource)
+            return problem.total_violation(g, self.resource if problem.several else None)
 
         def merit(f: Array, g: Array) -> Array:
             # More than half of |mu g| would reject good steps along a curved constraint.
