@@ -11,12 +11,15 @@ import numpy as np
 import jaxfp
 
 from .planted import plant_batch
+from .planted_hard import KINDS
 
 # What an answer must meet, in float64 arithmetic and relative to the problem's own scale.
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 # Problems with an inequality at each n; half as many have an equality.
 COUNTS = {2: 1200, 5: 1200, 20: 1200, 100: 100}
-SEED = 41  # one that no fix was tried on
+# Problems of each hard kind, and the error in the kind's own measure that makes an answer wrong.
+HARD_COUNT, HARD_ACCURACY = 500, {"float64": 1e-5, "float32": 1e-2}
+SEED = 43  # one that no fix was tried on
 
 
 class Path(NamedTuple):
@@ -88,6 +91,16 @@ def trial(seed, count, n, path, dtype):
     return batch, sol, np.asarray(error <= ACCURACY[dtype])
 
 
+def hard_trial(seed, count, name, curvature, dtype):
+    """Returns the solutions, and the error of each."""
+    kind, rng, method = KINDS[name], np.random.default_rng(seed), jaxfp.Adaptive(curvature)
+    draws = [kind.draw(rng, lambda a: a.astype(dtype).astype(float)) for _ in range(count)]
+    data = [np.stack(a).astype(dtype) for a in zip(*draws, strict=True)][:-1]
+    sol = jax.lax.map(lambda a: jaxfp.minimize(**kind.pose(*a), method=method), data)
+    pairs = zip(np.asarray(sol.x, float), draws, strict=True)
+    return sol, np.array([kind.error(x, *draw) for x, draw in pairs])
+
+
 def kinds(counts):
     """Each (n, count, structure, constraint). The rarer paths are taken at one size."""
     for n, count in counts.items():
@@ -113,15 +126,27 @@ def summary(label, results):
 
 def run(quick, track):
     cases = [(5, 100, s, "curved") for s in ("separable", "coupled")] if quick else kinds(COUNTS)
-    groups = {}
+    paths = list(itertools.product(("exact", "secant"), ACCURACY))
+    hard, groups = list(KINDS), {}
+    if quick:
+        cases, paths, hard = cases[:1], paths[:1], hard[:1]
+
+    def record(label, dtype, sol, right):
+        success = np.asarray(sol.success)
+        for key in (label, (label[0], "all", "")):
+            parts = groups.setdefault(key, {}).setdefault(dtype, [])
+            parts.append((success & right, success & ~right, np.asarray(sol.nfev)))
+
     for n, count, structure, constraint in track(list(cases), "stress"):
-        for curvature, dtype in itertools.product(("exact", "secant"), ACCURACY):
+        for curvature, dtype in paths:
             _, sol, right = trial(SEED, count, n, Path(structure, constraint, curvature), dtype)
-            success = np.asarray(sol.success)
             g = "curved" if constraint == "curved" else "linear"
-            for label in ((curvature, structure, g), (curvature, "all", "")):
-                parts = groups.setdefault(label, {}).setdefault(dtype, [])
-                parts.append((success & right, success & ~right, np.asarray(sol.nfev)))
+            record((curvature, structure, g), dtype, sol, right)
         jax.clear_caches()  # each kernel takes memory maps, and a process has only so many
+    for name in track(hard, "hard kinds"):
+        for curvature, dtype in paths:
+            sol, error = hard_trial(SEED, HARD_COUNT, name, curvature, dtype)
+            record((curvature, name, ""), dtype, sol, error <= HARD_ACCURACY[dtype])
+        jax.clear_caches()
     order = sorted(groups, key=lambda label: (label[0], label[1] == "all"))
     return {"Stress run": [summary(label, groups[label]) for label in order]}

@@ -1,5 +1,6 @@
 """The entry point: check the input, run the compiled loop, attach derivatives."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
@@ -13,12 +14,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import _inputs
-from ._arrays.control import anchor_of, tie
+from ._arrays.control import anchor_of, unset_mesh
 from ._arrays.precision import Precision
 from ._constraints import Constraints
 from ._derivatives.implicit import differentiable
 from ._host import differences
-from ._host.scope import Scope
+from ._host.scope import Scope, holds_black_box
 from ._loop import compiled
 from ._loop.iteration import Settings
 from ._methods.adaptive import Adaptive
@@ -86,13 +87,21 @@ def minimize(
     args = args if type(args) is tuple else (args,)
     objective, constraint = _inputs.objective(f, treedef, args), Constraints(g, treedef, args)
 
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        # In shard_map, the gradient at a replicated x would be summed over devices.
-        numbers = Functions.trace(objective, constraint, leaves)[1]
-        leaves = tie(anchor_of(numbers, lows, highs, leaves), leaves)
-
     scope = Scope(f, leaves, lows, highs)
-    with scope.traced(objective, constraint, leaves) as (functions, numbers), lenient():
+    functions, numbers = scope.trace(objective, constraint, leaves)
+    if jax.sharding.get_abstract_mesh().manual_axes or unset_mesh(numbers, lows, highs):
+        # x must lie on the mesh of the data. In shard_map, the gradient at a replicated x would
+        # be summed over devices; and without a mesh, vmap could not give it a sharded axis.
+        with lenient():
+            anchor = anchor_of(numbers, lows, highs, leaves)
+            leaves = [a + (anchor & ~anchor).astype(a.dtype) for a in leaves]
+        functions, numbers = scope.trace(objective, constraint, leaves)
+
+    with contextlib.ExitStack() as stack:
+        if holds_black_box(functions):
+            stack.enter_context(scope.opened(numbers))
+            functions, numbers = scope.trace(objective, constraint, leaves)
+        stack.enter_context(lenient())
         dtype = leaves[0].dtype
         if tol is None:
             tol = max(Precision.of(dtype).tol, differences.TOL if scope.differenced else 0)

@@ -22,7 +22,7 @@ def outputs(a, budget, x0, coupled=False, rows=False):
         return sum(map(jnp.sum, jax.tree.leaves(tree)))
 
     def f(x, a):
-        value = total(jax.tree.map(jnp.divide, a, x))
+        value = total(jax.tree.map(lambda a, x: a / jax.nn.relu(x), a, x))
         return jnp.log(value) if coupled else value
 
     def g(x, a):

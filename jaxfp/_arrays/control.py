@@ -1,5 +1,6 @@
 """Loops that also work under `vmap` of a sharded batch and inside `shard_map`."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, cast
@@ -33,6 +34,21 @@ def tie(anchor: Array, tree: T) -> T:
     XLA removes the select, so this costs nothing at run time.
     """
     return jax.tree.map(lambda a: lax.select(anchor, a, a), tree)
+
+
+def on_mesh_of(*trees: Any) -> contextlib.AbstractContextManager[None]:
+    """Gives new arrays the Explicit mesh of the inputs, which `vmap` needs to batch them."""
+    mesh = unset_mesh(*trees)
+    return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
+
+
+def unset_mesh(*trees: Any) -> Any:
+    """The Explicit mesh that some traced input lies on, if `jax.set_mesh` was not called."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return None
+    traced = (a for a in jax.tree.leaves(trees) if isinstance(a, jax.core.Tracer))
+    meshes = (jax.typeof(a).sharding.mesh for a in traced)
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
 def like(model: Array, value: Array) -> Array:

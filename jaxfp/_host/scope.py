@@ -52,24 +52,21 @@ class Scope:
     def differenced(self) -> bool:
         return any(call.jac is None for call in self.calls)
 
-    @contextlib.contextmanager
-    def traced(
+    def trace(
         self, f: Callable[..., Array], g: Callable[..., Array], leaves: Sequence[Array]
-    ) -> Iterator[tuple[Functions, Numbers]]:
-        """f and g as programs, with a session for any black boxes that they hold."""
-        functions, numbers = Functions.trace(self._entered(f), self._entered(g), leaves)
-        if not any(map(_holds_black_box, functions)):
-            yield functions, numbers
-            return
-        inputs = numbers, self._bounds, leaves
+    ) -> tuple[Functions, Numbers]:
+        return Functions.trace(self._entered(f, True), self._entered(g), leaves)
+
+    @contextlib.contextmanager
+    def opened(self, numbers: Numbers) -> Iterator[None]:
+        """Open a session, for the black boxes in whatever is traced next."""
+        inputs = numbers, self._bounds, self._start
         self.plain = not _is_staged() and all(map(program.is_concrete, jax.tree.leaves(inputs)))
         with lenient():
             opened = self.session.open() if self.plain else None
             self.token = opened or session.open_when_run(self.session, anchor_of(inputs))
         try:
-            with _trace_number(next(_numbers)):
-                traced = Functions.trace(self._entered(f, True), self._entered(g), leaves)
-            yield traced
+            yield
         finally:
             if opened:
                 session.close(opened)
@@ -122,11 +119,13 @@ class Scope:
 
     def _entered(self, fn: Callable[..., Array], counted: bool = False) -> Callable[..., Array]:
         def entered(*leaves: Array) -> Array:
-            if self.token is not session.NO_SESSION:
-                self.box = [_joined(parts, leaves) for parts in (leaves, *self._bounds)]
             self._tracing, outer = fn, current.set(self)
             try:
-                return fn(*leaves)
+                if self.token is session.NO_SESSION:
+                    return fn(*leaves)
+                self.box = [_joined(parts, leaves) for parts in (leaves, *self._bounds)]
+                with _trace_number(next(_numbers)):
+                    return fn(*leaves)
             finally:
                 current.reset(outer)
                 self.box = []
@@ -146,9 +145,10 @@ def _is_staged() -> bool:
         return not program.is_concrete(jax.lax.neg(np.float32(0)))
 
 
-def _holds_black_box(jaxpr: Any) -> bool:
+def holds_black_box(functions: Functions) -> bool:
     return any(
         eqn.primitive.name == "custom_jvp_call"
         and program.inner_jaxpr(eqn).debug_info.func_name == _MARK
+        for jaxpr in functions
         for eqn in program.equations(jaxpr)
     )

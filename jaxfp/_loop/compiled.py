@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import vec as v
-from .._arrays.control import anchor_of, tie
+from .._arrays.control import anchor_of, on_mesh_of, tie
 from .._arrays.vec import Layout, Vec
 from .._nlp import Problem
 from .._solution import Solution, Status
@@ -44,7 +44,8 @@ def solver(
 
     @jax.jit
     def jaxfp(inputs: Inputs) -> Solution:
-        return unchecked(lambda: run(inputs))
+        with on_mesh_of(inputs):
+            return unchecked(lambda: run(inputs))
 
     def run(inputs: Inputs) -> Solution:
         layout, count = Layout.of(inputs.x0), len(inputs.x0)

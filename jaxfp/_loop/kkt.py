@@ -69,9 +69,10 @@ def _multiplier(
     least = v.where(problem.can_move(point.x, point.price), low, -jnp.inf).max()
     most = v.where(problem.can_move(point.x, -point.price), high, jnp.inf).min()
     mu = jnp.where(least > most, least / 2 + most / 2, least)
-    mu = jnp.where(jnp.isneginf(mu), most, mu) if problem.equality else jnp.maximum(mu, 0)
+    unknown = problem.precision.largest
+    mu = jnp.where(mu <= -unknown, most, mu) if problem.equality else jnp.maximum(mu, 0)
     cornered = jnp.where(point.g > 0, most == jnp.inf, least == -jnp.inf)
-    return jnp.where(jnp.isfinite(mu), mu, 0), cornered
+    return jnp.where(jnp.abs(mu) < unknown, mu, 0), cornered
 
 
 def _significant(problem: Problem, point: Point, own: Vec, mu: Array, tol: Array) -> Array:
@@ -124,7 +125,8 @@ def _returns(point: Point, curvature: Curvature | None, change: Vec) -> tuple[Ve
         return low / price, high / price
     doubt = abs(curvature.of_g) * change
     low, high = low / (price + doubt * v.sign(low)), high / (price - doubt * v.sign(high))
-    return v.where(doubt < price, low, -jnp.inf), v.where(doubt < price, high, jnp.inf)
+    unknown = jnp.finfo(price.dtype).max  # not infinite, which would say that none can move
+    return v.where(doubt < price, low, -unknown), v.where(doubt < price, high, unknown)
 
 
 def _resolution(problem: Problem, x: Vec) -> Vec:

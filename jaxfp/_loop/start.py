@@ -44,7 +44,8 @@ class Start(NamedTuple):
         overshot &= self.tries < _TRIES
         # The point beside a flat start must be no worse, or the next try is the start again.
         worse = jnp.where((old_gap > 0).any(), False, point.f > f) & (self.tries == 1)
-        found = self.found | (point.finite & ~jnp.where(flat, given | worse, overshot))
+        usable = point.finite & ~(given & _at_pole(problem, point).any())
+        found = self.found | (usable & ~jnp.where(flat, given | worse, overshot))
         # NaN in the data of a linear g spoils g everywhere.
         hopeless = (self.tries >= _TRIES) | (jnp.isnan(point.g).any() & problem.structure.linear)
         return Start(f, g, flat, self.tries + ~found, found), ~found & hopeless
@@ -60,6 +61,14 @@ class Start(NamedTuple):
         return v.where(
             self.flat & (self.tries > 1), problem.start, retreat(problem, point, self.tries - 1)
         )
+
+
+def _at_pole(problem: Problem, point: Point) -> Vec:
+    """Within rounding of a bound, with a slope so steep that no model of it could be formed."""
+    x, p = point.x, problem.precision
+    gap = v.minimum(x - problem.lower, problem.upper - x)
+    steep = v.maximum(abs(point.gain), abs(point.total_price)) > p.huge
+    return (gap > 0) & (gap < p.noise * abs(x)) & steep
 
 
 def retreat(problem: Problem, point: Point, tries: Array) -> Vec:
@@ -81,8 +90,8 @@ def retreat(problem: Problem, point: Point, tries: Array) -> Vec:
     empty = v.where(on_bound(problem.start), problem.start, v.clip(v.full_like(x, 0), lower, upper))
     shrunk = empty + (x - empty) * jnp.exp2(-jnp.exp2(tries.astype(x.dtype) + 1))
     resized = v.where(steep, grown, v.where(blamed, shrunk, x))
-    leaves = on_bound(x) & (blamed | point.flat)
-    moved = v.where(leaves, v.where(x <= lower, x + step, x - step), resized)
+    leaves = (on_bound(x) & (blamed | point.flat)) | _at_pole(problem, point)
+    moved = v.where(leaves, v.where(x - lower <= upper - x, x + step, x - step), resized)
     # Where a violated g has no slope, no bound need be the cause. The way down for f is a guess.
     level = point.flat & (problem.violation(point.g) > 0).any() & ~on_bound(x)
     moved = v.where(level, v.where(point.gain < 0, x - step, x + step), moved)

@@ -23,13 +23,13 @@ from . import iteration
 from .iteration import Outcome
 
 _METHOD = Adaptive("secant")
-# These cut the compilation to a third, and slow each iteration. That pays up to so many
+# These cut the compilation to under half, and slow each iteration fourfold. That pays up to so many
 # entries in the Jacobian.
 _QUICK_COMPILATION = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
 }
-_SMALL = 2_000
+_SMALL = 50_000
 
 
 def just_inside(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -1,0 +1,153 @@
+"""Random problems on which a small gap between slopes does not show an optimum.
+
+Each kind draws its data, rounded to the dtype of the solve, and finds the least f for those
+very numbers by a method of its own. It says how much of a gain is too much to leave.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from jax.scipy.special import logsumexp
+
+N = 12
+
+
+class Kind(NamedTuple):
+    draw: Callable  # from (rng, rounding) to the data, with the answer last
+    pose: Callable  # from the data to the arguments of `minimize`
+    error: Callable  # from x and the data, in float64, to a relative error
+
+
+def on_simplex(f, x0, **options):
+    return {"f": f, "g": lambda x: x.sum() - 1, "x0": x0, "equality": True, **options}
+
+
+def water_level(amounts):
+    """The t at which amounts(t), which falls with t, adds up to 1."""
+    return scipy.optimize.brentq(lambda t: amounts(t).sum() - 1, -1e3, 1e3, xtol=1e-15)
+
+
+def distance(x, *data):
+    return abs(x - data[-1]).max() / abs(data[-1]).max()
+
+
+def draw_panel(rng, rounded):
+    trend = 10 ** rng.uniform(1, 3) * (1 + rng.normal(size=(40, 1)).cumsum(0) / 200)
+    design = rounded(trend * rng.uniform(0.5, 2, N) + rng.normal(size=(40, N)))
+    target = rounded(design[:, :3].mean(1) + rng.normal(size=40))
+    # On the simplex the residual is (y - D) x, whose least norm NNLS finds up to a factor.
+    x = scipy.optimize.nnls(np.vstack([target[:, None] - design, np.ones(N)]), np.eye(41)[-1])[0]
+    return design, target, x / x.sum()
+
+
+def panel(design, target):
+    return on_simplex(lambda x: jnp.mean((target - design @ x) ** 2), 0 * design[0] + 1 / N)
+
+
+def panel_error(x, design, target, best):
+    ours, least = (np.mean((target - design @ a / a.sum()) ** 2) for a in (x, best))
+    return max(ours / least - 1, abs(x.sum() - 1))
+
+
+def draw_common(rng, rounded):
+    z = rounded(rng.normal(size=N) * 0.3 + rng.choice([-1, 1]) * 10 ** rng.uniform(2, 5))
+    level = water_level(lambda t: np.maximum(z - z.mean() - t, 0))
+    return z, np.maximum(z - z.mean() - level, 0)
+
+
+def common(z):
+    return on_simplex(lambda x: jnp.sum((x - z) ** 2) / 2, 0 * z + 1 / N)
+
+
+def common_error(x, z, best):
+    """The gain that is left, beside the gain from the start."""
+    start, ours = (np.sum((a - best) ** 2) for a in (np.full(N, 1 / N), x))
+    return max(ours / start, abs(x.sum() - 1))
+
+
+def draw_ties(rng, rounded):
+    gaps = rng.permutation(N) * 10 ** rng.uniform(-5.5, -3) + (rng.random(N) < 0.3)
+    cost, cap = rounded(40 * (1 + gaps)), rounded(rng.uniform(0.1, 0.4, N))
+    before = (cost[:, None] > cost) @ cap
+    return cost, cap, np.clip(1 - before, 0, cap)
+
+
+def ties(cost, cap):
+    return on_simplex(lambda x: cost @ x, cap / cap.sum(), upper=cap)
+
+
+def draw_guarded(rng, rounded):
+    weight = rounded(rng.uniform(0.5, 2, N))
+    x0 = np.eye(N)[0] + (rng.random(N) < 0.3)
+    return weight, x0 / x0.sum(), weight**2 / np.sum(weight**2)
+
+
+def guarded(weight, x0):
+    def f(x):
+        return -weight @ jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+    return on_simplex(f, x0)
+
+
+def draw_rectified(rng, rounded):
+    floor = rounded(rng.uniform(0.05, 0.5, N))
+    level = water_level(lambda t: np.maximum(-t - floor, 0))
+    return floor, np.eye(N)[rng.integers(N)], np.maximum(-level - floor, 0)
+
+
+def rectified(floor, x0):
+    return on_simplex(lambda x: -jnp.sum(jnp.log(floor + jax.nn.relu(x))), x0)
+
+
+def draw_weighted(rng, rounded):
+    """Counts in proportion to a mixture's own probabilities make that mixture the likeliest."""
+    logs, x = rounded(np.log(np.eye(N) + 0.1 * rng.random((N, N)))), rng.dirichlet(np.full(N, 3))
+    kernel = np.exp(logs)
+    counts = np.linalg.solve(kernel.T, np.ones(N)) * (kernel @ x)
+    return logs, rounded(counts), np.eye(N)[rng.integers(N)], x
+
+
+def weighted(logs, counts, x0):
+    return on_simplex(lambda x: -counts @ logsumexp(logs, b=x, axis=1), x0)
+
+
+def draw_free(rng, rounded):
+    unit, factors = 10 ** rng.uniform(-1, 1, N), rng.normal(size=(N, 3))
+    risk = rounded((factors @ factors.T + np.diag(rng.uniform(0.1, 1, N))) * np.outer(unit, unit))
+    x = np.linalg.solve(risk, np.ones(N))
+    return risk, rng.normal(size=N) * rng.choice([0, 1, 100]), x / x.sum()
+
+
+def free(risk, x0):
+    return on_simplex(lambda x: x @ risk @ x, x0, lower=None)
+
+
+def free_error(x, risk, _, best):
+    return max(abs(x @ risk @ x / (best @ risk @ best) - 1), abs(x.sum() - 1))
+
+
+def draw_flat(rng, rounded):
+    target = rounded(rng.normal(size=N) * 10 ** rng.uniform(-1, 1))
+    return target, target / np.linalg.norm(target)
+
+
+def flat(target):
+    """From the origin, where g has no slope."""
+    f, g = lambda x: jnp.sum((x - target) ** 2), lambda x: x @ x - 1
+    return {"f": f, "g": g, "x0": 0 * target, "lower": None, "equality": True}
+
+
+KINDS = {
+    "fit to a common trend": Kind(draw_panel, panel, panel_error),
+    "slopes with a common part": Kind(draw_common, common, common_error),
+    "near ties": Kind(draw_ties, ties, distance),
+    "guarded roots": Kind(draw_guarded, guarded, distance),
+    "relu on a bound": Kind(draw_rectified, rectified, distance),
+    "weighted logsumexp": Kind(draw_weighted, weighted, distance),
+    "free variables": Kind(draw_free, free, free_error),
+    "start without a slope": Kind(draw_flat, flat, distance),
+}
