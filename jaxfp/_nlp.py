@@ -15,6 +15,8 @@ from ._tracing.structure import Structure
 
 # Rows' terms in the slopes may, overall, be this many times their sum. More shows redundant rows.
 _CANCELLING = 30.0
+# A variable that may be negative is taken to range over this many times its start, or 1.
+_RANGE = 10.0
 
 
 def violation(g: Array, equality: Any) -> Array:
@@ -96,9 +98,17 @@ class Problem(NamedTuple):
         cls, lower: Vec, upper: Vec, start: Vec, equality: Any, structure: Structure, exact: bool
     ) -> "Problem":
         # A very negative bound only stands in for minus infinity; the start says more.
-        below_zero = v.clip(-lower, 0, 10 * v.maximum(abs(start), 1))
+        below_zero = v.clip(-lower, 0, _RANGE * v.maximum(abs(start), 1))
         equality = np.array(equality) if np.ndim(equality) else equality
         return cls(lower, upper, start, equality, structure, exact, below_zero)
+
+    def near(self, x: Vec) -> "Problem":
+        """With the range of the variables narrowed, once all of them are far below the start's."""
+        if self.below_zero is None:
+            return self
+        return self._replace(
+            below_zero=v.minimum(self.below_zero, _RANGE * jnp.fmax(abs(x).max(), 1))
+        )
 
     @property
     def precision(self) -> Precision:

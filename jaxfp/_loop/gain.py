@@ -24,6 +24,8 @@ _SHORT, _LENGTHENING, _NOISE_GROWTH = 0.1, 1.2, 4.0
 # Secants predict no gain that can be trusted, so this many steps must find none;
 # unless the residual is this far below tol.
 _QUIET, _FAR_BELOW = 12, 1e-3
+# Noise is no excuse for a slope that asks a variable to move by this part of its size.
+_UNEXCUSED = 0.03
 
 
 class Evidence(NamedTuple):
@@ -59,9 +61,9 @@ class Evidence(NamedTuple):
         rounding = (
             p.eps / 2 * jnp.maximum(tol / p.tol, 1) * _NOISE_GROWTH ** self.short.astype(tol.dtype)
         )
-        settled = passed & (
-            (rounding >= tol) | _each_is_settled(problem, point, h, mu, tol, rounding)
-        )
+        settled = _each_is_settled(problem, point, h, mu, tol, rounding)
+        doubted = problem.structure.separable and not problem.exact
+        settled = passed & (settled | ((rounding >= tol) & (not doubted)))
         # A secant model that is still too stiff drifts on, in steps that do not shrink.
         slowing = moved & ~(
             step > (_LENGTHENING if problem.exact else 1 / _LENGTHENING) * self.step
@@ -94,7 +96,13 @@ def _each_is_settled(
             v.minimum(move, own),
             (problem.violation(point.g) <= rows.inner(abs(price), own)).all(),
         )
-    allowed = h * move + slopes * rounding
+    excused = slopes * rounding
+    if not problem.exact:  # a secant step may be short for other reasons than noise
+        size = problem.size(x)
+        far = h * v.maximum(size, size.sum() / x.size) * _UNEXCUSED
+        last_digit = slopes * (problem.precision.eps / 2)
+        excused = v.minimum(excused, v.maximum(last_digit, far))
+    allowed = h * move + excused
     slope = point.gain - point.cost(mu)
     excess = v.where(problem.can_move(x, slope), abs(slope) - allowed, 0)
     if problem.several:

@@ -120,7 +120,7 @@ def iterate(
     """Evaluate the proposed point, judge it, and propose the next."""
     now, probe, monitor = s.proposal, s.probe, s.monitor
     box = unhoisted(s.nfev >= 0, (posed.lower, posed.upper, posed.below_zero))
-    problem = posed._replace(lower=box[0], upper=box[1], below_zero=box[2])
+    problem = posed._replace(lower=box[0], upper=box[1], below_zero=box[2]).near(now.x)
     probes = probe is not None
 
     lengths = functools.partial(method.lengths, problem, now.method if probes else now.method.value)

@@ -129,7 +129,11 @@ def refit(
 
     # So does a move too short to show anything, unless a short secant confirms the fit.
     unopposed = v.where(slope > 0, point.x < problem.upper, point.x > problem.lower)
-    stuck = ~fresh & unopposed & (abs(slope) > 4 * noise * abs(point.gain))
+    stuck = (
+        ~fresh
+        & unopposed
+        & (abs(slope) > jnp.where(noise < p.noise, 1, 4) * noise * abs(point.gain))
+    )
     stuck &= ~fit.measured | (abs(fit.dx) > short)
     restart = stuck & (abs(fit.dx) > short) & (abs(s.dx) < short / 16)
 
