@@ -63,6 +63,10 @@ def common(z):
     return on_simplex(lambda x: jnp.sum((x - z) ** 2) / 2, 0 * z + 1 / N)
 
 
+def common_unproven(z):
+    return on_simplex(lambda x: jnp.sum((x - z) ** 2) / 2 + 0 * x.sum() ** 2, 0 * z + 1 / N)
+
+
 def common_error(x, z, best):
     """The gain that is left, beside the gain from the start."""
     start, ours = (np.sum((a - best) ** 2) for a in (np.full(N, 1 / N), x))
@@ -144,6 +148,7 @@ def flat(target):
 KINDS = {
     "fit to a common trend": Kind(draw_panel, panel, panel_error),
     "slopes with a common part": Kind(draw_common, common, common_error),
+    "the same, unproven": Kind(draw_common, common_unproven, common_error),
     "near ties": Kind(draw_ties, ties, distance),
     "guarded roots": Kind(draw_guarded, guarded, distance),
     "relu on a bound": Kind(draw_rectified, rectified, distance),

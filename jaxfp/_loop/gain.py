@@ -97,7 +97,7 @@ def _each_is_settled(
             (problem.violation(point.g) <= rows.inner(abs(price), own)).all(),
         )
     excused = slopes * rounding
-    if not problem.exact:  # a secant step may be short for other reasons than noise
+    if not (problem.exact and problem.structure.separable):  # whose steps only noise cuts short
         size = problem.size(x)
         far = h * v.maximum(size, size.sum() / x.size) * _UNEXCUSED
         last_digit = slopes * (problem.precision.eps / 2)
