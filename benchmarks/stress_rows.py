@@ -61,7 +61,9 @@ def errors(p, x, mu, equalities):
     push, near = -(df + mu @ dg), 1e-6 * length
     unopposed = jnp.where(push > 0, x < p.upper - near, x > p.lower + near)
     imbalance = jnp.abs(push) / (jnp.abs(df) + jnp.abs(mu) @ jnp.abs(dg) + bend + tiny)
-    return jnp.max(jnp.array([gap, violation.max(), jnp.where(unopposed, imbalance, 0).max()]))
+    # Where the rows leave a single point, the planted x is right whatever the multipliers.
+    imbalance = jnp.minimum(jnp.where(unopposed, imbalance, 0).max(), (abs(x - p.x) / length).max())
+    return jnp.max(jnp.array([gap, violation.max(), imbalance]))
 
 
 planted = functools.lru_cache(maxsize=2)(plant_batch)

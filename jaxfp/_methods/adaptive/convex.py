@@ -18,6 +18,8 @@ from .source import Review
 _FADE = 0.1
 # A variable counts as linear if its curvature is this far below the proximal term.
 _LINEAR = 1e-3
+# Rows that may come to bind count for at most this many times a variable's present slopes.
+_LIKELY = 1e3
 
 
 def convexified(problem: Problem, curvature: Curvature, review: Review, steps: Array) -> Curvature:
@@ -31,8 +33,9 @@ def convexified(problem: Problem, curvature: Curvature, review: Review, steps: A
     weight = jnp.maximum(_FADE ** steps.astype(mu.dtype), least)
     slopes = problem.slope_size(point, jnp.where(review.first, 0, mu))
     linear = ~(total * review.length > jnp.maximum(_LINEAR * weight, least) * slopes)
-    slopes = problem.slope_size(point, jnp.abs(mu) + jnp.abs(review.scale) / len(mu))
-    proximal = slopes / review.length
+    likely = problem.slope_size(point, jnp.abs(mu) + jnp.abs(review.scale) / len(mu))
+    # A row whose variables are all but empty has a huge mean return, which would pin them.
+    proximal = v.where(slopes > 0, v.minimum(likely, slopes * _LIKELY), likely) / review.length
     if of_g is not None:
         folded = linear | (of_f < 0)
         of_g = v.where(folded, 0, own)
