@@ -62,12 +62,11 @@ class Evidence(NamedTuple):
             p.eps / 2 * jnp.maximum(tol / p.tol, 1) * _NOISE_GROWTH ** self.short.astype(tol.dtype)
         )
         settled = _each_is_settled(problem, point, h, mu, tol, rounding)
-        doubted = problem.structure.separable and not problem.exact
-        settled = passed & (settled | ((rounding >= tol) & (not doubted)))
-        # A secant model that is still too stiff drifts on, in steps that do not shrink.
-        slowing = moved & ~(
-            step > (_LENGTHENING if problem.exact else 1 / _LENGTHENING) * self.step
-        )
+        settled = passed & (settled | (rounding >= tol))
+        # A coupled secant model that is still too stiff drifts on, in steps that do not shrink.
+        drifts = not (problem.exact or problem.structure.separable)
+        longest = self.step / _LENGTHENING if drifts else self.step * _LENGTHENING
+        slowing = moved & ~(step > jnp.maximum(longest, p.noise))
         self = self._replace(short=self.short + (passed & slowing & (step < _SHORT)), step=step)
         no = jnp.asarray(False)
         if problem.structure.separable:
