@@ -258,7 +258,7 @@ class Problem(NamedTuple):
             spare = jnp.abs(point.g) / float(amount.size)
             each = jnp.where((point.g > 0) & (each > 0), each, jnp.fmax(each, spare))
         share = each / abs(point.price)
-        share = v.minimum(
-            v.where(v.isfinite(share) & (share > 0), share, 1), self.upper - self.lower
-        )
+        # A price that is zero on a bound is only tiny just inside it.
+        most = self.precision.negligible**-0.5 if self.structure.piecewise else jnp.inf
+        share = v.minimum(v.where((share < most) & (share > 0), share, 1), self.upper - self.lower)
         return v.where(amount > self.margin(self.lower), amount, v.where(self.fixed, 1, share))

@@ -65,7 +65,7 @@ MESSAGES = {
     Status.NONSMOOTH: (
         "f or g has a kink here, as abs, max, norm and interp do: a slope jumps, so the KKT test "
         "cannot pass. x is the best point found. Smooth the kink, or give each piece its own "
-        "variable or constraint."
+        "variable or constraint. Noisy slopes look the same; for those, loosen tol."
     ),
 }
 

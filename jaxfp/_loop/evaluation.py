@@ -43,10 +43,12 @@ def evaluate(
         return _evaluate(problem, slopes, x, mu, lengths, seed)
     shift = problem.just_inside(x) - x
     done = _evaluate(problem, lambda y, *weights: slopes(y + shift, *weights), x, mu, lengths, seed)
-    return done._replace(trial=done.trial._replace(point=_steep(problem, done.trial)))
+    point = _steep_gain(problem, done.trial)
+    point = point if problem.structure.linear else _steep_price(problem, point, shift)
+    return done._replace(trial=done.trial._replace(point=point))
 
 
-def _steep(problem: Problem, trial: Evaluation) -> Point:
+def _steep_gain(problem: Problem, trial: Evaluation) -> Point:
     """A slope that is finite only because it was taken just inside a bound is infinite again."""
     point = trial.point
     times: Any = problem.precision.steep
@@ -60,6 +62,22 @@ def _steep(problem: Problem, trial: Evaluation) -> Point:
     steep &= ((x <= problem.lower) | (x >= problem.upper)) & problem.can_move(x, gain)
     return point._replace(
         gain=v.where(steep, gain * jnp.inf, gain), finite=point.finite & ~steep.any()
+    )
+
+
+def _steep_price(problem: Problem, point: Point, shift: Vec) -> Point:
+    """Likewise at a pole of a violated row, whose price then says nothing of the way out."""
+    x, price, p = point.x, abs(point.price), problem.precision
+    held = rows.inner(price, v.where(problem.free(x), problem.magnitude(x), 0))
+    weight = jnp.where(problem.violation(point.g) > 0, 1 / (jnp.abs(point.g) + held), 0)
+    # Halfway, on a log scale, from the shift to the size of x.
+    length = v.sqrt(abs(shift) * v.maximum(abs(x), 1))
+    steep = (rows.scaled(price, weight) * length > 0.1) & (price > p.negligible**-0.5)
+    steep &= ((x <= problem.lower) | (x >= problem.upper)) & (
+        rows.scaled(point.price, point.g) * shift < 0
+    )
+    return point._replace(
+        price=v.where(steep, point.price * jnp.inf, point.price), finite=point.finite & ~steep.any()
     )
 
 
