@@ -1,4 +1,4 @@
-"""Run the benchmarks, print their tables, and save JSON and a plot."""
+"""Run the benchmarks, print their tables, and save them in one file of JSON."""
 
 import argparse
 import importlib.metadata
@@ -17,11 +17,13 @@ from . import (
     paper,
     pipelines,
     scaling,
+    scipy_clients,
     several,
     speed,
     stress,
     stress_rows,
     textbook,
+    waits,
 )
 
 PARTS = {
@@ -33,12 +35,16 @@ PARTS = {
         textbook,
         speed,
         several,
+        scipy_clients,
         pipelines,
+        waits,
         scaling,
         overhead,
         paper,
     )
 }
+# What --quick runs, unless parts are named: those whose figures depend most on the device.
+QUICK = "speed several pipelines scipy_clients evaluations stress waits overhead".split()
 PACKAGES = "jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver clarabel"
 
 
@@ -50,7 +56,9 @@ def machine():
             return None
 
     return {
+        "backend": jax.default_backend(),
         "device": jax.devices()[0].device_kind,
+        "devices": jax.device_count(),
         "architecture": platform.machine(),
         "cores": os.cpu_count(),
         "python": platform.python_version(),
@@ -77,7 +85,7 @@ def markdown(rows):
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--quick", action="store_true", help="small sizes and few seeds")
+    parser.add_argument("--quick", action="store_true", help="about two minutes of small cases")
     parser.add_argument("--out", type=pathlib.Path, default="benchmarks/results")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
@@ -87,19 +95,21 @@ def main():
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
     options.out.mkdir(parents=True, exist_ok=True)
-    print(machine())
-    for name in options.parts or PARTS:
+    results = {"machine": machine(), "quick": options.quick, "tables": {}}
+    parts = options.parts or (QUICK if options.quick else PARTS)
+    path = options.out / f"{'-'.join(['jaxfp', jax.default_backend(), *options.parts])}.json"
+    print(results["machine"])
+    for name in parts:
         tables = PARTS[name].run(
             options.quick, lambda items, title: tqdm(items, title, leave=False)
         )
         for title, rows in tables.items():
             print(f"\n## {title}\n\n{markdown(rows)}", flush=True)
-        results = {"machine": machine(), "quick": options.quick, "tables": tables}
-        (options.out / f"{name}.json").write_text(
-            json.dumps(results, indent=1, default=np.generic.item)
-        )
+        results["tables"] |= tables
+        path.write_text(json.dumps(results, indent=1, default=np.generic.item))
         if name == "scaling":
             scaling.plot(tables, options.out / "scaling.png")
+    print(f"\nThe results are in {path}.")
 
 
 if __name__ == "__main__":

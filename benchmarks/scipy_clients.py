@@ -1,6 +1,6 @@
 """`scipy_method` as its users would call it: NumPy functions with gradients, default settings.
 
-Each solver runs each problem in a process of its own, so that a first call compiles.
+jaxfp runs each problem in a process of its own, so that its first call compiles.
 """
 
 import json
@@ -9,18 +9,22 @@ import subprocess
 import sys
 import time
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+import jaxfp
+
 # Each peer has its tolerance tightened until it is this near the best f, as a careful user would.
 ACCURACY = 1e-6
-TOLERANCES = {"jaxfp": [None], "SLSQP": [None, 1e-9, 1e-12], "trust-constr": [None, 1e-12]}
+TOLERANCES = {"SLSQP": [None, 1e-9, 1e-12], "trust-constr": [None, 1e-12]}
 SIZES = (10, 100, 1000, 10_000)
-# A peer is stopped after so many seconds. Their dense matrices take longer than that to form
-# at the largest size.
-SECONDS, DENSE = 10.0, 1000
+# A solver is stopped after so many seconds. The peers hold dense matrices of n^2 numbers, and are
+# not run beyond this n.
+SECONDS, DENSE = 20.0, 1000
+RATIOS = "times fewer, in all", "times fewer, until accurate"
 
 
 def budget(weights, total, equal=False):
@@ -91,68 +95,83 @@ FAMILIES = {
 }
 
 
+class Attempt(NamedTuple):
+    seconds: float
+    values: list  # f at each point evaluated, or infinity where that is not feasible
+    end: float  # likewise, at the answer
+
+    def until(self, goal):
+        """The evaluations up to the first that is good enough."""
+        return next((i for i, f in enumerate(self.values, 1) if f <= goal), len(self.values))
+
+
 def attempt(family, n, solver, tol=None):
-    """Seconds, evaluations, and f; which is infinite at a point that is not feasible."""
+    """None if the time ran out."""
     fun, x0, bounds, rows = FAMILIES[family](np.random.default_rng(0), n)
-    points, started = set(), time.perf_counter()
+    method, options, points = solver, {"maxiter": 2000}, {}
 
     def counted(x):
-        points.add(hash(x.tobytes()))
-        return fun(x)
-
-    def watch(xk, *_):
         if time.perf_counter() > started + SECONDS:
             raise TimeoutError
+        points[x.tobytes()] = x.copy()
+        return fun(x)
 
-    method, options = solver, {"maxiter": 2000}
+    def value(x):
+        c = rows.A @ x if hasattr(rows, "A") else rows.fun(x)
+        inside = np.allclose(x, np.clip(x, bounds.lb, bounds.ub), ACCURACY, ACCURACY * x0.min())
+        met = (np.maximum(rows.lb - c, c - rows.ub) <= ACCURACY * abs(rows.ub)).all()
+        return float(fun(x)[0]) if inside and met else np.inf
+
     if solver == "jaxfp":
-        import jaxfp
-
-        method, options, watch, started = jaxfp.scipy_method, {}, None, time.perf_counter()
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            x = scipy.optimize.minimize(
+        method, options = jaxfp.scipy_method, {}
+    with warnings.catch_warnings(action="ignore"):
+        started = time.perf_counter()
+        try:
+            result = scipy.optimize.minimize(
                 counted, x0, jac=True, bounds=bounds, constraints=rows, method=method, tol=tol,
-                callback=watch, options=options,
-            ).x  # fmt: skip
-    except TimeoutError:
-        return None
-    seconds, c = time.perf_counter() - started, rows.A @ x if hasattr(rows, "A") else rows.fun(x)
-    feasible = (np.maximum(rows.lb - c, c - rows.ub) <= ACCURACY * abs(rows.ub)).all()
-    return seconds, len(points), fun(x)[0] if feasible else np.inf
+                options=options,
+            )  # fmt: skip
+        except TimeoutError:
+            return None
+        seconds = time.perf_counter() - started
+        assert result.success or solver != "jaxfp", result
+        return Attempt(seconds, [value(x) for x in points.values()], value(result.x))
 
 
-def peer(family, n, solver, best):
+def peer(family, n, solver, goal):
     """The first attempt that is accurate, or why there is none."""
     for tol in TOLERANCES[solver]:
         if (result := attempt(family, n, solver, tol)) is None:
-            return f"over {SECONDS:.0f} s"
-        if result[2] <= best + ACCURACY * abs(best):
+            return f"over {SECONDS:.0f}"
+        if result.end <= goal:
             return result
     return "inaccurate"
 
 
 def measure(family, n):
     command = [sys.executable, "-m", __spec__.name, family, str(n)]
-    first, later = json.loads(subprocess.check_output(command))
-    row = {"family": family, "n": n, "evaluations": first[1], "first, s": first[0]}
-    row["later, s"], counts = later[0], []
-    for solver in ("SLSQP", "trust-constr") if n <= DENSE else ():
-        result = peer(family, n, solver, first[2])
-        if isinstance(result, str):
-            row[f"{solver}, s"] = result
-        else:
-            row |= {f"{solver}, evaluations": result[1], f"{solver}, s": result[0]}
-            counts.append(result[1])
-    return row | ({"times fewer": min(counts) / first[1]} if counts else {})
+    first, later = (Attempt(*a) for a in json.loads(subprocess.check_output(command)))
+    goal = first.end + ACCURACY * abs(first.end)
+    peers = {s: peer(family, n, s, goal) for s in ("SLSQP", "trust-constr") if n <= DENSE}
+    times = {"first call, s": first.seconds, "later, s": later.seconds}
+    times |= {f"{name}, s": getattr(result, "seconds", result) for name, result in peers.items()}
+
+    done = {name: result for name, result in peers.items() if isinstance(result, Attempt)}
+    counts = {
+        name: f"{len(result.values)} ({result.until(goal)})"
+        for name, result in ({"jaxfp": first} | done).items()
+    }
+    if done:
+        counts[RATIOS[0]] = min(len(a.values) for a in done.values()) / len(first.values)
+        counts[RATIOS[1]] = min(a.until(goal) for a in done.values()) / first.until(goal)
+    return {"family": family, "n": n} | times | counts
 
 
 def run(quick, track):
     cases = [("search", 100)] if quick else [(name, n) for name in FAMILIES for n in SIZES]
     rows = [measure(*case) for case in track(cases, "SciPy's minimize")]
-    ratios = [row["times fewer"] for row in rows if "times fewer" in row]
-    rows.append({"family": "geometric mean", "times fewer": statistics.geometric_mean(ratios)})
-    return {"Through SciPy's minimize": rows}
+    means = {k: statistics.geometric_mean(row[k] for row in rows if k in row) for k in RATIOS}
+    return {"Through SciPy's minimize": [*rows, {"family": "geometric mean"} | means]}
 
 
 if __name__ == "__main__":

@@ -23,9 +23,13 @@ SEED = 43  # one that no fix was tried on
 
 
 class Path(NamedTuple):
-    """A way through the solver. An unproven problem is separable, but written as if coupled."""
+    """A way through the solver.
 
-    structure: str  # "separable", "unproven" or "coupled"
+    An unproven problem is separable, but written as if coupled. A branching one is coupled, and
+    written as if it might have a kink, which is how the solver sees every NumPy function.
+    """
+
+    structure: str  # "separable", "unproven", "coupled" or "branching"
     constraint: str  # "curved", "linear" or "equality", which is linear too
     curvature: str
 
@@ -34,7 +38,7 @@ class Path(NamedTuple):
 def solve_batch(batch, path):
     def solve(p):
         return jaxfp.minimize(
-            p.f,
+            (lambda x, _: p.f(x) + 0 * abs(x[0])) if path.structure == "branching" else p.f,
             p.g if path.constraint == "curved" else p.linear_g,
             p.x0,
             (path.structure != "separable",),
@@ -84,7 +88,12 @@ def trial(seed, count, n, path, dtype):
     """Returns the batch, its solutions, and whether each is right."""
     equality = path.constraint == "equality"
     batch = planted(
-        seed, count, n, path.structure == "coupled", equality, path.constraint == "linear"
+        seed,
+        count,
+        n,
+        path.structure in ("coupled", "branching"),
+        equality,
+        path.constraint == "linear",
     )
     sol = solve_batch(jax.tree.map(lambda a: a.astype(dtype), batch), path)
     error = errors(batch, sol.x.astype(float), sol.multiplier.astype(float), equality)
@@ -105,9 +114,9 @@ def kinds(counts):
     """Each (n, count, structure, constraint). The rarer paths are taken at one size."""
     for n, count in counts.items():
         for structure, constraint in itertools.product(
-            ("separable", "unproven", "coupled"), ("curved", "linear", "equality")
+            ("separable", "unproven", "coupled", "branching"), ("curved", "linear", "equality")
         ):
-            if n == 5 or (structure != "unproven" and constraint != "linear"):
+            if n == 5 or (structure in ("separable", "coupled") and constraint != "linear"):
                 yield n, count // (2 if constraint == "equality" else 1), structure, constraint
 
 

@@ -61,9 +61,9 @@ def errors(p, x, mu, equalities):
     push, near = -(df + mu @ dg), 1e-6 * length
     unopposed = jnp.where(push > 0, x < p.upper - near, x > p.lower + near)
     imbalance = jnp.abs(push) / (jnp.abs(df) + jnp.abs(mu) @ jnp.abs(dg) + bend + tiny)
-    # Where the rows leave a single point, the planted x is right whatever the multipliers.
-    imbalance = jnp.minimum(jnp.where(unopposed, imbalance, 0).max(), (abs(x - p.x) / length).max())
-    return jnp.max(jnp.array([gap, violation.max(), imbalance]))
+    # Where the rows leave a single point, their slopes vanish, and only x can show it right.
+    backward = jnp.maximum(violation.max(), jnp.where(unopposed, imbalance, 0).max())
+    return jnp.maximum(gap, jnp.minimum(backward, (abs(x - p.x) / length).max()))
 
 
 planted = functools.lru_cache(maxsize=2)(plant_batch)

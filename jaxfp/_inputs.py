@@ -52,10 +52,11 @@ def variables(x0: Any) -> tuple[list[Array], Any]:
         )
     if sum(leaf.size for leaf in leaves) == 0:
         raise ValueError("x0 is empty; it needs at least one variable.")
+    canonical = jax.dtypes.canonicalize_dtype
     # Python floats are weak, and follow the arrays beside them.
     typed = [a for a, b in zip(leaves, given, strict=True) if hasattr(b, "dtype")]
-    floats = [a.dtype for a in typed if jnp.issubdtype(a.dtype, jnp.floating)]
-    dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(*floats) if floats else float)
+    floats = [canonical(a.dtype) for a in typed if jnp.issubdtype(a.dtype, jnp.floating)]
+    dtype = canonical(jnp.result_type(*floats) if floats else float)
     if jnp.finfo(dtype).bits < 32:
         raise TypeError(f"x0 has dtype {dtype}, which is too coarse; use float32 or float64.")
     return [jnp.asarray(leaf.astype(dtype), dtype) for leaf in leaves], treedef

@@ -8,7 +8,7 @@ import pytest
 import jaxfp
 from jaxfp._host import differences, session
 
-from .common import A, close, solved, within
+from .common import A, close, quietly, solved, within
 
 
 class Logged:
@@ -88,6 +88,20 @@ def test_one_simulator_serves_f_and_g_with_one_call_per_point():
     assert len(set(points)) == len(points) == sol.nfev
 
 
+def test_a_vector_of_unknown_shape_under_jit():
+    points = []
+
+    def rows(x):
+        points.append(tuple(x))
+        return [x.sum() - 6, x[0] + x[1] - 2.4]
+
+    g = jaxfp.black_box(rows)
+    solve = jax.jit(lambda x0: jaxfp.minimize(lambda x: jnp.sum(A / x), g, x0, lower=0.1, upper=9))
+    sol = solve(jnp.ones(3))
+    solved(sol, [0.8, 1.6, 3.6], [25 / 36, 125 / 144], 1e-5)
+    assert len(set(points)) == len(points) == sol.nfev
+
+
 def test_an_exception_comes_back_as_itself():
     error, calls = KeyError("the mesh is tangled"), []
 
@@ -129,6 +143,11 @@ def test_derivatives_of_the_solution():
 
     in_a, in_budget = jax.grad(first, (0, 1))(jnp.asarray(A), 6.0)
     close([in_a[0], in_budget], [5 / 12, 1 / 6], 1e-4)
+
+
+def test_a_function_that_rounds_its_value_is_not_taken_to_be_level():
+    sol = quietly(neyman, jaxfp.black_box(lambda x: round(np.sum(A / x), 3)), x0=(2.0, 2.0, 2.0))
+    close(sol.fun, 6, 1e-3)
 
 
 def test_float32():

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfp
-from benchmarks import families, stress
+from benchmarks import families, stress, stress_rows
 from benchmarks.planted import plant, plant_batch
 
 from .common import close, solved, within
@@ -80,12 +80,28 @@ def test_a_batch_equals_its_solo_solves():
         ("separable", "equality"),
         ("coupled", "curved"),
         ("unproven", "linear"),
+        ("branching", "curved"),
     ],
 )
 def test_a_slice_of_the_stress_run(structure, constraint, curvature, dtype):
     _, sol, right = stress.trial(0, 200, N, stress.Path(structure, constraint, curvature), dtype)
     assert not (sol.success & ~right).any()
     assert sol.success.mean() >= {"float64": 0.999, "float32": 0.99}[dtype]
+
+
+@pytest.mark.parametrize("curvature", CURVATURES)
+@pytest.mark.parametrize("name", ["slopes with a common part", "free variables"])
+def test_a_slice_of_the_hard_kinds_in_float32(name, curvature):
+    sol, error = stress.hard_trial(1, 200, name, curvature, "float32")
+    assert sol.success.mean() >= 0.99
+    assert error[np.asarray(sol.success)].max() <= stress.HARD_ACCURACY["float32"]
+
+
+@pytest.mark.parametrize("curvature", CURVATURES)
+def test_a_slice_of_the_stress_run_with_more_rows_than_variables(curvature):
+    kind = stress_rows.Kind(n=3, rows=8, equalities=1, coupled=False, curved=True)
+    *_, right, false = stress_rows.trial(0, 400, kind, curvature, "float64")
+    assert not false.any() and right.mean() >= 0.99
 
 
 def test_the_judge_rejects_a_wrong_answer():

@@ -149,6 +149,21 @@ def test_a_guarded_slope_holds_no_variable_on_its_bound():
     close(res.x, [2.16, 3.84, 0], atol=1e-30)
 
 
+@pytest.mark.parametrize("low", [0, 2])
+def test_a_start_on_a_pole_of_a_constraint(low):
+    limit = NonlinearConstraint(lambda x: variance(x - low), -np.inf, 6, lambda x: slopes(x - low))
+    res = solve(fun=np.sum, jac=np.ones_like, x0=[0] * 3, bounds=Bounds(low), constraints=limit)
+    assert res.success
+    close(res.x - low, [1, 2, 3])
+
+
+def test_a_function_that_is_nan_on_the_bound_where_its_minimum_lies():
+    with np.errstate(all="ignore"):
+        res = solve(fun=lambda x: np.sum(x + x**2 * np.log(x)), jac=None, bounds=Bounds(0))
+    assert res.success
+    close([res.fun, *res.x], 0, atol=1e-30)
+
+
 @pytest.mark.parametrize(
     ("changes", "error", "words"),
     [

@@ -168,3 +168,14 @@ def test_a_kink_ends_soon_at_the_best_point(name, method):
     close(sol.x, answer, 0, 1e-4)
     assert sol.nit <= 100
     assert sol.success or (sol.status == Status.NONSMOOTH and "kink" in sol.message)
+
+
+@BOTH
+def test_a_start_on_a_pole_of_a_branching_problem(method):
+    def f(x):
+        return jnp.sum(abs(x))
+
+    sol = jaxfp.minimize(
+        f, lambda x: jnp.sum(np.array([1, 4, 9]) / (x - 2)) - 6, [2, 2, 5], lower=2, method=method
+    )
+    solved(sol, [3, 4, 5], 1)

@@ -27,6 +27,7 @@ class _Estimate(NamedTuple):
     step: float
     slope: np.ndarray  # of each result, like the next
     bend: np.ndarray  # the second difference
+    changed: np.ndarray  # at both points
 
 
 def jacobian(
@@ -49,7 +50,7 @@ def jacobian(
         with np.errstate(all="ignore"):  # the parabola through the three points
             over_a, over_b = (changes[0] - value) / a, (changes[1] - value) / b
             half = (over_b - over_a) / (b - a)
-            return _Estimate(step, over_a - half * a, 2 * half * step**2)
+            return _Estimate(step, over_a - half * a, 2 * half * step**2, over_a * over_b != 0)
 
     gap = np.minimum(x - lower, upper - x)
     at_bound = gap <= 4 * _EPS * abs(x) + _EPS**2
@@ -71,7 +72,8 @@ def jacobian(
         length = max(abs(x[j]), usual[j], 1.0 if own[j] < _EPS**0.5 else 0.0)
         for _ in range(_ROUNDS):
             step = found.step * _factor(found, value, noise)
-            if not (found.slope.any() or found.bend.any()):
+            level = (found.slope == 0) & (found.bend == 0)
+            if level.all():
                 step = max(step, part * length)
             step = np.clip(step, shortest[j], _LONGEST * length)
             step = _stencil(x[j], step, lower[j], upper[j])[0]
@@ -83,10 +85,12 @@ def jacobian(
             hidden = _EPS * abs(short.bend) * (own[j] / short.step) ** 2 * (short is new)
             agree = abs(new.slope - found.slope) <= 8 * (noise + hidden) / short.step
             good = ~agree & np.isfinite(new.slope) if short is new else agree
+            # A function that rounds its value is level over a short step, on both sides.
+            good |= level & new.changed & np.isfinite(new.slope)
             result[:, j] = np.where(good, new.slope, result[:, j])
-            if not (good.any() or np.isnan(result[:, j]).any()):
+            if not (good.any() or level.all() or np.isnan(result[:, j]).any()):
                 break
-            found = new._replace(slope=result[:, j].copy())
+            found = new._replace(slope=result[:, j].copy(), bend=np.where(good, new.bend, 0))
     return result
 
 

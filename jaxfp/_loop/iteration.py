@@ -75,9 +75,12 @@ def solve(
     if not problem.structure.piecewise:
         return end
     best = end.best  # whose f and g were taken just inside the box, and may jump
-    beside = (abs(problem.just_inside(best.x) - best.x) > 0).any()
+    inside = problem.just_inside(best.x)
+    beside = (abs(inside - best.x) > 0).any()
     f, g = when(beside, lambda _: slopes(best.x)[1], (best.f, best.g))
-    return end._replace(best=best._replace(f=f, g=g), nfev=end.nfev + beside)
+    defined = jnp.isfinite(f) & jnp.isfinite(g).all() | ~jnp.isfinite(best.residual)
+    best = select(defined, best._replace(f=f, g=g), best._replace(x=inside))
+    return end._replace(best=best, nfev=end.nfev + beside)
 
 
 def begin(problem: Problem, method: Method, history: int) -> State:

@@ -105,6 +105,7 @@ def _resource(problem: Problem, point: Point, curvature: Curvature | None) -> Ar
     if problem.structure.linear:
         return rows.inner(abs(price), held)
     # Beside a pole of g, a huge price would pass any violation off as rounding in x.
+    x = problem.just_inside(x)
     inside = (x > problem.lower) & (x < problem.upper)
     straight = v.where(inside, problem.room(x, rows.scaled(price, jnp.sign(point.g))), jnp.inf)
     if curvature is not None and curvature.of_g is not None:
@@ -134,5 +135,7 @@ def _resolution(problem: Problem, x: Vec) -> Vec:
     p = problem.precision
     length = _CURVATURE_WEIGHT * problem.size(x) + (p.noise / p.tol) * problem.magnitude(x)
     # Beside a pole of f, a huge curvature would excuse any slope.
+    near = problem.free(x) | problem.structure.piecewise
+    x = problem.just_inside(x)
     gap = v.minimum(x - problem.lower, problem.upper - x)
-    return v.where(problem.free(x), v.minimum(length, gap * (_STRAIGHT / p.tol)), length)
+    return v.where(near, v.minimum(length, gap * (_STRAIGHT / p.tol)), length)

@@ -110,8 +110,10 @@ def scipy_method(
             x, nit = np.array(end.best.x.blocks[0]), int(end.nit)
             if stopped := nit > 0 and report(x, float(end.best.f), nit):
                 break
-        f, g = value(x), rows.values(x)
-        gradient = objective.jacobian(stepwise.just_inside(x, lower, upper), lower, upper)[0]
+        inside = stepwise.just_inside(x, lower, upper)
+        if not np.isfinite([value(x), *rows.values(x)]).all():  # as of x log x on its bound
+            x = inside
+        f, g, gradient = value(x), rows.values(x), objective.jacobian(inside, lower, upper)[0]
 
     multipliers = np.array(end.best.multiplier).ravel()[:count]
     status, message = _STOPPED if stopped else _verdict(int(end.status), rows.names(), multipliers)

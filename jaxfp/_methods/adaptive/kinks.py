@@ -10,11 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
+from ..._arrays.control import select
 from ..._arrays.vec import Vec
 from ..._nlp import Point, Problem
 
 # A reversal is a jump if it is this part of the slopes.
 _JUMP = 0.01
+# Over a smooth minimum, reversals shrink with the steps. A jump stays above this part of the rest.
+_LASTING = 0.02
 # Each jump adds 1 to a score that fades by this factor in each step; and the score that counts.
 _FADE, _KINKED = 0.9, 2.5
 # The growth of the other variables' limits is below 2, so that it and the halving converge.
@@ -24,10 +27,11 @@ _GROWTH = 1.2
 class Kinks(NamedTuple):
     descent: Array  # the Lagrangian's fall over the step on trial, by the slopes at its origin
     score: Array
+    height: Array  # of the largest recent jump
 
     @classmethod
     def blank(cls, point: Point) -> "Kinks":
-        return cls(jnp.zeros_like(point.f), jnp.zeros_like(point.f))
+        return cls(*[jnp.zeros_like(point.f)] * 3)
 
     @property
     def found(self) -> Array:
@@ -47,9 +51,13 @@ class Kinks(NamedTuple):
         crossed = back > _JUMP * slopes
         harm = v.where(crossed, back, 0).sum()
         jumped = (harm > self.descent / 2) & (harm > _JUMP * slopes.sum())
-        return self._replace(
-            score=jnp.where(stepped, _FADE * self.score + jumped, self.score)
-        ), crossed
+        height = harm / v.where(crossed, abs(move) / problem.typical(trial), 0).sum()
+        height = jnp.where(jumped & (height < jnp.inf), height, 0)
+        jumped &= height > _LASTING * self.height
+        new = self._replace(
+            score=_FADE * self.score + jumped, height=jnp.maximum(_FADE * self.height, height)
+        )
+        return select(stepped, new, self), crossed
 
 
 def radius(old: Vec, move: Vec, crossed: Vec) -> Vec:
