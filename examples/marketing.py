@@ -1,4 +1,4 @@
-"""A marketing budget over saturating and S-shaped channels, by multi-start."""
+"""Marketing budgets: S-shaped channels by multi-start, and a year with caps."""
 
 import jax
 import jax.numpy as jnp
@@ -49,3 +49,33 @@ right.stackplot(budgets, plans.x.T, labels=CHANNELS)
 right.set(xlabel="budget", ylabel="spend")
 right.legend(loc="upper left")
 figure.savefig("marketing.png", dpi=80)
+
+# A year's plan for the three saturating channels, with a cap on each month and on each channel.
+season = 1 + 0.5 * jnp.cos(2 * jnp.pi * (jnp.arange(12) - 11) / 12)
+
+
+def lost_sales(spend):
+    return -jnp.sum(season[:, None] * ceiling[:3] * spend / (halfway[:3] + spend))
+
+
+def overspend(spend):
+    return {
+        "year": spend.sum() - 1800,
+        "month": spend.sum(axis=1) - 180,
+        "channel": spend.sum(axis=0) - jnp.array([800, 900, 400]),
+    }
+
+
+year = jaxfp.minimize(lost_sales, overspend, jnp.ones((12, 3)))
+print(year)
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+months = jnp.arange(1, 13)
+for name, spend, top in zip(CHANNELS, year.x.T, year.x.cumsum(axis=1).T, strict=False):
+    left.bar(months, spend, bottom=top - spend, label=name)
+left.axhline(180, color="black", linestyle="--", label="monthly cap")
+left.set(xlabel="month", ylabel="spend", xticks=months, ylim=(0, 215))
+left.legend(ncols=4, loc="upper center")
+right.bar(months, year.multiplier["month"])
+right.set(xlabel="month", ylabel="sales per unit added to the month's cap", xticks=months)
+figure.savefig("marketing_year.png", dpi=80)

@@ -33,6 +33,7 @@ def run_example(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.filterwarnings("ignore:INFEASIBLE:jaxfp.ConvergenceWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, capsys):
     """A `# -> text` comment gives what its line prints."""
@@ -58,6 +59,17 @@ def test_the_api_page_names_everything_public():
     page = (ROOT / "docs" / "api.md").read_text() + (ROOT / "docs" / "statuses.md").read_text()
     for name in (*jaxfp.__all__, *problems.__all__, *jaxfp.Status.__members__):
         assert re.search(rf"`(jaxfp\.)?{name}\b", page), name
+
+
+def test_every_link_leads_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for name, anchor in re.findall(r"\]\(([\w/.-]*)#?([\w-]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+                assert anchor in slugs, (page.name, anchor)
 
 
 def test_survey(run_example):
@@ -89,6 +101,14 @@ def test_reallocation(run_example):
 def test_marketing(run_example):
     names = run_example("marketing")
     assert names["plans"].success.all() and names["gap"] < 0.01
+    year, caps = names["year"], np.array([800, 900, 400])
+    spend, mu = np.asarray(year.x), year.multiplier
+    assert year.success and spend.sum(1).max() < 180.01 and (spend.sum(0) < caps + 0.1).all()
+    assert 0 < (mu["month"] > 0).sum() < 12 and mu["channel"][0] > 0
+    # Each marginal return equals the sum of the prices of the three caps on that spend.
+    ceiling, halfway = names["ceiling"][:3], names["halfway"][:3]
+    returns = names["season"][:, None] * ceiling * halfway / (halfway + spend) ** 2
+    close(returns, mu["year"] + mu["month"][:, None] + mu["channel"], 1e-3)
 
 
 def test_decision_focused_training_lowers_the_regret(run_example):
