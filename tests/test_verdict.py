@@ -179,3 +179,19 @@ def test_a_start_on_a_pole_of_a_branching_problem(method):
         f, lambda x: jnp.sum(np.array([1, 4, 9]) / (x - 2)) - 6, [2, 2, 5], lower=2, method=method
     )
     solved(sol, [3, 4, 5], 1)
+
+
+def test_buying_and_selling_at_one_price_do_not_run_away_together():
+    """Their sum alone matters. From a steep start, both grow while the other terms come down."""
+
+    def solve(steep, far):
+        return jaxfp.minimize(
+            lambda x: -np.e * x[0] - 3 * x[1] + x[2] + jnp.exp(x[3]) - 2 * x[3],
+            lambda x: jnp.exp(x[0]) + 3 * x[1] - x[2] - 2,
+            jnp.array([steep, 1, 1, far], F32),
+            method=jaxfp.Adaptive("secant"),
+        )
+
+    sol = jax.vmap(solve)(np.repeat([20, 40, 80], 3), np.tile([1, 30, 60], 3))
+    assert sol.success.all() and sol.x.max() < 1e3
+    close(sol.fun, np.full(9, -2 * np.log(2)), 0, 2e-4)

@@ -114,6 +114,18 @@ def _each_is_settled(
     return met & (least <= most) & ~((excess > 0) & v.equal(price, 0)).any()
 
 
+def offsetting(problem: Problem, point: Point, h: Vec) -> Vec:
+    """Linear variables that have run far, some using what the others supply of the one resource.
+
+    At a KKT point they tie, so they could all be smaller. A variable has run far once its
+    rounding exceeds the tolerance at the size of its start, or 1.
+    """
+    x, held, p = point.x, point.price * point.x, problem.precision
+    far = abs(x) * p.noise > v.maximum(abs(problem.start), 1) * p.tol
+    far &= v.equal(h, 0) & problem.free(x)
+    return far & ((far & (held > 0)).any() & (far & (held < 0)).any())
+
+
 def _is_small(problem: Problem, point: Point, mu: Array, tol: Array) -> Array:
     """Whether the slopes bound the gain, whatever the curvature, over moves as long as x."""
     x, slope = point.x, point.gain - point.cost(mu)

@@ -148,6 +148,9 @@ def iterate(
             problem, point, h, verdict, tol, passed, now.length, moved
         )
         trial = trial._replace(final=final if posed.exact else passed & ~due)
+        if probes and not problem.several:
+            offsetting = gain.offsetting(problem, point, h)
+            due, trial = due & ~offsetting.any(), trial._replace(offsetting=offsetting)
     monitor, status = monitor.observe(
         problem,
         start,

@@ -18,6 +18,7 @@ class Evaluation(NamedTuple):
     curvature: Curvature | None = None  # for coupled variables, an estimate of the diagonal
     hessian: Callable[[Array], Hessian] | None = None  # of f + mu g, for coupled variables
     final: Array | bool = False  # it passed the KKT test, yet may leave something to gain
+    offsetting: Vec | None = None  # linear variables that have run far, and cancel in g
 
 
 class Step(NamedTuple):

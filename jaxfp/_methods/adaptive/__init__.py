@@ -17,7 +17,7 @@ from ..._resizing.dual import allocate
 from ..._resizing.formula import Model, displace, mean_return
 from ..._solution import RUNNING
 from ..base import Evaluation, Method, Step
-from . import kinks, secant
+from . import kinks, secant, ties
 from .convex import convexified
 from .exact import coupled, separable
 from .limits import Limits, shifted
@@ -95,6 +95,8 @@ class Adaptive(Method):
             )
 
         model = _model(problem, s.limits, review, supply)
+        if trial.offsetting is not None:
+            model = ties.drawn_back(model, point.x, trial.offsetting & review.accepted)
         resource, guess, result = problem.resource(point), review.mu, None
         if problem.several:
             # Were a row's scale to grow with its violation, restoration could run into a pole.
