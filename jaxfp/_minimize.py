@@ -115,10 +115,11 @@ def minimize(
             int(max_steps) + 1 if history else 0,
             bool(progress),
         )
+        closed = scope.closer()
 
         def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, rest: Any) -> Solution:
             sol = _solve(functions, settings, numbers, lows, highs, leaves, rest[1:])
-            return scope.closed(sol, rest[0])
+            return closed(sol, rest[0])
 
         sol = differentiable(solve, functions, settings.equality)(
             numbers, lows, highs, leaves, (scope.token, *limits)

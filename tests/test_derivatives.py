@@ -20,7 +20,7 @@ def through_args(a, budget, **options):
     return jaxfp.minimize(f, g, jnp.ones(3), (a, budget), **options)
 
 
-@pytest.mark.parametrize(("mode", "solve"), itertools.product(MODES, [neyman, through_args]))
+@pytest.mark.parametrize(("mode", "solve"), list(itertools.product(MODES, [neyman, through_args])))
 def test_closures_and_args(mode, solve):
     da, db = jax.jit(mode(lambda a, b: solve(a, b).x, (0, 1)))(A, 6.0)
     close(da[:, 0], DX_DA1)
@@ -34,7 +34,7 @@ def test_every_method(method):
     close(jax.jacfwd(lambda b: neyman(A, b, method=method).x)(6.0), DX_DB)
 
 
-@pytest.mark.parametrize(("outer", "inner"), itertools.product(MODES, MODES))
+@pytest.mark.parametrize(("outer", "inner"), list(itertools.product(MODES, MODES)))
 def test_second_order(outer, inner):
     def outputs(budget):
         sol = neyman(A, budget)
@@ -192,7 +192,9 @@ def with_custom_gradient(kind):
     return outputs
 
 
-@pytest.mark.parametrize(("mode", "kind"), itertools.product(MODES, ["plain", "loop", "callback"]))
+@pytest.mark.parametrize(
+    ("mode", "kind"), list(itertools.product(MODES, ["plain", "loop", "callback"]))
+)
 def test_custom_vjp(mode, kind):
     da, db = jax.jit(mode(with_custom_gradient(kind), (0, 1)))(A, 6.0)
     close(da[:, 0], [*DX_DA1, 12])

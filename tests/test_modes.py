@@ -74,6 +74,13 @@ def test_modes_without_jit(mode):
     close(x0 + updates, [1, 2, 3])
 
 
+def test_a_black_box_leaks_no_tracer():
+    f = jaxfp.black_box(lambda x: np.sum(A / x), lambda x: -A / x**2)
+    with jax.checking_leaks():
+        sol = jax.jit(lambda b, x0: jaxfp.minimize(f, within(b), x0))(6.0, jnp.ones(3))
+    solved(sol, [1, 2, 3])
+
+
 @pytest.mark.parametrize("solve", [one_row, two_rows_coupled])
 def test_checkify_finds_nothing_in_a_healthy_solve(solve):
     def both(budget):

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -97,25 +98,9 @@ class Scope:
         finally:
             self.trying = False
 
-    def closed(self, sol: Solution, token: Any) -> Solution:
-        """The solution with the black boxes' own count; or their exception."""
-        if not self.calls:
-            return sol
-        counted = self._counted or self.calls
-        if self.plain:
-            jax.block_until_ready(sol)
-            if self.session.error is not None:
-                raise self.session.error
-            return dataclasses.replace(sol, nfev=jnp.int32(self.session.count(counted)))
-        count, failed = session.close_when_run(token, counted, sol.status)
-        sol = dataclasses.replace(
-            sol,
-            nfev=jnp.where(count > 0, count, sol.nfev),
-            status=jnp.where(failed, int(Status.NONFINITE), sol.status),
-            success=sol.success & ~failed,
-        )
-        # Whichever field is used, the session must close.
-        return jax.tree.map(lambda a: jnp.where(count < 0, jnp.zeros_like(a), a), sol)
+    def closer(self) -> Callable[[Solution, Any], Solution]:
+        """A derivative rule outlives its trace, so it may keep this but not the scope's tracers."""
+        return functools.partial(_closed, self.session, self._counted or self.calls, self.plain)
 
     def _entered(self, fn: Callable[..., Array], counted: bool = False) -> Callable[..., Array]:
         def entered(*leaves: Array) -> Array:
@@ -132,6 +117,28 @@ class Scope:
                 self._counted = list(self.calls) if counted else self._counted
 
         return entered
+
+
+def _closed(
+    memory: Session, counted: Sequence[Call], plain: bool, sol: Solution, token: Any
+) -> Solution:
+    """The solution with the black boxes' own count; or their exception."""
+    if not counted:
+        return sol
+    if plain:
+        jax.block_until_ready(sol)
+        if memory.error is not None:
+            raise memory.error
+        return dataclasses.replace(sol, nfev=jnp.int32(memory.count(counted)))
+    count, failed = session.close_when_run(token, counted, sol.status)
+    sol = dataclasses.replace(
+        sol,
+        nfev=jnp.where(count > 0, count, sol.nfev),
+        status=jnp.where(failed, int(Status.NONFINITE), sol.status),
+        success=sol.success & ~failed,
+    )
+    # Whichever field is used, the session must close.
+    return jax.tree.map(lambda a: jnp.where(count < 0, jnp.zeros_like(a), a), sol)
 
 
 def _joined(parts: Sequence[Any], leaves: Sequence[Array]) -> Array:
