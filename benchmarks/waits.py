@@ -31,7 +31,7 @@ def counted(jaxpr, inputs):
         total.append(count)
         return results
 
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *inputs), strict=True))
+    values = dict(zip(program.binders(jaxpr), (*consts, *inputs), strict=True))
     program.evaluate(jaxpr.eqns, values, apply)
     return [program.read(values, a) for a in jaxpr.outvars], jnp.int32(sum(total))
 

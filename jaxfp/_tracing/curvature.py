@@ -43,7 +43,7 @@ def _differentiate(slopes: Program, leaves: int) -> core.ClosedJaxpr | str:
     def derivative(numbers: list[Array], x: list[Array]) -> Any:
         return jax.jvp(lambda x: program.run(jaxpr, numbers, x), (x,), (x,))[1]
 
-    inputs = [a.aval for a in (*jaxpr.constvars, *jaxpr.invars)]
+    inputs = [a.aval for a in program.binders(jaxpr)]
     try:
         closed = jax.make_jaxpr(derivative)(inputs[:-leaves], inputs[-leaves:])
     except (ValueError, TypeError, NotImplementedError) as error:

@@ -16,7 +16,7 @@ def trace(fn: Any, name: str, leaves: Sequence[Array]) -> tuple[core.Jaxpr, list
     """As `program.trace`, with the present value of each ref in place of the ref."""
     jaxpr, numbers = program.trace(fn, *leaves)
     _refuse_collectives(jaxpr, name, len(leaves))
-    refs = {a for a in (*jaxpr.constvars, *jaxpr.invars) if isinstance(a.aval, jax.ref.AbstractRef)}
+    refs = {a for a in program.binders(jaxpr) if isinstance(a.aval, jax.ref.AbstractRef)}
     if not refs:
         return jaxpr, numbers
     # All that does not depend on x runs now, which reads the refs.
@@ -33,7 +33,7 @@ def trace(fn: Any, name: str, leaves: Sequence[Array]) -> tuple[core.Jaxpr, list
         inside = inputs & of_x or eqn.primitive.name == "new_ref"
         (late if inside else early).append(eqn)
         of_x.update(eqn.outvars if inside else ())
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), numbers, strict=False))
+    known = dict(zip(program.binders(jaxpr), numbers, strict=False))
     program.evaluate(early, known)
 
     def rest(*x: Array) -> Array:

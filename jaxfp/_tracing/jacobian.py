@@ -54,9 +54,7 @@ def with_value(g: Callable[..., Array], x: Sequence[Array]) -> tuple[Array, list
 
 def run(jaxpr: core.Jaxpr, numbers: Sequence[Array], count: int, x: Sequence[Array]) -> list[Array]:
     """f, g, the leaves of grad f, and those of the Jacobian, from a jaxpr of (w, *x)."""
-    known: dict[Any, Any] = dict(
-        zip((*jaxpr.constvars, *jaxpr.invars), (*numbers, None, *x), strict=True)
-    )
+    known: dict[Any, Any] = dict(zip(program.binders(jaxpr), (*numbers, None, *x), strict=True))
     weights, dtype, gradient = jaxpr.invars[-len(x) - 1], x[0].dtype, jaxpr.outvars[-len(x) :]
     # All that the rows have in common runs once.
     weighted, rest = {weights}, []

@@ -38,6 +38,11 @@ def bare(jaxpr: core.Jaxpr) -> core.Jaxpr:
     return jaxpr.replace(constvars=jaxpr.constvars)
 
 
+def binders(jaxpr: core.Jaxpr) -> list[core.Var]:
+    """The variables of the numbers, then of the arguments. Newer JAX lists both as `invars`."""
+    return [*jaxpr.constvars, *jaxpr.invars]
+
+
 def run(jaxpr: core.Jaxpr, numbers: Sequence[Array], args: Sequence[Array]) -> list[Array]:
     inputs, count = [*numbers, *args], len(jaxpr.constvars)
     return list(core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, inputs[:count]))(*inputs[count:]))
@@ -108,7 +113,8 @@ class Program:
 def stage(fn: Callable[..., Any], *args: Any) -> tuple[Program, list[Array]]:
     """Trace `fn` into a program and its numbers, with literals counted among the numbers."""
     jaxpr, numbers = trace(fn, *args)
-    given = dict(zip(jaxpr.constvars, numbers, strict=True))
+    given = dict(zip(binders(jaxpr), numbers, strict=False))
+    invars = binders(jaxpr)[len(numbers) :]
     constvars: list[core.Var] = []
     placed: dict[Any, Any] = {}
     aliases: dict[Any, Any] = {}
@@ -138,7 +144,8 @@ def stage(fn: Callable[..., Any], *args: Any) -> tuple[Program, list[Array]]:
         else:
             eqns.append(eqn.replace(invars=inputs, params=_detached(eqn.params)))
     outvars = [hoist(a) for a in jaxpr.outvars]
-    return Program(jaxpr.replace(constvars=constvars, eqns=eqns, outvars=outvars)), numbers
+    staged = jaxpr.replace(constvars=constvars, invars=invars, eqns=eqns, outvars=outvars)
+    return Program(staged), numbers
 
 
 def _detached(value: Any) -> Any:

@@ -15,7 +15,7 @@ from jax.extend import core
 
 from . import incidence
 from .incidence import MANY, NONE, shape_of
-from .program import CALLS, equations, freeze, inner_jaxpr
+from .program import CALLS, binders, equations, freeze, inner_jaxpr
 
 _LINEAR = frozenset(
     """add add_any convert_element_type copy neg pvary reduce_sum reshard sharding_constraint
@@ -104,8 +104,7 @@ class _Proof:
         return _Data(object(), getattr(atom.aval, "shape", None) == ())
 
     def run(self, jaxpr: core.Jaxpr, inputs: Sequence[_Value]) -> list[_Value]:
-        # Newer versions of JAX list what a jaxpr closes over among its inputs, first.
-        known = {a: self.new_data(a) for a in (*jaxpr.constvars, *jaxpr.invars)}
+        known = {a: self.new_data(a) for a in binders(jaxpr)}
         known.update(zip(reversed(jaxpr.invars), reversed(inputs), strict=False))
 
         def read(atom: Any) -> _Value:
