@@ -29,7 +29,7 @@ def launch(*args):
         ("coupled_pytree", "Auto"),
         ("coupled_pytree", "Explicit"),
         ("batch", "Auto"),
-        ("batch", "Explicit"),
+        pytest.param("batch", "Explicit", marks=pytest.mark.versions),
         ("manual", "Explicit"),
     ],
 )

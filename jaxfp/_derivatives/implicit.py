@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._arrays import rows
 from .._arrays import vec as v
-from .._arrays.control import anchor_of, select, tie
+from .._arrays.control import anchor_of, on_mesh_of, select, tie
 from .._arrays.precision import Precision
 from .._arrays.vec import Layout, Vec
 from .._solution import Solution, Status
@@ -66,7 +66,8 @@ def differentiable(
 
         x, mu = _gate(good, (sol.x, sol.multiplier))
         point = dataclasses.replace(sol, x=x, multiplier=mu)
-        changes = _changes(functions, data, parameters, directions, point, equality, good)
+        with on_mesh_of(primals):
+            changes = _changes(functions, data, parameters, directions, point, equality, good)
         trace = sum(jnp.sum(t).real.astype(sol.fun.dtype) for t in moving.values())
         changes = jax.tree.map(
             lambda d: jnp.where(good, d, 0) + _nan_if_failed(good, jnp.zeros_like(d) + trace),
