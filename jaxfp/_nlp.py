@@ -227,8 +227,11 @@ class Problem(NamedTuple):
 
     def cancellation(self, point: Point, mu: Array) -> Array:
         """How many times the rows' terms in the slopes exceed what they may sum to. 1 is normal."""
-        net = v.dot(abs(point.gain) + abs(point.cost(mu)), self.magnitude(point.x))
-        gross = v.dot(rows.combine(abs(point.price), jnp.abs(mu)), self.magnitude(point.x))
+        cost, size = abs(point.cost(mu)), self.magnitude(point.x)
+        # A bound takes up any cost, so that one says nothing of how large mu needs to be.
+        held = v.where(self.free(point.x), 0, cost)
+        net = v.dot(abs(point.gain) + (cost - held), size)
+        gross = v.dot(rows.combine(abs(point.price), jnp.abs(mu)) - held, size)
         return jnp.fmax(gross / (_CANCELLING * net), 1)
 
     def cost_size(self, point: Point, mu: Array) -> Vec:

@@ -104,6 +104,13 @@ def test_a_slice_of_the_stress_run_with_more_rows_than_variables(curvature):
     assert not false.any() and right.mean() >= 0.99
 
 
+def test_rows_that_leave_no_interior_do_not_hide_f_behind_their_multipliers():
+    """Two rows oppose each other in every variable but one, which they hold on its bound."""
+    kind = stress_rows.Kind(n=4, rows=2, equalities=0, coupled=False, curved=False)
+    _, sol, right, false = stress_rows.trial(7, 700, kind, "secant", "float32")
+    assert right[448] and sol.nfev[448] < 20 and not false.any()
+
+
 def test_the_judge_rejects_a_wrong_answer():
     batch = plant_batch(0, 200, N, False, False)
     assert (stress.errors(batch, batch.x, batch.mu, False) < 1e-9).all()

@@ -52,7 +52,10 @@ def judge(
     slope = gain - point.cost(mu)
     scale = 0.0 if curvature is None else abs(curvature.at(mu)) * length
     error = abs(slope) / (abs(gain) + problem.cost_size(point, mu) + scale)
-    stationarity = v.where(problem.can_move(x, slope), v.where(error < 1, error, 1), 0).max()
+    tested = problem.can_move(x, slope)
+    if problem.several:  # whose multipliers can overflow, and leave a slope without a sign
+        tested |= v.isnan(slope) & (problem.lower < problem.upper)
+    stationarity = v.where(tested, v.where(error < 1, error, 1), 0).max()
     residual = jnp.maximum(stationarity, jnp.minimum(infeasibility, 1))
     return Verdict(mu, jnp.where(point.finite, residual, jnp.nan), imbalance, resource, cornered)
 

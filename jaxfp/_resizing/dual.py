@@ -110,7 +110,8 @@ def allocate(
             # In units where each multiplier is the worth of its row, relative to `unit`.
             unit = total + jnp.abs(held).sum()
             hessian = _hessian(model, along, move, t, jnp.sqrt(unit) / resource)
-            ridge = damping * jnp.minimum(residual, 1)
+            # Without a floor, rows that conflict only by rounding would inflate their multipliers.
+            ridge = jnp.maximum(damping * jnp.minimum(residual, 1), p.noise)
             hessian += (ridge + give * unit) * jnp.eye(len(mu), dtype=mu.dtype)
             lower = None if np.all(equality) else jnp.where(equality, -jnp.inf, -held / unit)
             step = box_qp.solve(hessian, excess, lower, ~done & ~runaway & ~s.done)
