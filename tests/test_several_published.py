@@ -57,18 +57,19 @@ def test_swiss_municipalities_by_region():
     table = shared_table("swiss_strata.csv")
     mean, deviation = (np.stack([table[f"{a}{k}"] for k in "1234"], 1) for a in "MS")
     domains = table["region"] == np.unique(table["region"])[:, None]
-    model = problems.MultivariateSampling(table["N"], mean, deviation, 0.05, domains=domains)
+    model = problems.MultivariateSampling(table["N"], mean, deviation, 0.01, domains=domains)
     sol = model.solve()
     assert sol.success and sol.multiplier.shape == (len(domains), 4)
+    assert (sol.multiplier > 0).any() and (sol.multiplier == 0).any()
 
     # The dual function at the multipliers, in closed form, is a lower bound on any sample's cost.
-    allowed = (0.05 * (domains @ (table["N"][:, None] * mean))) ** 2
+    allowed = (0.01 * (domains @ (table["N"][:, None] * mean))) ** 2
     pull = (domains.T @ (sol.multiplier / allowed) * (table["N"][:, None] * deviation) ** 2).sum(1)
     x = np.clip(np.sqrt(pull), model.lower, model.upper)
     close(sol.fun, np.sum(x + pull * (1 / x - 1 / table["N"])) - sol.multiplier.sum(), 1e-8)
 
     whole = jax.jit(model.round)(sol.x)
-    assert (model.achieved(whole) <= 0.05).all()
+    assert (model.achieved(whole) <= 0.01).all()
     assert sol.fun <= whole.sum() < np.ceil(sol.x).sum()
 
 
