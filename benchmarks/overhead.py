@@ -16,10 +16,15 @@ from . import families
 from .timing import once
 
 
-def peak_bytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+def memory_bytes(field):
+    """VmHWM is the peak resident size and VmRSS the current one. Off Linux, both are the peak."""
+    # On Linux, getrusage would report the peak of the process that started this one.
+    try:
+        with open("/proc/self/status") as status:
+            return 1024 * next(int(line.split()[1]) for line in status if line.startswith(field))
+    except OSError:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return peak * (1 if sys.platform == "darwin" else 1024)
 
 
 def memory(n):
@@ -29,24 +34,15 @@ def memory(n):
     middle = time.perf_counter()
     compiled = lowered.compile()
     end = time.perf_counter()
-    resident = resident_bytes()
+    resident = memory_bytes("VmRSS")
     jax.block_until_ready(compiled(model))
     return {
         "n": n,
-        "vectors touched": (peak_bytes() - resident) / (8 * n),
+        "vectors touched": (memory_bytes("VmHWM") - resident) / (8 * n),
         "vectors reserved": compiled.memory_analysis().temp_size_in_bytes / (8 * n),
         "tracing, s": middle - start,
         "XLA compilation, s": end - middle,
     }
-
-
-def resident_bytes():
-    """The current resident size where the system tells it, and otherwise the peak so far."""
-    try:
-        with open("/proc/self/statm") as statm:
-            return int(statm.read().split()[1]) * resource.getpagesize()
-    except OSError:
-        return peak_bytes()
 
 
 def plain_calls(count):
@@ -57,14 +53,14 @@ def plain_calls(count):
 
     first = once(call, 5.0)[0]
     later = np.median([once(call, 6.0 + i)[0] for i in range(50)])
-    before = resident_bytes()
+    before = memory_bytes("VmRSS")
     for i in range(count):
         call(6.5 + i)
     return {
         "first, s": first,
         "later, ms": 1e3 * later,
         "later / first": f"{later / first:.2%}",
-        f"growth over {count:,} calls, MB": (resident_bytes() - before) / 1e6,
+        f"growth over {count:,} calls, MB": (memory_bytes("VmRSS") - before) / 1e6,
     }
 
 

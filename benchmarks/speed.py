@@ -136,8 +136,9 @@ def targets(results, by_hand, small, joint):
     portfolio = [r for r in joint if r["family"] == "portfolio"]
     lead = min(r["Clarabel / jaxfp"] for r in portfolio)
     yield row("portfolio: times faster than Clarabel", "3", f"{lead:.1f}", lead >= 3)
-    growth = max((b["ms"] / a["ms"] for a, b in itertools.pairwise(portfolio)), default=np.nan)
-    yield row("portfolio: time for 10 times the n", "15", f"{growth:.1f}", growth <= 15)
+    if len(portfolio) > 1:
+        growth = max(b["ms"] / a["ms"] for a, b in itertools.pairwise(portfolio))
+        yield row("portfolio: time for 10 times the n", "15", f"{growth:.1f}", growth <= 15)
     missed = [r["family"] for r in joint if len(set(r["solved"].split(" of "))) > 1]
     yield row("coupled: every seed solved", "all", ", ".join(missed) or "all", not missed)
     if "faster" in joint[0]:

@@ -17,7 +17,6 @@ from .common import A, close, neyman, solved, within
 EXACT, SECANT = jaxfp.Adaptive("exact"), jaxfp.Adaptive("secant")
 
 
-@pytest.mark.versions
 @pytest.mark.parametrize("name", separable.FAMILIES)
 def test_separable_families_agree_with_their_closed_forms(name):
     family = separable.FAMILIES[name]

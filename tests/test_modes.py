@@ -16,7 +16,6 @@ from jaxfp._loop import compiled
 
 from .common import A, close, iterate, neyman, solved, within
 
-pytestmark = pytest.mark.versions
 SHARES = np.array([1, 2, 3]) / 6
 
 
@@ -43,6 +42,7 @@ def strict():
         yield
 
 
+SOLVES = [pytest.param(one_row, marks=pytest.mark.versions), two_rows_coupled]
 MODES = {
     "leaks": jax.checking_leaks,
     "nans": lambda: jax.debug_nans(True),
@@ -52,7 +52,7 @@ MODES = {
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("solve", [one_row, two_rows_coupled])
+@pytest.mark.parametrize("solve", SOLVES)
 def test_modes(mode, solve):
     a, budget, x0 = jnp.asarray(A), jnp.asarray(6.0, float), jnp.ones(3)
     compiled.solver.cache_clear()
@@ -74,6 +74,7 @@ def test_modes_without_jit(mode):
     close(x0 + updates, [1, 2, 3])
 
 
+@pytest.mark.versions
 def test_a_black_box_leaks_no_tracer():
     f = jaxfp.black_box(lambda x: np.sum(A / x), lambda x: -A / x**2)
     with jax.checking_leaks():
@@ -81,7 +82,7 @@ def test_a_black_box_leaks_no_tracer():
     solved(sol, [1, 2, 3])
 
 
-@pytest.mark.parametrize("solve", [one_row, two_rows_coupled])
+@pytest.mark.parametrize("solve", SOLVES)
 def test_checkify_finds_nothing_in_a_healthy_solve(solve):
     def both(budget):
         return jax.value_and_grad(lambda b: solve(A, b, jnp.ones(3)).x[0])(budget)
@@ -93,6 +94,7 @@ def test_checkify_finds_nothing_in_a_healthy_solve(solve):
     close([x, slope], [[1, 2], [1 / 6, 1 / 6]])
 
 
+@pytest.mark.versions
 def test_a_users_own_check_is_reported():
     def f(x):
         checkify.check(x.sum() < 5, "too large")
@@ -115,6 +117,7 @@ def test_input_errors_remain_without_chexs_asserts():
         chex.enable_asserts()
 
 
+@pytest.mark.versions
 def test_f_may_read_a_ref():
     ref = jax.new_ref(jnp.asarray(A))
 
@@ -127,6 +130,7 @@ def test_f_may_read_a_ref():
     close(jax.jacrev(lambda b: solve(b).x)(6.0), SHARES[::-1])
 
 
+@pytest.mark.versions
 def test_x_through_a_ref():
     def local(x):
         ref = jax.new_ref(jnp.zeros(3))
@@ -156,6 +160,7 @@ def test_a_solve_within_f():
     close([x, slope], [2, 2 / 3])
 
 
+@pytest.mark.versions
 def test_progress_under_checkpoint_and_a_mapped_cond(capfd):
     def solve(budget):
         return neyman(budget=budget, progress=True).x[0]
@@ -167,6 +172,7 @@ def test_progress_under_checkpoint_and_a_mapped_cond(capfd):
     assert "residual" in capfd.readouterr().err
 
 
+@pytest.mark.versions
 def test_export():
     pytest.importorskip("flatbuffers")
 
@@ -213,6 +219,7 @@ def test_data_changed_in_place_is_not_stale():
         close(jax.jit(lambda x: a * x)(1.0), A[::-1])
 
 
+@pytest.mark.versions
 def test_a_new_number_in_a_nested_jit_is_seen():
     def solve(a, c):
         return jaxfp.minimize(jax.jit(lambda x: c * jnp.sum(a / x)), within(6), jnp.ones(3))
@@ -221,6 +228,7 @@ def test_a_new_number_in_a_nested_jit_is_seen():
     solved(solve(A[::-1].copy(), 3.0), [3, 2, 1], 3)
 
 
+@pytest.mark.versions
 def test_the_cache_tells_batching_rules_and_contexts_apart():
     def solve(factor):
         @jax.custom_batching.custom_vmap
@@ -250,6 +258,7 @@ def test_the_cache_tells_batching_rules_and_contexts_apart():
     noisy(True), noisy(False)
 
 
+@pytest.mark.versions
 def test_a_collective_in_f_is_refused():
     def solve(a):
         return jaxfp.minimize(lambda x: jax.lax.psum(jnp.sum(a / x), "i"), within(6), jnp.ones(3)).x
