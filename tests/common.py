@@ -13,6 +13,11 @@ ROOT = pathlib.Path(__file__).parent.parent
 A = np.array([1.0, 4.0, 9.0])
 
 
+def slow(*values):
+    """A further case of a test, which only the full run takes."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def within(budget):
     return lambda x, *_: jnp.sum(x) - budget
 

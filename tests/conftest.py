@@ -14,6 +14,7 @@ FLAGS = [
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -12,7 +12,7 @@ import jaxfp
 from benchmarks import coupled, families, separable
 from jaxfp._arrays.special import box_cox, inverse_box_cox
 
-from .common import A, close, neyman, solved, within
+from .common import A, close, neyman, slow, solved, within
 
 EXACT, SECANT = jaxfp.Adaptive("exact"), jaxfp.Adaptive("secant")
 
@@ -28,7 +28,8 @@ def test_separable_families_agree_with_their_closed_forms(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "n"), [("portfolio", 60), ("coverage", 49), ("carry-over", 52), ("D-optimal", 40)]
+    ("name", "n"),
+    [("portfolio", 60), ("coverage", 49), slow("carry-over", 52), slow("D-optimal", 40)],
 )
 def test_coupled_families_agree_with_slsqp(name, n):
     draw, pose = coupled.FAMILIES[name]
@@ -189,7 +190,7 @@ def test_the_written_out_exp_and_log_agree_with_numpy(dtype):
     ],
     ids=["cosh", "cubic", "binary entropy", "Huber"],
 )
-@pytest.mark.parametrize("n", [100, 30_000])
+@pytest.mark.parametrize("n", [slow(100), 30_000])
 def test_curves_that_the_formula_does_not_fit_take_few_steps_at_any_size(term, root, box, x0, n):
     """With the multiplier at 1, each variable has term'(x) = slope."""
     slope = np.random.default_rng(0).uniform(0.01, 8, n)

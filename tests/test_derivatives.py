@@ -9,7 +9,7 @@ import pytest
 
 import jaxfp
 
-from .common import A, close, neyman, within
+from .common import A, close, neyman, slow, within
 
 MODES = [jax.jacfwd, jax.jacrev]
 DX_DA1, DX_DB = [5 / 12, -1 / 6, -1 / 4], [1 / 6, 1 / 3, 1 / 2]
@@ -192,9 +192,8 @@ def with_custom_gradient(kind):
     return outputs
 
 
-@pytest.mark.parametrize(
-    ("mode", "kind"), list(itertools.product(MODES, ["plain", "loop", "callback"]))
-)
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("kind", ["plain", slow("loop"), "callback"])
 def test_custom_vjp(mode, kind):
     da, db = jax.jit(mode(with_custom_gradient(kind), (0, 1)))(A, 6.0)
     close(da[:, 0], [*DX_DA1, 12])

@@ -13,7 +13,7 @@ import pytest
 import jaxfp
 from jaxfp import problems
 
-from .common import ROOT
+from .common import ROOT, slow
 
 
 def launch(*args):
@@ -24,11 +24,11 @@ def launch(*args):
     ("case", "axes"),
     [
         ("vector", "Explicit"),
-        ("several_rows", "Auto"),
+        slow("several_rows", "Auto"),
         ("several_rows", "Explicit"),
         ("coupled_pytree", "Auto"),
-        ("coupled_pytree", "Explicit"),
-        ("batch", "Auto"),
+        slow("coupled_pytree", "Explicit"),
+        slow("batch", "Auto"),
         pytest.param("batch", "Explicit", marks=pytest.mark.versions),
         ("manual", "Explicit"),
     ],

@@ -14,7 +14,7 @@ from jax.experimental import checkify
 import jaxfp
 from jaxfp._loop import compiled
 
-from .common import A, close, iterate, neyman, solved, within
+from .common import A, close, iterate, neyman, slow, solved, within
 
 SHARES = np.array([1, 2, 3]) / 6
 
@@ -52,7 +52,7 @@ MODES = {
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("solve", SOLVES)
+@pytest.mark.parametrize("solve", [SOLVES[0], slow(two_rows_coupled)])
 def test_modes(mode, solve):
     a, budget, x0 = jnp.asarray(A), jnp.asarray(6.0, float), jnp.ones(3)
     compiled.solver.cache_clear()

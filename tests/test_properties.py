@@ -11,7 +11,7 @@ import jaxfp
 from benchmarks import families, stress, stress_rows
 from benchmarks.planted import plant, plant_batch
 
-from .common import close, solved, within
+from .common import close, slow, solved, within
 
 N = 5
 CURVATURES = ["exact", "secant"]
@@ -79,7 +79,7 @@ def test_a_batch_equals_its_solo_solves():
         ("separable", "curved"),
         ("separable", "equality"),
         ("coupled", "curved"),
-        ("unproven", "linear"),
+        slow("unproven", "linear"),
         ("branching", "curved"),
     ],
 )
@@ -90,7 +90,7 @@ def test_a_slice_of_the_stress_run(structure, constraint, curvature, dtype):
 
 
 @pytest.mark.parametrize("curvature", CURVATURES)
-@pytest.mark.parametrize("name", ["slopes with a common part", "free variables"])
+@pytest.mark.parametrize("name", ["slopes with a common part", slow("free variables")])
 def test_a_slice_of_the_hard_kinds_in_float32(name, curvature):
     sol, error = stress.hard_trial(1, 200, name, curvature, "float32")
     assert sol.success.mean() >= 0.99
@@ -117,7 +117,7 @@ def test_the_judge_rejects_a_wrong_answer():
     assert (stress.errors(batch, batch.x + 1e-3 * batch.unit, batch.mu, False) > 1e-6).mean() > 0.97
 
 
-@pytest.mark.parametrize("n", [10, 200])
+@pytest.mark.parametrize("n", [10, slow(200)])
 @pytest.mark.parametrize("curvature", CURVATURES)
 def test_evaluations_on_posynomials(n, curvature):
     for seed in range(10):
@@ -127,7 +127,7 @@ def test_evaluations_on_posynomials(n, curvature):
         assert families.evaluations_until(families.Goal.at(model, sol.x), sol) <= 20
 
 
-@pytest.mark.parametrize("n", [10, 10_000])
+@pytest.mark.parametrize("n", [10, slow(10_000)])
 @pytest.mark.parametrize("family", families.SEPARABLE)
 def test_evaluations_on_separable_families(family, n):
     for seed in range(10):

@@ -7,16 +7,16 @@ import pytest
 import jaxfp
 from jaxfp import problems
 
-from .common import A, close, iterate, quietly, within
+from .common import A, close, iterate, quietly, slow, within
 
 
 @pytest.mark.parametrize(
     ("method", "model"),
     [
-        (jaxfp.Adaptive("secant"), problems.Search),
+        slow(jaxfp.Adaptive("secant"), problems.Search),
         (jaxfp.Adaptive("secant"), problems.Posynomial),
         (jaxfp.Averaged(), problems.Posynomial),
-        (jaxfp.Geometric(), problems.Search),
+        slow(jaxfp.Geometric(), problems.Search),
         (jaxfp.OptimalityCriteria(), problems.Search),
     ],
 )

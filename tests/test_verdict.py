@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 import jaxfp
 from jaxfp import Status
 
-from .common import close, quietly, solved, within
+from .common import close, quietly, slow, solved, within
 
 BOTH = pytest.mark.parametrize("method", [jaxfp.Adaptive(), jaxfp.Adaptive("secant")], ids=repr)
 F32 = np.float32
@@ -73,7 +73,7 @@ def test_a_near_tie(method):
 
 
 @BOTH
-@pytest.mark.parametrize("dtype", [F32, float])
+@pytest.mark.parametrize("dtype", [F32, slow(float)])
 def test_a_slope_of_zero_on_a_bound_holds_nothing_there(method, dtype):
     def guarded_root(x):
         return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
@@ -161,7 +161,7 @@ KINKS = {
 
 
 @BOTH
-@pytest.mark.parametrize("name", KINKS)
+@pytest.mark.parametrize("name", ["norm", "abs", slow("interp")])
 def test_a_kink_ends_soon_at_the_best_point(name, method):
     f, g, options, answer = KINKS[name]
     sol = quietly(jaxfp.minimize, f, g, method=method, **options)
