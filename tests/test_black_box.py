@@ -59,7 +59,6 @@ def test_new_functions_and_arguments_compile_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
-@pytest.mark.versions
 def test_each_run_of_a_jitted_solve_has_fresh_values_and_its_own_count():
     fun = Logged()
     solve = jax.jit(lambda x0: neyman(jax.jit(jaxfp.black_box(fun, shape=())), x0=x0))

@@ -17,7 +17,9 @@ from .common import A, close, neyman, slow, solved, within
 EXACT, SECANT = jaxfp.Adaptive("exact"), jaxfp.Adaptive("secant")
 
 
-@pytest.mark.parametrize("name", separable.FAMILIES)
+@pytest.mark.parametrize(
+    "name", [slow(k) if i % 2 else k for i, k in enumerate(separable.FAMILIES)]
+)
 def test_separable_families_agree_with_their_closed_forms(name):
     family = separable.FAMILIES[name]
     data = list(map(jnp.asarray, family.draw(np.random.default_rng(1), 5000)))
@@ -106,7 +108,6 @@ def with_callback(x):
     return f(x)
 
 
-@pytest.mark.versions
 def test_a_callback_means_secants():
     sol = jaxfp.minimize(with_callback, within(6), jnp.ones(3))
     solved(sol, [1, 2, 3])

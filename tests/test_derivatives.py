@@ -200,7 +200,6 @@ def test_custom_vjp(mode, kind):
     close(db, [*DX_DB, -12])
 
 
-@pytest.mark.versions
 def test_second_order_through_a_custom_vjp():
     close(jax.jit(jax.hessian(with_custom_gradient("plain"), 1))(A, 6.0), [0, 0, 0, 6], atol=1e-8)
     with pytest.raises((TypeError, ValueError), match=r"callback"):
@@ -229,7 +228,6 @@ def test_a_failed_solve_gives_nan_unless_it_is_masked_out():
     assert np.isfinite(jax.jit(jax.hessian(loss))(A, np.True_)).all()
 
 
-@pytest.mark.versions
 def test_a_derivative_that_does_not_exist_is_nan():
     def x(tilt):
         return jaxfp.minimize(lambda x: -x[0] * tilt - x[1], within(1.0), [0.5, 0.5]).x

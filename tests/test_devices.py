@@ -29,7 +29,7 @@ def launch(*args):
         ("coupled_pytree", "Auto"),
         slow("coupled_pytree", "Explicit"),
         slow("batch", "Auto"),
-        pytest.param("batch", "Explicit", marks=pytest.mark.versions),
+        ("batch", "Explicit"),
         ("manual", "Explicit"),
     ],
 )

@@ -54,7 +54,6 @@ def test_a_scalar():
     assert sol.x.shape == ()
 
 
-@pytest.mark.versions
 def test_bad_lanes_do_not_spoil_a_batch():
     budgets = jnp.array([6, 0.1, 12, jnp.nan])
     sol = jax.vmap(lambda b: neyman(A, b, lower=0.5))(budgets)
@@ -102,7 +101,6 @@ def test_new_numbers_neither_recompile_nor_go_stale(dtype, caplog):
     solved(sol, [8, 4, 6], rtol=1e-4)
 
 
-@pytest.mark.versions
 def test_custom_gradients_that_differ_only_in_their_closure():
     def solve(a):
         f = jax.custom_vjp(lambda x: jnp.sum(0 * x))
@@ -151,7 +149,6 @@ def test_printing():
     assert text.startswith("SUCCESS") and "[1 2 3]" in text and len(text.splitlines()) < 10
 
 
-@pytest.mark.versions
 def test_a_batch_shows_one_bar_that_follows_its_slowest_lane(monkeypatch):
     bars, shown = [], []
 

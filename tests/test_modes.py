@@ -74,7 +74,6 @@ def test_modes_without_jit(mode):
     close(x0 + updates, [1, 2, 3])
 
 
-@pytest.mark.versions
 def test_a_black_box_leaks_no_tracer():
     f = jaxfp.black_box(lambda x: np.sum(A / x), lambda x: -A / x**2)
     with jax.checking_leaks():
@@ -94,7 +93,6 @@ def test_checkify_finds_nothing_in_a_healthy_solve(solve):
     close([x, slope], [[1, 2], [1 / 6, 1 / 6]])
 
 
-@pytest.mark.versions
 def test_a_users_own_check_is_reported():
     def f(x):
         checkify.check(x.sum() < 5, "too large")
@@ -130,7 +128,6 @@ def test_f_may_read_a_ref():
     close(jax.jacrev(lambda b: solve(b).x)(6.0), SHARES[::-1])
 
 
-@pytest.mark.versions
 def test_x_through_a_ref():
     def local(x):
         ref = jax.new_ref(jnp.zeros(3))
@@ -160,7 +157,6 @@ def test_a_solve_within_f():
     close([x, slope], [2, 2 / 3])
 
 
-@pytest.mark.versions
 def test_progress_under_checkpoint_and_a_mapped_cond(capfd):
     def solve(budget):
         return neyman(budget=budget, progress=True).x[0]
@@ -219,7 +215,6 @@ def test_data_changed_in_place_is_not_stale():
         close(jax.jit(lambda x: a * x)(1.0), A[::-1])
 
 
-@pytest.mark.versions
 def test_a_new_number_in_a_nested_jit_is_seen():
     def solve(a, c):
         return jaxfp.minimize(jax.jit(lambda x: c * jnp.sum(a / x)), within(6), jnp.ones(3))
@@ -228,7 +223,6 @@ def test_a_new_number_in_a_nested_jit_is_seen():
     solved(solve(A[::-1].copy(), 3.0), [3, 2, 1], 3)
 
 
-@pytest.mark.versions
 def test_the_cache_tells_batching_rules_and_contexts_apart():
     def solve(factor):
         @jax.custom_batching.custom_vmap

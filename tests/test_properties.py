@@ -71,8 +71,10 @@ def test_a_batch_equals_its_solo_solves():
         assert together.nfev[lane] == alone.nfev
 
 
-@pytest.mark.parametrize("dtype", stress.ACCURACY)
-@pytest.mark.parametrize("curvature", CURVATURES)
+@pytest.mark.parametrize(
+    ("curvature", "dtype"),
+    [("exact", "float64"), ("exact", "float32"), slow("secant", "float64"), ("secant", "float32")],
+)
 @pytest.mark.parametrize(
     ("structure", "constraint"),
     [
@@ -97,7 +99,7 @@ def test_a_slice_of_the_hard_kinds_in_float32(name, curvature):
     assert error[np.asarray(sol.success)].max() <= stress.HARD_ACCURACY["float32"]
 
 
-@pytest.mark.parametrize("curvature", CURVATURES)
+@pytest.mark.parametrize("curvature", ["exact", slow("secant")])
 def test_a_slice_of_the_stress_run_with_more_rows_than_variables(curvature):
     kind = stress_rows.Kind(n=3, rows=8, equalities=1, coupled=False, curved=True)
     *_, right, false = stress_rows.trial(0, 400, kind, curvature, "float64")
@@ -138,7 +140,6 @@ def test_evaluations_on_separable_families(family, n):
         close(exact.x, secant.x, atol=1e-7)
 
 
-@pytest.mark.versions
 def test_one_step_is_exact_for_mixed_powers_and_directions():
     rng = np.random.default_rng(0)
     x, price = rng.uniform(0.2, 5, 50), rng.uniform(0.5, 2, 50) * rng.choice([-1, 1], 50)

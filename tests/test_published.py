@@ -17,7 +17,6 @@ def test_the_papers_cantilever():
     close(sol.fun, 220.3143)
 
 
-@pytest.mark.versions
 def test_svanbergs_cantilever():
     c = jnp.array([61.0, 37, 19, 7, 1])
     f, g = lambda x: 0.0624 * x.sum(), lambda x: jnp.sum(c / x**3) - 1

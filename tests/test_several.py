@@ -197,7 +197,6 @@ def test_the_jacobian_is_jaxs(name):
     close(jacobian.of(SPELLINGS[name], [x])[0], jax.jacfwd(SPELLINGS[name])(x), 1e-11, 1e-14)
 
 
-@pytest.mark.versions
 def test_memory_grows_as_rows_times_n():
     def solve(a):
         def g(x):

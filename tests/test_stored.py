@@ -13,8 +13,6 @@ import jaxfp
 
 from .common import ROOT, A, close, iterate, solved, within
 
-pytestmark = pytest.mark.versions
-
 
 @pytest.fixture(autouse=True)
 def float32():
