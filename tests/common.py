@@ -18,6 +18,11 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+def one_in(k, cases):
+    """Every k-th case runs by default, and the others are slow."""
+    return [slow(case) if i % k else case for i, case in enumerate(cases)]
+
+
 def within(budget):
     return lambda x, *_: jnp.sum(x) - budget
 

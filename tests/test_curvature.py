@@ -12,14 +12,12 @@ import jaxfp
 from benchmarks import coupled, families, separable
 from jaxfp._arrays.special import box_cox, inverse_box_cox
 
-from .common import A, close, neyman, slow, solved, within
+from .common import A, close, neyman, one_in, slow, solved, within
 
 EXACT, SECANT = jaxfp.Adaptive("exact"), jaxfp.Adaptive("secant")
 
 
-@pytest.mark.parametrize(
-    "name", [slow(k) if i % 2 else k for i, k in enumerate(separable.FAMILIES)]
-)
+@pytest.mark.parametrize("name", one_in(2, separable.FAMILIES))
 def test_separable_families_agree_with_their_closed_forms(name):
     family = separable.FAMILIES[name]
     data = list(map(jnp.asarray, family.draw(np.random.default_rng(1), 5000)))

@@ -42,7 +42,7 @@ def strict():
         yield
 
 
-SOLVES = [pytest.param(one_row, marks=pytest.mark.versions), two_rows_coupled]
+ONE_ROW = pytest.param(one_row, marks=pytest.mark.versions)
 MODES = {
     "leaks": jax.checking_leaks,
     "nans": lambda: jax.debug_nans(True),
@@ -52,7 +52,7 @@ MODES = {
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("solve", [SOLVES[0], slow(two_rows_coupled)])
+@pytest.mark.parametrize("solve", [ONE_ROW, slow(two_rows_coupled)])
 def test_modes(mode, solve):
     a, budget, x0 = jnp.asarray(A), jnp.asarray(6.0, float), jnp.ones(3)
     compiled.solver.cache_clear()
@@ -81,7 +81,7 @@ def test_a_black_box_leaks_no_tracer():
     solved(sol, [1, 2, 3])
 
 
-@pytest.mark.parametrize("solve", SOLVES)
+@pytest.mark.parametrize("solve", [ONE_ROW, two_rows_coupled])
 def test_checkify_finds_nothing_in_a_healthy_solve(solve):
     def both(budget):
         return jax.value_and_grad(lambda b: solve(A, b, jnp.ones(3)).x[0])(budget)

@@ -8,7 +8,7 @@ import scipy.optimize
 import jaxfp
 from jaxfp import problems
 
-from .common import close, shared_table, slow, solved
+from .common import close, one_in, shared_table, solved
 
 
 def test_the_papers_cantilever():
@@ -229,9 +229,7 @@ HOCK_SCHITTKOWSKI = {
 }
 
 
-@pytest.mark.parametrize(
-    "number", [slow(n) if i % 3 else n for i, n in enumerate(HOCK_SCHITTKOWSKI)]
-)
+@pytest.mark.parametrize("number", one_in(3, HOCK_SCHITTKOWSKI))
 def test_hock_schittkowski(number):
     f, g, equality, x0, lower, upper, least = HOCK_SCHITTKOWSKI[number]
     sol = jaxfp.minimize(

@@ -161,7 +161,7 @@ KINKS = {
 
 
 @BOTH
-@pytest.mark.parametrize("name", ["norm", "abs", slow("interp")])
+@pytest.mark.parametrize("name", [slow(name) if name == "interp" else name for name in KINKS])
 def test_a_kink_ends_soon_at_the_best_point(name, method):
     f, g, options, answer = KINKS[name]
     sol = quietly(jaxfp.minimize, f, g, method=method, **options)
