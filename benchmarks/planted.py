@@ -29,6 +29,11 @@ class Curves(NamedTuple):
         terms = self.power * (z + self.shift) ** self.exponent + self.exp * jnp.exp(self.rate * z)
         return jnp.sum(terms + self.log * jnp.log(z + self.floor) + self.line * z)
 
+    def slopes(self, z):
+        power = self.power * self.exponent * (z + self.shift) ** (self.exponent - 1)
+        exp = self.exp * self.rate * np.exp(self.rate * z)
+        return power + exp + self.log / (z + self.floor) + self.line
+
 
 class Planted(NamedTuple):
     origin: np.ndarray
@@ -93,8 +98,27 @@ def stack(curves):
     return Curves(*(np.array([c[name] for c in curves], float) for name in Curves._fields))
 
 
+def heavy_tailed(rng, usual):
+    """In one problem of ten, sorted weights from a Pareto law that may have no mean."""
+    weights = np.sort(1 + rng.pareto(rng.uniform(0.5, 1.5), len(usual)))[:: rng.choice([-1, 1])]
+    return weights if rng.random() < 0.1 else usual
+
+
+def stationary(rng, costs, answer, usual):
+    """In one problem of ten, a start at the answer, or where each cost that can be is least."""
+    if rng.random() > 0.1:
+        return usual
+    low, high = np.full(len(usual), 1e-3), np.full(len(usual), 30.0)
+    turns = (costs.slopes(low) < 0) & (costs.slopes(high) > 0)
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = np.where(costs.slopes(middle) < 0, (middle, high), (low, middle))
+    return np.where(turns & (rng.random() < 0.7), low, answer)
+
+
 def plant(rng, n, coupled, equality, linear=False):
     linear |= equality  # or the problem would not be convex
+    (rare,) = rng.spawn(1)
 
     def decades(span, size=None):
         return 10.0 ** rng.uniform(-span / 2, span / 2, size)
@@ -115,7 +139,7 @@ def plant(rng, n, coupled, equality, linear=False):
     high = np.where(some(0.7), z + decades(2, n), np.inf)
     high = np.where((place > 0) | frozen, z, high)
     slack = not equality and rng.random() < 0.12
-    weight = decades(rng.choice([0, 2, 6]), n)
+    weight = heavy_tailed(rare, decades(rng.choice([0, 2, 6]), n))
 
     cover, spring, loss = np.zeros((3, _RANK, n))
     miss, rest = np.zeros(_RANK), z + rng.normal(size=n) * 0.3
@@ -177,7 +201,7 @@ def plant(rng, n, coupled, equality, linear=False):
         f_unit, f_unit * weight.sum() * rng.choice([0, 0, 1, 1e3]), g_unit,
         used + slack * weight.sum() * decades(3),
         origin + unit * low, origin + unit * high,
-        origin + unit * starts[rng.integers(len(starts))],
+        origin + unit * stationary(rare, stack(costs), z, starts[rng.integers(len(starts))]),
         origin + unit * z, 0.0 if slack else f_unit / g_unit,
     )  # fmt: skip
 

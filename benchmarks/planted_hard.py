@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 from jax.scipy.special import logsumexp
 
-N = 12
+N, HEAVY_N = 12, 2000
 
 
 class Kind(NamedTuple):
@@ -26,9 +26,9 @@ def on_simplex(f, x0, **options):
     return {"f": f, "g": lambda x: x.sum() - 1, "x0": x0, "equality": True, **options}
 
 
-def water_level(amounts):
+def water_level(amounts, xtol=1e-15):
     """The t at which amounts(t), which falls with t, adds up to 1."""
-    return scipy.optimize.brentq(lambda t: amounts(t).sum() - 1, -1e3, 1e3, xtol=1e-15)
+    return scipy.optimize.brentq(lambda t: amounts(t).sum() - 1, -1e3, 1e3, xtol=xtol, maxiter=500)
 
 
 def distance(x, *data):
@@ -145,6 +145,45 @@ def flat(target):
     return {"f": f, "g": g, "x0": 0 * target, "lower": None, "equality": True}
 
 
+def draw_stationary(rng, rounded):
+    centre, weight = rounded(rng.dirichlet(np.ones(N)) * rng.uniform(0.2, 3)), rng.uniform(1, 9, N)
+    weight, power = rounded(weight), rng.choice([2.0, 4.0], N)
+
+    def amounts(t):
+        return np.maximum(centre - np.sign(t) * (abs(t) / weight / power) ** (1 / (power - 1)), 0)
+
+    return centre, weight, power, amounts(water_level(amounts, xtol=1e-30))
+
+
+def stationary(centre, weight, power):
+    """From where f is least, and has no slope. Its quartic terms have no curvature there either."""
+
+    def f(x):
+        return weight @ jnp.where(power == 2, (x - centre) ** 2, (x - centre) ** 4)
+
+    return on_simplex(f, centre)
+
+
+def draw_heavy(rng, rounded):
+    """Strata in order of size, of which the largest are taken whole."""
+    size = np.sort(1 + rng.pareto(rng.uniform(0.5, 1.5), HEAVY_N))[:: rng.choice([-1, 1])]
+    size = rounded(size * rng.uniform(2, 20) / size.sum())
+    root = rounded(size * (size / size.mean()) ** rng.uniform(0, 0.5))
+
+    def amounts(t):
+        return np.minimum(root * np.exp(-t / 10), size)
+
+    return root, size, amounts(water_level(amounts))
+
+
+def heavy(root, size):
+    return on_simplex(lambda x: jnp.sum(root**2 / x), 0 * size + 1 / HEAVY_N, upper=size)
+
+
+def each_distance(x, *data):
+    return abs(x / data[-1] - 1).max()
+
+
 KINDS = {
     "fit to a common trend": Kind(draw_panel, panel, panel_error),
     "slopes with a common part": Kind(draw_common, common, common_error),
@@ -155,4 +194,6 @@ KINDS = {
     "weighted logsumexp": Kind(draw_weighted, weighted, distance),
     "free variables": Kind(draw_free, free, free_error),
     "start without a slope": Kind(draw_flat, flat, distance),
+    "start where f is least": Kind(draw_stationary, stationary, distance),
+    "sorted, heavy-tailed": Kind(draw_heavy, heavy, each_distance),
 }

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .planted import FALLING, RISING, Curves, curve, stack
+from .planted import FALLING, RISING, Curves, curve, heavy_tailed, stack, stationary
 
 _RANK = 4  # terms that couple the variables
 
@@ -52,6 +52,7 @@ class PlantedRows(NamedTuple):
 
 def plant(rng, n, m, equalities, coupled, curved):
     """The first `equalities` rows are equalities, and linear."""
+    (rare,) = rng.spawn(1)
 
     def decades(span, size=None):
         return 10.0 ** rng.uniform(-span / 2, span / 2, size)
@@ -64,7 +65,7 @@ def plant(rng, n, m, equalities, coupled, curved):
     z = np.where((place < 0) & (rng.random(n) < 0.7), 0, decades(1.5, n) / 2)
     low = np.where(place < 0, z, z * rng.random(n) * some(0.6))
     high = np.where(place > 0, z, np.where(some(0.7), z + decades(2, n), np.inf))
-    weight = decades(rng.choice([0, 2, 4]), n)
+    weight = heavy_tailed(rare, decades(rng.choice([0, 2, 4]), n))
     shift = np.where((z > 0) & (rng.random(n) < 0.6), 0, rng.uniform(0.05, 2, n))
 
     def pattern():
@@ -131,7 +132,7 @@ def plant(rng, n, m, equalities, coupled, curved):
     return PlantedRows(
         origin, unit, stack(costs), spring, rest, line, inverse, shift, square, loss, limit,
         f_unit, g_unit, origin + unit * low, origin + unit * high,
-        origin + unit * starts[rng.integers(len(starts))],
+        origin + unit * stationary(rare, stack(costs), z, starts[rng.integers(len(starts))]),
         origin + unit * z, mu * f_unit / g_unit, feasible,
     )  # fmt: skip
 

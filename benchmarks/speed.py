@@ -44,7 +44,7 @@ def against_hand(family, shape, dtype):
     # Bisection cannot split a jump, so a few variables of a small problem may differ.
     agrees = np.mean(np.abs(sol.x - hand(*data)) <= 1e-2 * np.mean(sol.x)) > 0.999
     assert sol.success.all() and agrees, sol
-    times = [[warm(solver, *data, repeats=4, seconds=0.5) for solver in (ours, hand)] for _ in "ab"]
+    times = [[warm(solver, *data, repeats=3, seconds=0.3) for solver in (ours, hand)] for _ in "ab"]
     seconds, by_hand = np.min(times, axis=0)
     vectors = ours.memory_analysis().temp_size_in_bytes / sol.x.nbytes
     jax.clear_caches()

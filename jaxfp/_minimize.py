@@ -20,11 +20,11 @@ from ._constraints import Constraints
 from ._derivatives.implicit import differentiable
 from ._host import differences
 from ._host.scope import Scope, holds_black_box
-from ._loop import compiled
-from ._loop.iteration import Settings
 from ._methods.adaptive import Adaptive
 from ._methods.base import Method
 from ._solution import ConvergenceWarning, Solution, Status
+from ._solvers import compiled
+from ._solvers.compiled import Settings
 from ._tracing import program
 from ._tracing.functions import Functions
 from ._tracing.modes import lenient

@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from . import _inputs
+from . import _inputs, _stored
 from ._arrays import vec as v
 from ._arrays.control import select
+from ._arrays.layout import Layout
 from ._arrays.precision import Precision
-from ._arrays.vec import Layout, Vec
+from ._arrays.vec import Vec
 from ._constraints import Constraints
-from ._loop.start import retreat
 from ._methods.adaptive import Adaptive
 from ._methods.base import Evaluation, Method
-from ._nlp import Problem
+from ._nlp import Box, Problem
 from ._solution import RUNNING, Status
+from ._solvers.general.start import retreat
 from ._tracing import jacobian, program
 from ._tracing.functions import Functions
 from ._tracing.modes import lenient, unchecked
@@ -129,11 +130,6 @@ def _linearise(g: Callable[..., Array], leaves: list[Array]) -> tuple[Array, lis
     return level, slopes[len(leaves) :], prove(jaxpr).linear
 
 
-def _named(tree: Any) -> dict[str, Array]:
-    paths = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in paths}
-
-
 def blank(method: Method, start: Sequence[Array], equality: Any = False) -> dict[str, Array]:
     """What a method remembers before its first step, with room for a curved g."""
     return dict(_blank(method, tuple(start), equality))
@@ -142,8 +138,8 @@ def blank(method: Method, start: Sequence[Array], equality: Any = False) -> dict
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _blank(method: Method, start: tuple[Array, ...], equality: Any) -> dict[str, Array]:
     x = Vec(start)
-    memory = _named(
-        unchecked(lambda: method.init(Problem.of(x, x, x, equality, Structure(), False)))
+    memory = _stored.write(
+        unchecked(lambda: method.init(Problem.of(Box(x, x), x, equality, Structure())))
     )
     zeros = {name: jnp.zeros_like(a, a.dtype) for name, a in memory.items()}
     return zeros | {"started": jnp.asarray(False)}
@@ -206,17 +202,18 @@ def _step(
 ) -> tuple[Vec, ResizerState]:
     # Nothing is known of f here, so the method finds out for itself if it is separable.
     structure = Structure(linear=linear)
-    problem = Problem.of(lower, upper, Vec(tuple(state.start)), equality, structure, False)
+    problem = Problem.of(Box(lower, upper), Vec(tuple(state.start)), equality, structure)
     point = problem.point(*values)
-    form, first = method.init(problem), ~state.method["started"]
-    memory = jax.tree.unflatten(jax.tree.structure(form), [state.method[k] for k in _named(form)])
+    memory, first = _stored.read(method.init(problem), state.method), ~state.method["started"]
     # Without a finite gradient yet there is nothing to step from, but a bound can be left.
     waiting = first & ~point.finite
     taken = method.step(problem, memory, Evaluation(point), first, ~waiting)
     x = select(waiting, retreat(problem, point, jnp.int32(0)), taken.x)
     status = jnp.where(taken.status == RUNNING, Status.SUCCESS, taken.status)
     status = jnp.where(waiting, Status.NONFINITE, status).astype(jnp.int32)
-    kept = state.method | _named(select(waiting, memory, taken.state)) | {"started": ~waiting}
+    kept = (
+        state.method | _stored.write(select(waiting, memory, taken.state)) | {"started": ~waiting}
+    )
     start = select(waiting, x.blocks, problem.start.blocks)
     return x, ResizerState(state.steps + ~waiting, status, start, kept)
 

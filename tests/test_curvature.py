@@ -92,7 +92,7 @@ def test_a_steep_coupled_start_takes_far_fewer_steps_than_newton():
 
 def test_nhev_counts_what_nfev_does_not():
     exact, secant, paper = (neyman(method=m) for m in (EXACT, SECANT, jaxfp.Averaged()))
-    assert (exact.nfev, exact.nhev, secant.nhev, paper.nhev) == (2, 6, 0, 0)
+    assert (exact.nfev, exact.nhev, secant.nhev, paper.nhev) == (2, 5, 0, 0)
     sol = jaxfp.minimize(lambda x: jnp.log(jnp.sum(A / x)), within(6), jnp.ones(3))
     assert sol.nhev > sol.nfev
 

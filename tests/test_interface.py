@@ -14,7 +14,7 @@ import pytest
 
 import jaxfp
 from jaxfp import Status
-from jaxfp._loop import compiled, progress
+from jaxfp._solvers import compiled, progress
 
 from .common import A, close, neyman, quietly, solved, within
 

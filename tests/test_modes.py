@@ -12,7 +12,7 @@ import pytest
 from jax.experimental import checkify
 
 import jaxfp
-from jaxfp._loop import compiled
+from jaxfp._solvers import compiled
 
 from .common import A, close, iterate, neyman, slow, solved, within
 

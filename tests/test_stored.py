@@ -1,9 +1,10 @@
-"""What release 3d35f48 stored still opens. The files were written by that commit, in float32."""
+"""What releases stored still opens. 3d35f48 wrote format 1 and 9cb6dd9 format 2, in float32."""
 
 import pickle
 import subprocess
 import sys
 
+import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,12 +21,12 @@ def float32():
         yield
 
 
-def path(name):
-    return ROOT / "tests" / "stored" / f"format-1-{name}.pickle"
+def path(name, version=1, suffix="pickle"):
+    return ROOT / "tests" / "stored" / f"format-{version}-{name}.{suffix}"
 
 
-def stored(name):
-    return pickle.loads(path(name).read_bytes())
+def stored(name, version=1):
+    return pickle.loads(path(name, version).read_bytes())
 
 
 def test_a_solution():
@@ -81,6 +82,43 @@ def test_a_new_state_names_no_private_class():
     for old_or_new in (state, stored("states")["adaptive"][1]):
         assert pickle.dumps(old_or_new).count(b"jaxfp") == 1
     assert isinstance(pickle.loads(pickle.dumps(state)), jaxfp.ResizerState)
+
+
+def test_solutions_with_one_row_and_with_several():
+    sols = stored("solutions", 2)
+    solved(sols["one"], [1, 2, 3], 1, 1e-5)
+    solved(sols["rows"], [0.8, 1.6, 3.6], rtol=1e-4)
+    close(sols["rows"].multiplier["all"], 9 / 3.6**2, 1e-4)
+    assert "g['all'], g['floor'] conflict" in sols["infeasible"].message
+    close(jax.vmap(lambda sol: sol.x.sum())(sols["batch"]), [6, 12], 1e-5)
+
+
+def test_methods_and_models_of_format_2():
+    added = {"secant": jaxfp.Adaptive("secant"), "exact": jaxfp.Adaptive("exact")}
+    assert stored("methods", 2) == stored("methods") | added
+    models = stored("models", 2)
+    solved(models["sampling"].solve(), [10, 20, 30], rtol=1e-4)
+    solved(models["calibration"].solve(), [15, 25, 45, 25], rtol=1e-4)
+    solved(models["multivariate"].solve(), [170.02, 680.08], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "rows", "averaged", "geometric", "criteria"])
+def test_a_resizer_of_format_2_takes_the_steps_that_it_would_have(name):
+    def rows(x):
+        return {"all": x.sum() - 6, "cap": x[0] + x[1] - 2.4}
+
+    def f(x):
+        return jnp.sum(jnp.exp(-np.float32(A) * x / 3)) + jnp.log(jnp.sum(np.float32(A) / x))
+
+    x, state, values = stored("states", 2)[name]
+    method = stored("methods", 2).get(name, jaxfp.Adaptive())
+    transform = jaxfp.resizer(rows if name == "rows" else within(6), method=method)
+    assert jax.tree.structure(state) == jax.tree.structure(transform.init(x))
+    close(iterate(transform, f, x, 3, state)[1], values, 1e-5)
+    if name in ("adaptive", "rows"):
+        saved = path(name, 2, "msgpack").read_bytes()
+        restored = flax.serialization.from_bytes(transform.init(x), saved)
+        jax.tree.map(np.testing.assert_array_equal, restored, state)
 
 
 def test_loading_needs_no_import_first():

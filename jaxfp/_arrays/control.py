@@ -17,6 +17,11 @@ def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
+def stored(flag: Array) -> Array:
+    """The same flag. XLA would otherwise compile its whole derivation into each use of it."""
+    return lax.sqrt(flag.astype(jnp.float32)) > 0
+
+
 def anchor_of(*trees: Any) -> Array:
     """A boolean that depends on every array in `trees`. Only its type matters."""
     anchor = jnp.asarray(False)
@@ -62,9 +67,14 @@ def unhoisted(true: Array, tree: T) -> T:
 
     Otherwise it hoists each cheap function of them out of the loop, at a vector of memory apiece.
     """
-    return jax.tree.map(
-        lambda a: lax.select(true, a, jnp.zeros_like(a)) if jnp.ndim(a) else a, tree
-    )
+
+    def copy(a: Array) -> Array:
+        if not jnp.ndim(a):
+            return a
+        # XLA can fuse a product into a sum, which it cannot do with a select.
+        return a & true if a.dtype == bool else a * true.astype(a.dtype)
+
+    return jax.tree.map(copy, tree)
 
 
 @jax.tree_util.register_dataclass
@@ -125,3 +135,15 @@ def when(condition: Array, body: Callable[[T], T], state: T) -> T:
         return tie(condition, _hold(condition, body(old), old))
 
     return cast(T, lax.cond(largest_lane(condition), apply, lambda s: s, tie(condition, state)))
+
+
+def in_place_when(condition: Array, body: Callable[[Array, T], T], state: T) -> T:
+    """`when`, for a large state, which XLA copies into and out of a `cond` but not a loop.
+
+    `body` also takes a flag for `unhoisted`.
+    """
+
+    def once(old: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.zeros_like(condition), body(largest_lane(old[0]), old[1])
+
+    return loop(lambda s: s[0], once, (condition, state), condition)[1]

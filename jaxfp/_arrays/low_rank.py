@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import largest_lane, tie
-from .rows import combine, gram, inner
+from .rows import gram
 from .vec import Vec
 
 # A pair counts only if what it adds to the earlier ones is this many times their disagreement.
@@ -19,13 +19,13 @@ def nystrom(s: Vec, y: Vec, product: Callable[[Vec], Vec]) -> Callable[[Vec], Ve
     """`product`, but through y' (s y')^-1 y wherever random pairs show that to be all of H."""
     square, eps = gram(s, y), jnp.finfo(s.dtype).eps
     factor = _factor(square[None], eps**0.75)[0]
-    rows = combine(y, factor)
+    rows = y.rmv(factor)
     # The last pair must add no curvature, and the skipped ones must hide none that is negative.
     missed = jnp.diagonal(square)[-_SPARE:] - (gram(s, rows)[-_SPARE:] ** 2).sum(1)
     floor = eps**0.6 * jnp.trace(square) / len(square)
     last_pivot = jnp.where(factor[-1, -1] == 0, 0, factor[-1, -1] ** -2)
     needed = largest_lane(~(jnp.maximum(jnp.abs(missed).max(), last_pivot) <= floor))
-    return lambda d: lax.cond(needed, product, lambda d: combine(rows, inner(rows, d)), d)
+    return lambda d: lax.cond(needed, product, lambda d: rows.rmv(rows.mv(d)), d)
 
 
 def block_bfgs(s: Vec, y: Vec) -> Callable[[Vec], Vec]:
@@ -35,8 +35,8 @@ def block_bfgs(s: Vec, y: Vec) -> Callable[[Vec], Vec]:
     so copes with far worse conditioning. The newest pair comes first.
     """
     stiff, spanned = _factor(jnp.stack([gram(s, y), gram(s, s)]), jnp.finfo(s.dtype).eps ** 0.5)
-    y, s = combine(y, stiff), combine(s, spanned)
-    return lambda d: d + combine(y, inner(y, d)) - combine(s, inner(s, d))
+    y, s = y.rmv(stiff), s.rmv(spanned)
+    return lambda d: d + y.rmv(y.mv(d)) - s.rmv(s.mv(d))
 
 
 def _factor(grams: Array, least: float) -> Array:

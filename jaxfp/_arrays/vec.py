@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,9 +24,11 @@ def lift(op: Callable[..., Array]) -> Callable[..., Vec]:
     """Apply an elementwise function block by block; other operands are scalars."""
 
     def lifted(*operands: Any) -> Vec:
-        count = next(len(v.blocks) for v in operands if isinstance(v, Vec))
+        vecs = [v for v in operands if isinstance(v, Vec)]
+        kind = next((type(v) for v in vecs if type(v) is not Vec), Vec)  # rows broadcast a vector
+        count = len(vecs[0].blocks)
         columns = [v.blocks if isinstance(v, Vec) else (v,) * count for v in operands]
-        return Vec(tuple(map(op, *columns)))
+        return kind(tuple(map(op, *columns)))
 
     return lifted
 
@@ -34,7 +36,10 @@ def lift(op: Callable[..., Array]) -> Callable[..., Vec]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Vec:
-    """One number per variable. A block may be a scalar that broadcasts."""
+    """One number per variable. A block may be a scalar that broadcasts.
+
+    It is also the Jacobian of one row, with the same products as `rows.Rows` has for several.
+    """
 
     blocks: tuple[Array, ...]
 
@@ -66,6 +71,28 @@ class Vec:
     def or_zero(self) -> Vec:
         """Zero in place of each entry that is not finite."""
         return where(abs(self) < math.inf, self, 0)
+
+    def mv(self, a: Vec) -> Array:
+        """J a. A block of J that is one number is not spread out first."""
+        sums = lift(lambda a, b: jnp.sum(a * b) if a.ndim else a * jnp.sum(b))(self, a)
+        return functools.reduce(jnp.add, sums.blocks)
+
+    def abs_mv(self, a: Vec) -> Array:
+        """|J| a, for a >= 0. XLA would store an |J| that two sums shared."""
+        sums = lift(lambda a, b: jnp.sum(abs(a * b)) if a.ndim else abs(a) * jnp.sum(b))(self, a)
+        return functools.reduce(jnp.add, sums.blocks)
+
+    def rmv(self, weights: Array) -> Vec:
+        """J' weights."""
+        return self * weights
+
+    def scaled(self, factors: Array) -> Vec:
+        """Each row times its own factor."""
+        return self * factors
+
+    def largest(self) -> Array:
+        """The largest magnitude in each row."""
+        return abs(self).max()
 
     def _reduce(self, within: Callable[..., Array], across: Callable[..., Array]) -> Array:
         return functools.reduce(across, [within(b) for b in self.blocks if b.size])
@@ -102,45 +129,10 @@ box_cox = lift(special.box_cox)
 inverse_box_cox = lift(special.inverse_box_cox)
 isfinite = lift(jnp.isfinite)
 isnan = lift(jnp.isnan)
+dot = Vec.mv
 full_like = lift(jnp.full_like)
 falses_like = lift(lambda a: jnp.zeros_like(a, bool))
 
 
-def dot(a: Vec, b: Vec) -> Array:
-    """The sum of a b. A block of `a` that is one number is not spread out first."""
-    sums = lift(lambda a, b: jnp.sum(a * b) if a.ndim else a * jnp.sum(b))(a, b)
-    return functools.reduce(jnp.add, sums.blocks)
-
-
 def count(mask: Vec, dtype: Any) -> Array:
     return lift(lambda a: a.astype(dtype))(mask).sum()
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """How the leaves of the user's x map to blocks.
-
-    With one device nothing can be sharded, so the leaves are joined into one block
-    and the compile time does not grow with their number.
-    """
-
-    shapes: tuple[tuple[int, ...], ...]
-    joined: bool
-
-    @classmethod
-    def of(cls, leaves: Sequence[Array]) -> Layout:
-        return cls(tuple(a.shape for a in leaves), len(leaves) > 1 and jax.device_count() == 1)
-
-    def pack(self, leaves: Sequence[Array], rows: tuple[int, ...] = ()) -> Vec:
-        """`rows` is the shape of any leading axis."""
-        if not self.joined:
-            return Vec(tuple(leaves))
-        full = (jnp.broadcast_to(a, rows + s) for a, s in zip(leaves, self.shapes, strict=True))
-        return Vec((jnp.concatenate([a.reshape(*rows, -1) for a in full], axis=-1),))
-
-    def unpack(self, v: Vec) -> list[Array]:
-        if not self.joined:
-            return list(v.blocks)
-        whole = v.blocks[0]
-        parts = jax.lax.split(whole, [math.prod(s) for s in self.shapes], whole.ndim - 1)
-        return [a.reshape(whole.shape[:-1] + s) for a, s in zip(parts, self.shapes, strict=True)]

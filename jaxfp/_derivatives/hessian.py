@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._arrays import vec as v
+from .._arrays.layout import Layout
 from .._arrays.precision import Precision
-from .._arrays.vec import Layout, Vec
+from .._arrays.vec import Vec
 from .._tracing import program
 from .linear import symmetric_solve
 

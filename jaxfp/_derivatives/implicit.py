@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._arrays import rows
 from .._arrays import vec as v
 from .._arrays.control import anchor_of, on_mesh_of, select, tie
+from .._arrays.layout import Layout
 from .._arrays.precision import Precision
-from .._arrays.vec import Layout, Vec
+from .._arrays.vec import Vec
 from .._solution import Solution, Status
 from .._tracing import jacobian, program
 from .._tracing.functions import Functions
@@ -115,19 +115,19 @@ def _changes(
 
     def first_derivatives() -> tuple[Any, Any, Any]:
         slopes = jax.grad(lagrangian, (0, 1))(leaves, parameters)
-        price = jacobian.of(lambda *x: constraint(x, parameters), leaves)
+        jac = jacobian.of(lambda *x: constraint(x, parameters), leaves)
         # The transpose of the pullback, since g may have only a reverse derivative.
         g, pull = jax.vjp(lambda p: constraint(leaves, p), parameters)
-        return slopes, price, jax.vjp(pull, jnp.zeros_like(g))[1]
+        return slopes, jac, jax.vjp(pull, jnp.zeros_like(g))[1]
 
-    (slope, slope_in_parameters), price, push = by_reverse_mode(first_derivatives)
-    slope, price = layout.pack(slope), layout.pack(price, mu.shape).or_zero()
-    cost = rows.combine(price, mu)
+    (slope, slope_in_parameters), jac, push = by_reverse_mode(first_derivatives)
+    slope, jac = layout.pack(slope), layout.pack(jac, mu.shape).or_zero()
+    cost = jac.rmv(mu)
 
     free = _free(at_lower, at_upper, slope, cost, sol.residual)
-    normal = v.where(free, price, 0)
-    binds = ((mu != 0) | np.asarray(equality)) & (rows.inner(abs(normal), v.full_like(x, 1)) > 0)
-    normal = rows.scaled(normal, binds.astype(mu.dtype))
+    normal = v.where(free, jac, 0)
+    binds = ((mu != 0) | np.asarray(equality)) & (abs(normal).mv(v.full_like(x, 1)) > 0)
+    normal = normal.scaled(binds.astype(mu.dtype))
 
     dlower, dupper = (
         layout.pack(d) for d in jax.jvp(lambda p: data(p)[1:], (parameters,), (directions,))[1]
@@ -143,20 +143,20 @@ def _changes(
         return (gradient.or_zero() * dx).sum()
 
     hessian = hessian_of(lagrangian, layout, x, parameters, lambda p: data(p)[1:])
-    dconstraint = push((directions,))[0] + rows.inner(price, carried)
+    dconstraint = push((directions,))[0] + jac.mv(carried)
     rhs = (
         v.where(free & good, -hessian.mixed(carried, directions), 0),
         jnp.where(binds & good, -dconstraint, 0),
     )
 
     def matvec(u: tuple[Vec, Array]) -> tuple[Vec, Array]:
-        bent = hessian.in_x(v.where(free, u[0], 0)) + rows.combine(normal, u[1])
-        return v.where(free, bent, u[0]), jnp.where(binds, rows.inner(normal, u[0]), u[1])
+        bent = hessian.in_x(v.where(free, u[0], 0)) + normal.rmv(u[1])
+        return v.where(free, bent, u[0]), jnp.where(binds, normal.mv(u[0]), u[1])
 
     def solve(u: tuple[Vec, Array]) -> tuple[Vec, Array]:
         anchor = anchor_of(u, x, good)
         top, border = tie(anchor, (v.where(free & good, u[0], 0), jnp.where(binds & good, u[1], 0)))
-        gross = rows.combine(abs(normal), jnp.abs(mu))
+        gross = abs(normal).rmv(jnp.abs(mu))
         diagonal = _preconditioner(hessian.in_x, x, free & good, gross, structure.separable, anchor)
         # Products that come from differences earn a looser tolerance.
         accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
@@ -174,7 +174,7 @@ def _changes(
         "multiplier": dmu,
         # By the envelope theorem, f needs no second derivative and no linear solve.
         "fun": dot(slope_in_parameters) + along(slope, carried),
-        "constraint": jnp.where(binds, 0, dconstraint + rows.inner(v.where(free, price, 0), dx)),
+        "constraint": jnp.where(binds, 0, dconstraint + v.where(free, jac, 0).mv(dx)),
     }
 
 

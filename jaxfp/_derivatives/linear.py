@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import vec as v
+from .._arrays.basis import orthonormal
 from .._arrays.control import loop
 from .._arrays.linear import Iterate, conjugate_gradients, random_signs
 from .._arrays.precision import Precision
-from .._arrays.rows import Basis, combine
 from .._arrays.vec import Vec
 
 T = TypeVar("T")
@@ -65,7 +65,7 @@ def solve_bordered(
     p = Precision.of(rhs.dtype)
     # Unit scales first, so that no product below overflows or underflows.
     root = v.sqrt(1 / diagonal)
-    basis = Basis.of(normal * root, border.ndim > 0)
+    basis = orthonormal(normal * root)
     rhs, border = rhs * root, basis.coordinates(border)
     size = jnp.maximum(abs(rhs).max(), jnp.abs(border).max())
     size = jnp.where(size > 0, size, 1)
@@ -88,7 +88,7 @@ def solve_bordered(
     end = conjugate_gradients(
         apply,
         rhs,
-        combine(basis.rows, border),
+        basis.rows.rmv(border),
         project,
         lambda s: unsolved(s, accuracy) & (s.steps < limit),
         goal >= 0,

@@ -12,12 +12,12 @@ from .._nlp import Curvature, Hessian, Point, Problem
 
 
 class Evaluation(NamedTuple):
-    """A point, and its second derivatives if the problem is `exact`."""
+    """A point, and its second derivatives if those are exact."""
 
     point: Point
-    curvature: Curvature | None = None  # for coupled variables, an estimate of the diagonal
-    hessian: Callable[[Array], Hessian] | None = None  # of f + mu g, for coupled variables
-    final: Array | bool = False  # it passed the KKT test, yet may leave something to gain
+    curvature: Curvature | None = None  # an estimate of the diagonal
+    hessian: Callable[[Array], Hessian] | None = None  # of f + mu g
+    final: Array | bool = False  # it passed the KKT test, yet f may still fall
     offsetting: Vec | None = None  # linear variables that have run far, and cancel in g
 
 
@@ -27,9 +27,9 @@ class Step(NamedTuple):
     status: Array | int  # RUNNING, or the reason why the method cannot go on
     mu: Array | float = 0.0  # weighs g in the second derivatives at x
     restoring: Array | bool = False  # the step could only lessen the violation of several rows
-    products: Array | int = 0  # with the exact Hessian
     kinked: Array | bool = False  # recent steps crossed a jump in the slopes
-    gain: Array | float = 0.0  # the fall in f + mu g that the exact Hessian predicts
+    products: Array | int = 0  # with the exact Hessian
+    predicted_reduction: Array | float = 0.0  # in f + mu g, by the exact Hessian
 
 
 class Method(abc.ABC):
@@ -44,7 +44,7 @@ class Method(abc.ABC):
 
     def lengths(self, problem: Problem, state: Any, x: Vec) -> Vec:
         """The scale of each variable's moves from x, at which to measure a coupled Hessian."""
-        return problem.size(x)
+        return problem.sizes.size(x)
 
     @abc.abstractmethod
     def step(

@@ -10,7 +10,7 @@ from .._arrays import vec as v
 from .._arrays.control import select
 from .._nlp import Curvature, Point, Problem, Shape
 from .._resizing.dual import allocate
-from .._resizing.formula import Model, displace, mean_return
+from .._resizing.formula import Model, MoveLimits, mean_return
 from .._solution import RUNNING
 from .base import Step, require
 from .multiplicative import Band, Multiplicative, assumptions_hold, status_of
@@ -39,22 +39,24 @@ class OptimalityCriteria(Multiplicative):
 
     def _resize(self, problem: Problem, point: Point, state: Band, active: Array) -> Step:
         x = v.where(point.x > 0, point.x, state.lower)  # a multiple of nothing stays nothing
-        # The resizing formula for the slope x^(-1 / eta), or its reciprocal if the price is < 0.
-        p = v.where(problem.fixed, 0, 1 / x)
-        q = p * v.sign(point.price) / self.eta
-        gain = v.where(
-            point.gain * point.price > 0, point.gain, point.price * problem.precision.eps**2
+        # The resizing formula for the slope x^(-1 / eta), or its reciprocal if g's slope is < 0.
+        p = v.where(problem.box.fixed, 0, 1 / x)
+        q = p * v.sign(point.jac) / self.eta
+        grad = v.where(
+            point.grad * point.jac < 0, point.grad, -point.jac * problem.precision.eps**2
         )
         model = Model(
             point.g,
-            gain,
-            point.price,
-            Curvature(q * gain, None, Shape(p, p + q)),
-            down=v.maximum(problem.lower - point.x, -self.move),
-            up=v.minimum(problem.upper - point.x, self.move),
+            grad,
+            point.jac,
+            Curvature(-q * grad, None, Shape(p, p + q)),
+            MoveLimits(
+                v.maximum(problem.box.lower - point.x, -self.move),
+                v.minimum(problem.box.upper - point.x, self.move),
+            ),
         )
-        mu = mean_return(point.gain, point.price, x, jnp.ones_like(point.f))
+        mu = mean_return(point.grad, point.jac, x, jnp.ones_like(point.f))
         plan = allocate(model, False, mu, mu, problem.resource(point), active)
-        resized, band = state.capture(problem, point.x, displace(problem, point.x, plan.move))
+        resized, band = state.capture(problem, point.x, problem.box.displace(point.x, plan.move))
         status = status_of(point, assumptions_hold(problem, point))
         return Step(select(status == RUNNING, resized, point.x), band, status)

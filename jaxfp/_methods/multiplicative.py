@@ -28,12 +28,12 @@ class Multiplicative(Method):
 
 def assumptions_hold(problem: Problem, point: Point) -> Array:
     """The paper's Assumptions 3.2 and 3.3, for each variable or else for its reciprocal."""
-    gain = point.gain * v.sign(point.price) * point.x
-    # A gain that is zero in theory, such as a strain energy, may round to just below it.
-    opposed = (abs(point.price) > 0) & (gain >= -problem.precision.noise * abs(gain).max())
+    worth = -point.grad * v.sign(point.jac) * point.x
+    # A slope that is zero in theory, such as a strain energy, may round to the wrong sign.
+    opposed = (abs(point.jac) > 0) & (worth >= -problem.precision.noise * abs(worth).max())
     # Zero is allowed as a bound that the method has reached, but not as a start.
-    positive = (problem.start > 0) & ((point.x > 0) | (point.price > 0))
-    return ((opposed & positive) | problem.fixed).all()
+    positive = (problem.start > 0) & ((point.x > 0) | (point.jac > 0))
+    return ((opposed & positive) | problem.box.fixed).all()
 
 
 def status_of(point: Point, assumptions: Array) -> Array:
@@ -54,12 +54,12 @@ class Band(NamedTuple):
 
     @classmethod
     def around(cls, problem: Problem, width: float) -> "Band":
-        low = v.where(problem.lower > 0, problem.lower, abs(problem.start))
-        high = v.where(v.isfinite(problem.upper), abs(problem.upper), v.full_like(low, 0))
+        low = v.where(problem.box.lower > 0, problem.box.lower, abs(problem.start))
+        high = v.where(v.isfinite(problem.box.upper), abs(problem.box.upper), v.full_like(low, 0))
         return cls(width * low, width * high)
 
     def capture(self, problem: Problem, old: Vec, new: Vec) -> tuple[Vec, "Band"]:
-        lower, upper = problem.lower, problem.upper
+        lower, upper = problem.box.lower, problem.box.upper
         new = v.where((new < old) & (new <= lower + self.lower), lower, new)
         new = v.where((new > old) & (new >= upper - self.upper), upper, new)
         return v.clip(new, lower, upper), Band(

@@ -64,21 +64,21 @@ class _FixedPoint(Multiplicative):
 
     def _resize(self, problem: Problem, point: Point, state: Progress, active: Array) -> Step:
         # Section 3.4: a variable whose growth frees resource is replaced by its reciprocal.
-        flip = point.price < 0
+        flip = point.jac < 0
 
         def working(x: Vec) -> Vec:
             return v.where(flip, 1 / x, x)
 
         x = working(point.x)
         stretch = v.where(flip, -point.x * point.x, 1)
-        gain, c = v.maximum(point.gain * stretch, 0), point.price * stretch
-        floor = v.maximum(problem.lower, 0)
-        lower = v.where(flip, 1 / problem.upper, floor)
-        upper = v.where(flip, 1 / floor, problem.upper)
+        descent, c = v.maximum(-point.grad * stretch, 0), point.jac * stretch
+        floor = v.maximum(problem.box.lower, 0)
+        lower = v.where(flip, 1 / problem.box.upper, floor)
+        upper = v.where(flip, 1 / floor, problem.box.upper)
 
-        free = _free(point.g, x, gain, c, lower, upper)
+        free = _free(point.g, x, descent, c, lower, upper)
         x = v.where(free & (x <= 0), state.bands.lower, x)  # a share of nothing stays nothing
-        worth = v.where(free, x * gain, 0)
+        worth = v.where(free, x * descent, 0)
         shares = select(
             worth.sum() > 0, worth / worth.sum(), _fractions(v.where(free, c * x, 0))
         )  # Eq. 9
@@ -94,7 +94,9 @@ class _FixedPoint(Multiplicative):
                 jnp.abs(point.f - state.previous_f)
                 <= self.stop.rtol * jnp.abs(state.previous_f) + self.stop.atol
             )
-            quiet = jnp.where(small & (problem.violation(point.g) <= self.stop.gmax), quiet + 1, 0)
+            quiet = jnp.where(
+                small & (problem.rows.violation(point.g) <= self.stop.gmax), quiet + 1, 0
+            )
             status = jnp.where(
                 (status == RUNNING) & (quiet >= self.stop.times), Status.SMALL_CHANGE, status
             )
@@ -107,15 +109,15 @@ def _fractions(amounts: Vec) -> Vec:
     return amounts / amounts.sum()
 
 
-def _free(g: Array, x: Vec, gain: Vec, c: Vec, lower: Vec, upper: Vec) -> Vec:
+def _free(g: Array, x: Vec, descent: Vec, c: Vec, lower: Vec, upper: Vec) -> Vec:
     """The variables off their bounds, and those that Eq. 6 releases from them."""
     low, high = (
         x <= lower * (1 + 4 * jnp.finfo(x.dtype).eps),
         x >= upper * (1 - 4 * jnp.finfo(x.dtype).eps),
     )
-    inside, r = ~low & ~high, gain / c
+    inside, r = ~low & ~high, descent / c
     available = v.where(inside, c * x, 0).sum() - g
-    mu = jnp.where(available > 0, v.where(inside, x * gain, 0).sum() / available, jnp.inf)
+    mu = jnp.where(available > 0, v.where(inside, x * descent, 0).sum() / available, jnp.inf)
     # At a vertex there is no mu; the best idle return and the worst paid one bracket it.
     best, worst = v.where(low & ~high, r, 0).max(), v.where(high & ~low, r, jnp.inf).min()
     mu = jnp.where(~inside.any() & (best > worst), (best + worst) / 2, mu)

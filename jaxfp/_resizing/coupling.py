@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import rows
 from .._arrays import vec as v
+from .._arrays.basis import orthonormal
 from .._arrays.control import loop, select
 from .._arrays.linear import Iterate, conjugate_gradients
 from .._arrays.vec import Vec
@@ -46,7 +46,7 @@ class Result(NamedTuple):
     lowest: Array  # the least value on any face, whether within the limits or not
 
     @property
-    def gain(self) -> Array:
+    def predicted_reduction(self) -> Array:
         """The most that the model can fall by."""
         return -jnp.where(self.settled, self.value, jnp.minimum(self.value, self.lowest))
 
@@ -71,14 +71,14 @@ def solve(
     active: Array,
 ) -> Result:
     p, shape = model.precision, model.curvature.shape
-    limit = min(2 * model.gain.size + 2, _MAX_PRODUCTS)
+    limit = min(2 * model.grad.size + 2, _MAX_PRODUCTS)
     # Conjugate gradients work in units where the separable model's curvature is 1.
     root = v.sqrt(coupling.diagonal)
 
     def scaled(move: Vec) -> Vec:
         return (move if shape is None else v.inverse_box_cox(shape.p, move)) * root
 
-    down, up = scaled(model.down), scaled(model.up)
+    down, up = scaled(model.limits.down), scaled(model.limits.up)
 
     def improve(s: _Round) -> _Round:
         side = jnp.where(s.last.mu * scale < 0, -scale, scale)
@@ -88,13 +88,17 @@ def solve(
         t, rhs = scaled(plan.move), model.at(plan.mu) * root
         usable = v.isfinite(t) & (abs(rhs) < p.huge)
         t, rhs = v.where(usable, t, 0), v.where(usable, rhs, 0)
-        low, high = plan.move <= model.down, plan.move >= model.up
+        low, high = plan.move <= model.limits.down, plan.move >= model.limits.up
         # A variable that leapt from one limit to the other belongs between them.
-        leapt = (low & (s.last.move >= model.up)) | (high & (s.last.move <= model.down))
-        free = usable & (~(low | high) | (leapt & (s.number > 0) & (model.down < model.up)))
+        leapt = (low & (s.last.move >= model.limits.up)) | (
+            high & (s.last.move <= model.limits.down)
+        )
+        free = usable & (
+            ~(low | high) | (leapt & (s.number > 0) & (model.limits.down < model.limits.up))
+        )
         binds = ((plan.mu != 0) | equality).astype(scale.dtype)
-        normals = rows.scaled(v.where(free, model.price / root, 0), binds)
-        basis = rows.Basis.of(normals, scale.ndim > 0)
+        normals = v.where(free, model.jac / root, 0).scaled(binds)
+        basis = orthonormal(normals)
 
         def apply(u: Vec) -> Vec:
             return v.where(usable, coupling.hessian(u / root) / root, 0)
@@ -151,7 +155,7 @@ def solve(
             whole | (s.number >= _ROUNDS - 1) | ~jnp.isfinite(end.value),
         )
 
-    zero, zeros, no = jnp.zeros((), scale.dtype), v.full_like(model.gain, 0), jnp.asarray(False)
+    zero, zeros, no = jnp.zeros((), scale.dtype), v.full_like(model.grad, 0), jnp.asarray(False)
     shift = zeros if coupling.caution is None else model.at(guess) * (coupling.caution - 1)
     shift = shift.or_zero()
     blank = Allocation(zeros, guess, no)

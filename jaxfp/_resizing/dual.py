@@ -19,7 +19,7 @@ from .._arrays import vec as v
 from .._arrays.control import Unheld, loop, select, when
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
-from .._nlp import Curvature, violation
+from .._nlp import Curvature, Point, Problem, violation
 from . import multiplier
 from .formula import Model
 from .multiplier import Allocation
@@ -34,6 +34,8 @@ _DAMPING, _RELAX, _SHORT = 0.1, 0.1, 0.1
 _PATIENCE = 2
 # A larger relative violation comes from a pole of the model, and says no more than this one.
 _WILD = 1e3
+# The most that the penalty of restoration grows by in a step.
+_PENALTY_GROWTH = 10.0
 
 
 class _Line(NamedTuple):
@@ -44,8 +46,8 @@ class _Line(NamedTuple):
 
 class _State(NamedTuple):
     mu: Array
-    # The Lagrangian's gain is updated, not recomputed, so that small steps keep their digits.
-    gain: Vec
+    # The Lagrangian's slope is updated, not recomputed, so that small steps keep their digits.
+    grad: Vec
     move: Unheld[Vec]
     line: _Line
     worth: Array  # of all the variables, in the units of f
@@ -64,17 +66,34 @@ def penalty(g: Array, equality: Any, scale: Array, resource: Array) -> Array:
     return jnp.minimum(p.steep * (scale * resource).max(), finite) / jnp.maximum(owed.max(), p.eps)
 
 
+def restrained(
+    scale: Array, resource: Array, old_scale: Array, old_resource: Array, restoring: Array
+) -> tuple[Array, Array]:
+    """The mean returns and the rows' scales, which between them set the penalty of restoration.
+
+    f must not outrun it; and were a row's scale to grow with its violation, x could run into a pole.
+    """
+    resource = jnp.where(restoring, jnp.minimum(resource, old_resource), resource)
+    most = _PENALTY_GROWTH * (old_scale * old_resource).max()
+    return scale * jnp.where(restoring, jnp.fmin(most / (scale * resource).max(), 1), 1), resource
+
+
+def first_guess(problem: Problem, point: Point, scale: Array) -> Array:
+    """A curved row must have a multiplier, to lend the model its curvature."""
+    likely = (point.g >= 0) | (not problem.structure.linear)
+    return jnp.where(likely & np.logical_not(problem.rows.equality), scale / len(scale), 0)
+
+
 def allocate(
     model: Model, equality: Any, guess: Array, scale: Array, resource: Array, active: Array
 ) -> Allocation:
     """Solve for mu from `guess`, for one row or several. `resource` is the scale of each."""
     if model.g.ndim == 0:
-        tolerance = 2 * model.precision.eps * resource
-        return multiplier.search(model, equality, guess, scale, tolerance, active)
+        return multiplier.root(model, equality, guess, scale, resource, active)
 
     p, length, zero = model.precision, model.length, jnp.zeros((), guess.dtype)
     assert length is not None
-    worth = v.dot(abs(model.gain) + abs(model.curvature.of_f) * length, length) + p.tiny
+    worth = v.dot(abs(model.grad) + abs(model.curvature.of_f) * length, length) + p.tiny
     owed = violation(model.g, equality) / resource
     compliance = 1 / penalty(model.g, equality, scale, resource)
     restart = _Line(jnp.sign(model.g) * owed / compliance / resource, zero, zero)
@@ -88,14 +107,14 @@ def allocate(
         slope = jnp.where(first, jnp.abs(direction * model.g).sum(), s.line.slope)
         tolerance = jnp.maximum(_LINE_ACCURACY * slope, 2 * p.eps * size.sum())
         one = jnp.minimum(zero + 1, room.min())
-        move, t, unbounded = multiplier.search(along, False, one, one, tolerance, ~s.done)
+        move, t, unbounded = multiplier.line_search(along, one, tolerance, ~s.done)
         mu = jnp.where(t >= room * (1 - 4 * p.eps), 0, s.mu + t * direction)
 
         held = mu * resource
         excess = jnp.clip(model.values(move) / resource - give * held, -_WILD, _WILD)
         residual = jnp.where(mu == 0, violation(excess, equality), jnp.abs(excess)).max()
-        gain = s.gain - along.price * t
-        paid = v.dot(abs(model.gain - gain), length)
+        grad = s.grad + along.jac * t
+        paid = v.dot(abs(model.grad - grad), length)
         total = jnp.where(first & ~unbounded, worth + paid, s.worth)
 
         stalls = s.stalls + ((residual < p.tol / 4) & ~(residual < s.residual / 2))
@@ -125,7 +144,7 @@ def allocate(
         line = when(~done & ~runaway & ~s.done, newton, s.line)
         done |= ~(line.slope > 0)
         new = _State(
-            mu, gain, Unheld(move), line, total, s.elastic, damping, residual, stalls,
+            mu, grad, Unheld(move), line, total, s.elastic, damping, residual, stalls,
             s.steps + 1, done,
         )  # fmt: skip
         again = start._replace(line=restart, elastic=jnp.asarray(True), move=new.move)
@@ -137,8 +156,8 @@ def allocate(
     # The first search scales the guess as a whole, which may be wrong by any factor.
     start = _State(
         mu=jnp.zeros_like(guess),
-        gain=model.gain,
-        move=Unheld(v.full_like(model.gain, 0)),
+        grad=model.grad,
+        move=Unheld(model.idle or v.full_like(model.grad, 0)),
         line=_Line(guess, zero, zero),
         worth=worth,
         elastic=no,
@@ -160,13 +179,13 @@ def _along(
     size = direction * resource
     return model._replace(
         g=(direction * (model.g - allowed)).sum(),
-        gain=s.gain,
-        price=rows.combine(model.price, direction),
+        grad=s.grad,
+        jac=model.jac.rmv(direction),
         curvature=Curvature(
-            model.curvature.at(s.mu), None if of_g is None else rows.combine(of_g, direction), shape
+            model.curvature.at(s.mu), None if of_g is None else of_g.rmv(direction), shape
         ),
         relax=None,
-        resolution=0.0,
+        idle=None,
         stiffness=s.line.stiffness + (give * size * size).sum(),
         most=most,
     )
@@ -174,9 +193,9 @@ def _along(
 
 def _hessian(model: Model, along: Model, move: Vec, t: Array, scale: Array) -> Array:
     """Minus the dual function's Hessian, with each row multiplied by `scale`."""
-    price, rate = model.price, along.rates(move, t)
+    jac, rate = model.jac, along.rates(move, t)
     if model.curvature.of_g is not None:
-        newton = (along.gain - along.price * t) / along.second_derivative(t)
-        price = price + model.curvature.of_g * v.where(rate > 0, newton, 0)
-    price = rows.scaled(price * v.sqrt(rate), scale)
-    return rows.gram(price, price)
+        newton = (-along.grad - along.jac * t) / along.second_derivative(t)
+        jac = jac + model.curvature.of_g * v.where(rate > 0, newton, 0)
+    jac = (jac * v.sqrt(rate)).scaled(scale)
+    return rows.gram(jac, jac)

@@ -11,60 +11,63 @@ x sqrt(r / mu). With p = q = 0 it is Newton's step. Since s and h are linear in 
 nothing here depends on signs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import rows
 from .._arrays import vec as v
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
-from .._nlp import Curvature, Problem, Shape
+from .._nlp import Curvature, Shape
+
+
+class MoveLimits(NamedTuple):
+    down: Vec  # down <= 0 <= up
+    up: Vec
 
 
 class Model(NamedTuple):
     """A separable model of f and g around a point, and the move limits within which it holds."""
 
     g: Array
-    gain: Vec
-    price: Vec
+    grad: Vec
+    jac: Vec
     curvature: Curvature
-    down: Vec  # down <= 0 <= up
-    up: Vec
+    limits: Any  # with `down` and `up`, as `MoveLimits` has
     relax: Array | None = None  # whether to aim short of a constraint that is out of reach
-    resolution: float = 0.0  # how closely to locate a jump, relative to the change in log mu
+    idle: Vec | None = None  # what stands for the move in a lane that is not active
     shift: Vec | None = None  # added to t, to allow for the other variables' moves
     length: Vec | None = None  # the scale of a move, which several rows need
     stiffness: Array | None = None  # g may exceed zero by this times mu
     most: Array | None = None  # a limit on |mu|
+    floor: Array | None = None  # the least h, relative to |grad jac|
 
     @property
     def precision(self) -> Precision:
-        return Precision.of(self.gain.dtype)
+        return Precision.of(self.grad.dtype)
 
     def second_derivative(self, mu: Array) -> Vec:
         """h, kept positive: a concave variable moves as a linear one does, to its limit."""
-        return v.maximum(self.curvature.at(mu), self.precision.tiny)
+        h = v.maximum(self.curvature.at(mu), self.precision.tiny)
+        return h if self.floor is None else v.maximum(h, abs(self.grad * (self.jac * self.floor)))
 
     def parameter(self, mu: Array) -> Vec:
         """t, without the shift."""
         h, far = self.second_derivative(mu), self.precision.largest / 4
         inverse = 1 / h
-        newton = v.clip((self.gain - self.price * mu) * inverse, -far, far)
+        newton = v.clip((-self.grad - self.jac * mu) * inverse, -far, far)
         if self.curvature.shape is None:
             return newton
         q = self.curvature.shape.q
         t = v.inverse_box_cox(-q, newton, self._remainder(mu) * inverse)
-        return v.where(h > self.precision.tiny, v.clip(t, -far, far), newton)
+        return v.where(self.curvature.at(mu) >= h, v.clip(t, -far, far), newton)
 
     def at(self, mu: Array) -> Vec:
         """`parameter`, for one row or several."""
-        if mu.ndim == 0:
-            return self.parameter(mu)
-        cost, (of_f, of_g, shape) = rows.combine(self.price, mu), self.curvature
-        curvature = Curvature(of_f, None if of_g is None else rows.combine(of_g, mu), shape)
-        return self._replace(price=cost, curvature=curvature).parameter(jnp.ones((), mu.dtype))
+        cost, (of_f, of_g, shape) = self.jac.rmv(mu), self.curvature
+        curvature = Curvature(of_f, None if of_g is None else of_g.rmv(mu), shape)
+        return self._replace(jac=cost, curvature=curvature).parameter(jnp.ones((), mu.dtype))
 
     def _remainder(self, mu: Array) -> Vec:
         """h (1 - q N). A part that is mere rounding, as for a pure power, would hide a tiny mu."""
@@ -76,27 +79,27 @@ class Model(NamedTuple):
             total = second + shape.q * first
             return v.where(abs(total) < noise * abs(second), 0, total)
 
-        in_g = shape.q * self.price if of_g is None else part(of_g, self.price)
-        return part(of_f, -self.gain) + in_g * mu
+        in_g = shape.q * self.jac if of_g is None else part(of_g, self.jac)
+        return part(of_f, self.grad) + in_g * mu
 
     def move(self, mu: Array) -> Vec:
         t = self.parameter(mu)
         t = t if self.shift is None else t + self.shift
         move = t if self.curvature.shape is None else v.box_cox(self.curvature.shape.p, t)
-        return v.clip(v.where(v.isnan(move), 0, move), self.down, self.up)
+        return v.clip(v.where(v.isnan(move), 0, move), self.limits.down, self.limits.up)
 
     def constraint(self, move: Vec, mu: Array) -> Array:
         """g after the move. Its curvature counts only where it leaves the Lagrangian convex."""
         if self.curvature.of_g is None:
-            return self.g + v.dot(self.price, move)
+            return self.g + v.dot(self.jac, move)
         bend = self._convex_part(mu) * self._double_integral(move)
-        return self.g + (self.price * move + bend).sum()
+        return self.g + v.where(abs(move) > 0, self.jac * move + bend, 0).sum()
 
     def values(self, move: Vec) -> Array:
         """Each of several rows after the move."""
-        g = self.g + rows.inner(self.price, move)
+        g = self.g + self.jac.mv(move)
         of_g = self.curvature.of_g
-        return g if of_g is None else g + rows.inner(of_g, self._double_integral(move).or_zero())
+        return g if of_g is None else g + of_g.mv(self._double_integral(move).or_zero())
 
     def _convex_part(self, mu: Array) -> Vec:
         of_g = self.curvature.of_g
@@ -119,26 +122,44 @@ class Model(NamedTuple):
 
     def sensitivity(self, move: Vec, mu: Array) -> Array:
         """-|mu| dg/dmu, from the curvature of the dual function; `move` is the move at mu."""
-        h, price, shape = self.second_derivative(mu), self.price, self.curvature.shape
+        jac, rate, free = self._response(move, mu)
+        return v.where(free, rate * jac, 0).sum()
+
+    def corrected(self, move: Vec, mu: Array, change: Array) -> Vec:
+        """The move at mu + |mu| change, to first order; `move` is the move at mu."""
+        _, rate, free = self._response(move, mu)
+        better = v.clip(move - rate * change, self.limits.down, self.limits.up)
+        return v.where(free & (change != 0), better, move)
+
+    def _response(self, move: Vec, mu: Array) -> tuple[Vec, Vec, Vec]:
+        """g's slopes after the move, -|mu| dmove/dmu, and which variables respond at all."""
+        h, jac, shape = self.second_derivative(mu), self.jac, self.curvature.shape
         if self.curvature.of_g is not None:
-            price = price + self._convex_part(mu) * ((self.gain - price * mu) / h)
-        cost = price * jnp.abs(mu)
-        rate = cost / h if shape is None else cost * (1 + shape.p * move) / self._remainder(mu)
-        return v.where(
-            (move > self.down) & (move < self.up) & (rate * price > 0), rate * price, 0
-        ).sum()
+            jac = jac + self._convex_part(mu) * ((-self.grad - jac * mu) / h)
+        cost = jac * jnp.abs(mu)
+        if shape is not None:
+            cost, h = (
+                cost * (1 + shape.p * move),
+                v.where(self.curvature.at(mu) >= h, self._remainder(mu), h),
+            )
+        rate = cost / h
+        return jac, rate, (move > self.limits.down) & (move < self.limits.up) & (rate * jac > 0)
 
     def rates(self, move: Vec, mu: Array) -> Vec:
         """How far each variable moves per unit of slope; `move` is the move at mu."""
         h, shape = self.second_derivative(mu), self.curvature.shape
         rate = 1 / h if shape is None else (1 + shape.p * move) / self._remainder(mu)
-        free = (move > self.down) & (move < self.up) & (h > self.precision.tiny)
+        free = (move > self.limits.down) & (move < self.limits.up) & (h > self.precision.tiny)
         return v.where(free & (rate > 0), rate, 0).or_zero()
 
 
-def shape_from_derivatives(x: Vec, second: Vec, third: Vec, fourth: Vec) -> Shape:
+def shape_from_derivatives(x: Vec, first: Vec, second: Vec, third: Vec, fourth: Vec) -> Shape:
     """The curve with these derivatives has p + q = -h'/h and p = h'/h - h''/h'."""
-    decay = v.where(second > 0, -third / second, 0).or_zero()
+    # Where they overflow, the term is steep, and an exponential with its slope stands for it.
+    steep = ~v.isfinite(third)
+    decay = v.where(
+        second > 0, -v.where(steep, second, third) / v.where(steep, first, second), 0
+    ).or_zero()
     # The model has a pole at the move -1 / p. Near a turning point of h that is an artefact, so
     # it may be no nearer than a power's: 1 / decay, or the origin.
     most = v.maximum(decay, v.where(x > 0, 1 / x, 0))
@@ -146,15 +167,7 @@ def shape_from_derivatives(x: Vec, second: Vec, third: Vec, fourth: Vec) -> Shap
     return Shape(v.where(abs(decay) > 0, p, 0).or_zero(), decay)
 
 
-def displace(problem: Problem, x: Vec, move: Vec) -> Vec:
-    """x + move, exactly on a bound where rounding alone would miss it."""
-    slack = 4 * problem.precision.eps * abs(move)
-    x = x + move
-    x = v.where(x <= problem.lower + slack, problem.lower, x)
-    return v.where(x >= problem.upper - slack, problem.upper, x)
-
-
-def mean_return(gain: Vec, price: Vec, weight: Vec, fallback: Array) -> Array:
-    """The size of the paper's multiplier: total gain over total price."""
-    mu = v.dot(abs(gain), weight) / rows.inner(abs(price), weight)
+def mean_return(grad: Vec, jac: Vec, weight: Vec, fallback: Array) -> Array:
+    """The size of the paper's multiplier: the total slope of f over that of g."""
+    mu = v.dot(abs(grad), weight) / abs(jac).mv(weight)
     return jnp.where(jnp.isfinite(mu) & (mu > 0), mu, jnp.abs(fallback))

@@ -11,8 +11,8 @@ import numpy as np
 from .. import _inputs
 from .._arrays.precision import Precision
 from .._host import differences
-from .._loop import stepwise
 from .._solution import MESSAGES, Status, conflict
+from .._solvers.general import stepwise
 from . import problem
 
 # SciPy's own status and words for a callback that ends the solve.

@@ -36,6 +36,7 @@ class Structure(NamedTuple):
     quadratic: bool = False  # both gradients are affine
     costly: bool = False  # they read far more numbers than there are variables
     piecewise: bool = False  # they branch on x, and so may have a kink
+    linear_objective: bool = False  # the gradient of f is constant
 
 
 class _Data(NamedTuple):
@@ -69,6 +70,7 @@ def prove(jaxpr: core.Jaxpr) -> Structure:
         uniform=all(isinstance(slope, _Data) and slope.uniform for slope in slopes[count:]),
         quadratic=all(isinstance(slope, _Data) or slope.affine for slope in slopes),
         piecewise=proof.branches,
+        linear_objective=all(isinstance(slope, _Data) for slope in slopes[:count]),
         costly=largest > _COSTLY * sum(a.size for a in own),
     )
 

@@ -38,14 +38,14 @@ class Kinks(NamedTuple):
         return self.score > _KINKED
 
     def expecting(self, point: Point, mu: Array, move: Vec) -> "Kinks":
-        return self._replace(descent=((point.gain - point.cost(mu)) * move).sum())
+        return self._replace(descent=((point.descent(mu)) * move).sum())
 
     def after(
         self, problem: Problem, trial: Point, mu: Array, move: Vec, stepped: Array
     ) -> tuple["Kinks", Vec]:
         """Also returns which variables crossed one."""
         back, slopes = (
-            (trial.cost(mu) - trial.gain) * move,
+            -trial.descent(mu) * move,
             problem.slope_size(trial, mu) * abs(move),
         )
         crossed = back > _JUMP * slopes

@@ -24,21 +24,26 @@ _LOWER, _UPPER = 1, 2
 
 def shifted(problem: Problem, x: Vec, span: Vec) -> Vec:
     """x + shift, which stays positive on a bound."""
-    return problem.amount(x) + v.where(problem.lower > 0, _SHIFT_ABOVE_ZERO * span, _SHIFT * span)
+    return problem.sizes.amount(x) + v.where(
+        problem.box.lower > 0, _SHIFT_ABOVE_ZERO * span, _SHIFT * span
+    )
 
 
 class Limits(NamedTuple):
     radius: Vec
     singular: Vec  # bits for the bounds on which a slope was not finite
-    span: Vec | None  # a recent amount of each variable, for models that need a length
+    span: Vec  # a recent amount of each variable
 
     @classmethod
-    def blank(cls, like: Vec, span: Vec | None) -> "Limits":
-        return cls(v.full_like(like, jnp.inf), v.full_like(like, 0, jnp.int8), span)
+    def blank(cls, span: Vec) -> "Limits":
+        return cls(v.full_like(span, jnp.inf), v.full_like(span, 0, jnp.int8), span)
 
-    def length(self, problem: Problem, x: Vec, span: Vec) -> Vec:
+    def length(self, problem: Problem, x: Vec) -> Vec:
         """What a move is relative to."""
-        length, gap = shifted(problem, x, span), x - problem.lower + problem.margin(problem.lower)
+        length, gap = (
+            shifted(problem, x, self.span),
+            x - problem.box.lower + problem.box.margin(problem.box.lower),
+        )
         return v.where((self.singular & _LOWER) > 0, v.minimum(length, gap), length)
 
     def moves(
@@ -47,24 +52,23 @@ class Limits(NamedTuple):
         """The furthest that each variable may move down, and up. `factor` limits its length."""
 
         def room(distance: Vec, side: int, bound: Vec) -> Vec:
-            short = v.minimum(distance * (1 - _KEPT), distance - problem.margin(bound) / 2)
+            short = v.minimum(distance * (1 - _KEPT), distance - problem.box.margin(bound) / 2)
             distance = v.where((self.singular & side) > 0, v.maximum(short, 0), distance)
             return v.minimum(distance, self.radius)
 
-        below = room(x - problem.lower, _LOWER, problem.lower)
-        above = room(problem.upper - x, _UPPER, problem.upper)
+        below = room(x - problem.box.lower, _LOWER, problem.box.lower)
+        above = room(problem.box.upper - x, _UPPER, problem.box.upper)
         fall = length * (1 - 1 / factor)
-        if problem.below_zero is not None:  # far from its bound, a variable falls as it rises
-            fall = v.where(x - problem.lower > length * factor, fall * factor, fall)
+        if problem.sizes.start is not None:  # far from its bound, a variable falls as it rises
+            fall = v.where(x - problem.box.lower > length * factor, fall * factor, fall)
         return -v.minimum(below, fall), v.minimum(above, length * (factor - 1))
 
     def accepted(self, problem: Problem, old: Vec, new: Vec) -> "Limits":
         move, span = new - old, self.span
-        if span is not None:
-            amount = problem.amount(new)
-            fallen = v.clip(_FAR * v.maximum(amount, -move), span / _FALL, span)
-            span = v.where(move < 0, fallen, v.where(move > 0, _DECAY * span, span))
-            span = v.maximum(span, v.maximum(amount, problem.precision.eps**0.5 * abs(old)))
+        amount = problem.sizes.amount(new)
+        fallen = v.clip(_FAR * v.maximum(amount, -move), span / _FALL, span)
+        span = v.where(move < 0, fallen, v.where(move > 0, _DECAY * span, span))
+        span = v.maximum(span, v.maximum(amount, problem.precision.eps**0.5 * abs(old)))
         return Limits(v.maximum(2 * self.radius, 3 * abs(move)), self.singular, span)
 
     def rejected(
@@ -80,16 +84,16 @@ class Limits(NamedTuple):
         harm = v.where(move > 0, harm, 0)
         total = jnp.fmin(harm.sum(), jnp.where(worth > 0, worth, jnp.inf))
         blamed = ~(harm < _BLAMELESS * total / float(harm.size)) & (move > 0)
-        amount = problem.amount(old)
+        amount = problem.sizes.amount(old)
         length = v.maximum(amount, move / _FAR)
-        if span is not None:
-            length = v.where(singular, length, self.length(problem, old, span))
+        length = v.where(singular, length, self.length(problem, old))
         radius = length * v.expm1(_RETRY * v.inverse_box_cox(v.full_like(move, 1), move / length))
-        if span is not None:
-            # A rejected leap from nearly nothing shows that the span was a bad guess.
-            doubted = v.clip(v.maximum(_FAR * amount, move), span / _FALL, span)
-            span = v.where(blamed, doubted, span)
-        bits = v.where(trial.x <= problem.lower, v.full_like(self.singular, _LOWER), self.singular)
-        bits = v.where(trial.x >= problem.upper, _UPPER, bits)
+        # A rejected leap from nearly nothing shows that the span was a bad guess.
+        doubted = v.clip(v.maximum(_FAR * amount, move), span / _FALL, span)
+        span = v.where(blamed, doubted, span)
+        bits = v.where(
+            trial.x <= problem.box.lower, v.full_like(self.singular, _LOWER), self.singular
+        )
+        bits = v.where(trial.x >= problem.box.upper, _UPPER, bits)
         flagged = v.where(singular, self.singular | bits, self.singular)
         return Limits(v.where(blamed, radius, self.radius), flagged, span)

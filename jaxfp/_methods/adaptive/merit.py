@@ -5,13 +5,13 @@ A step that could not meet the constraints is one of restoration: with one row t
 alone judges it, and with several the penalty function that it minimised.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._nlp import Point, Problem
-from ..._resizing import dual
 from ..._resizing.multiplier import Allocation
 
 # A step must beat the worst of this many accepted points, so that few are rejected; and by
@@ -33,7 +33,7 @@ class Merit(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Merit":
         ceiling = point.f + problem.precision.noise * jnp.abs(point.f)
-        ceiling = jnp.where(problem.violation(point.g).max() == 0, ceiling, jnp.inf)
+        ceiling = jnp.where(problem.rows.violation(point.g).max() == 0, ceiling, jnp.inf)
         zero = jnp.zeros_like(point.g)
         f, g = (jnp.broadcast_to(a, (_MEMORY, *a.shape)) for a in (point.f, point.g))
         return cls(f, g, ceiling, zero, jnp.asarray(False), zero, zero)
@@ -42,42 +42,49 @@ class Merit(NamedTuple):
         """Whether a trial is finite, with a violation of a size that the slopes foresaw."""
         if problem.structure.linear:
             return trial.finite
-        wild = (problem.violation(trial.g) > _UNFORESEEN * self.resource) & (self.resource > 0)
+        wild = (problem.rows.violation(trial.g) > _UNFORESEEN * self.resource) & (self.resource > 0)
         return trial.finite & ~wild.any()
 
     def fall(self, trial: Point) -> Array:
         """In the Lagrangian, from the latest accepted point."""
         return self.recent_f[-1] - trial.f + (self.mu * (self.recent_g[-1] - trial.g)).sum()
 
-    def accepts(self, problem: Problem, trial: Point, usual_mu: Array) -> Array:
-        mu, noise, f, g = self.mu, problem.precision.noise, self.recent_f[-1], self.recent_g[-1]
-        g_noise, usual_mu = noise * self.resource, jnp.abs(usual_mu)
+    def g_noise(self, problem: Problem) -> Array:
+        return problem.precision.noise * self.resource
 
-        over_rows = tuple(range(-mu.ndim, 0))
+    def noise(self, problem: Problem) -> Array:
+        """In the Lagrangian."""
+        in_g = (jnp.abs(self.mu) * self.g_noise(problem)).sum()
+        return problem.precision.noise * jnp.abs(self.recent_f[-1]) + in_g
 
-        weight = (
-            dual.penalty(g, problem.equality, usual_mu, self.resource) if problem.several else 0
-        )
+    def accepts(
+        self,
+        problem: Problem,
+        trial: Point,
+        usual_mu: Array,
+        restoration: Callable[[Array, Array], Array],
+        rounding: Array,
+    ) -> Array:
+        mu, f, g, g_noise = self.mu, self.recent_f[-1], self.recent_g[-1], self.g_noise(problem)
+        usual_mu, over_rows = jnp.abs(usual_mu), tuple(range(-mu.ndim, 0))
 
         def violation(g: Array) -> Array:
-            return problem.total_violation(g, self.resource if problem.several else None)
+            return problem.rows.total_violation(g, self.resource)
 
         def merit(f: Array, g: Array) -> Array:
             # More than half of |mu g| would reject good steps along a curved constraint.
-            idle = jnp.minimum(self.penalty, usual_mu) * problem.violation(g)
+            idle = jnp.minimum(self.penalty, usual_mu) * problem.rows.violation(g)
             penalty = jnp.where(mu == 0, idle, jnp.abs(mu * g) / 2)
-            restoration = f + weight * violation(g) ** 2 / 2 if problem.several else violation(g)
-            return jnp.where(self.infeasible, restoration, f + (mu * g + penalty).sum(over_rows))
+            usual = f + (mu * g + penalty).sum(over_rows)
+            return jnp.where(self.infeasible, restoration(f, g), usual)
 
-        slack = noise * jnp.abs(f) + (jnp.abs(mu) * g_noise).sum()
-        slack = slack if problem.several else jnp.where(self.infeasible, g_noise, slack)
         recent = merit(self.recent_f, self.recent_g)
         worst, latest = recent.max(), recent[-1]
         ceiling = self.ceiling + (jnp.minimum(jnp.abs(mu), usual_mu) * g_noise).sum()
         # The way back from a violation may lead over the ceiling, though it may not end there.
         returning = (violation(trial.g) > violation(g_noise)) & (violation(trial.g) < violation(g))
         allowed = (trial.f <= jnp.maximum(ceiling, f)) | returning
-        return (merit(trial.f, trial.g) <= worst - _MARGIN * (worst - latest) + slack) & allowed
+        return (merit(trial.f, trial.g) <= worst - _MARGIN * (worst - latest) + rounding) & allowed
 
     def after(self, trial: Point, accepted: Array) -> "Merit":
         def push(recent: Array, value: Array) -> Array:

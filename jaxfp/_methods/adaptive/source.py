@@ -1,4 +1,8 @@
-"""What a source of curvature is told about the last step, and what it supplies for the next."""
+"""What a source of curvature is told about the last step, and what it supplies for the next.
+
+A source is a module with four functions. `init` gives its state, `origin` the point to step from,
+`supply` the curvature there, and `work` what the step cost and predicts.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,7 +24,7 @@ class Review(NamedTuple):
     passed: Array  # the trial was a step, and passed the acceptance test
     accepted: Array  # the trial is the point to step from
     foreseen: Array  # it was finite, and not far more violated than the slopes foresaw
-    final: Array | bool  # it passed the KKT test, yet may leave something to gain
+    final: Array | bool  # it passed the KKT test, yet f may still fall
     move: Vec  # that led to the trial
     fall: Array  # in f + mu g, over that move
     mu: Array  # of that step
@@ -28,6 +32,7 @@ class Review(NamedTuple):
     scale: Array  # the mean return, with the sign of mu
     length: Vec  # what a move is relative to
     typical: Vec  # see `Problem.typical`
+    steps: Array  # that have passed
 
 
 class Supply(NamedTuple):
@@ -37,4 +42,3 @@ class Supply(NamedTuple):
     factor: Array | float
     overshot: Vec | None  # the variables that went far past their own minimum
     state: Callable[[Result | None], Any]  # the source's next, given how the coupled solve went
-    reach: tuple[Vec, Vec] | None = None  # further limits on the moves down and up

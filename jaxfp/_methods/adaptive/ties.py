@@ -13,9 +13,9 @@ from ..._resizing.formula import Model
 
 
 def drawn_back(model: Model, x: Vec, offsetting: Vec) -> Model:
-    pull = v.where(offsetting, abs(model.gain) * v.sign(x), 0) * (model.precision.tol / 2)
+    pull = v.where(offsetting, abs(model.grad) * v.sign(x), 0) * (model.precision.tol / 2)
     curvature = jax.tree.map(
         lambda a: v.where(offsetting, 0, a), model.curvature, is_leaf=lambda a: isinstance(a, Vec)
     )
     curvature = curvature._replace(of_f=v.where(offsetting, pull / x, curvature.of_f))
-    return model._replace(gain=model.gain - pull, curvature=curvature)
+    return model._replace(grad=model.grad + pull, curvature=curvature)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...._arrays import rows
 from ...._arrays import vec as v
 from ...._arrays.control import select, when
 from ...._arrays.vec import Vec
-from ...._nlp import Curvature, Point, Problem
-from ...._resizing.coupling import Coupling
+from ...._nlp import Curvature, OneRow, Point, Problem
+from ...._resizing.convex import convexified
+from ...._resizing.coupling import Coupling, Result
 from ...base import Evaluation
 from ..source import FACTOR_COUPLED, FACTOR_SEPARABLE, Review, Supply
 from . import coupled, separable
@@ -42,7 +42,7 @@ class Secants(NamedTuple):
 
 
 def init(problem: Problem) -> Secants:
-    one_row = problem._replace(equality=False)
+    one_row = problem._replace(rows=OneRow(False))
     point = one_row.blank_point()
     blank = _at(one_row, Returns(point, point.f + 1), point.x + 1, point.x + 1)
     return blank._replace(base=problem.blank_point())
@@ -54,26 +54,40 @@ def _at(problem: Problem, returns: Returns, span: Vec, length: Vec) -> Secants:
     return Secants(returns.point, zero, fit, memory, jnp.asarray(False), zero)
 
 
+def origin(s: Secants, trial: Point, accepted: Array) -> tuple[Point, Array]:
+    return select(accepted, trial, s.base), jnp.asarray(False)
+
+
+def work(result: Result | None) -> tuple[int, float]:
+    """Secants take no product with the Hessian, and predict nothing that can be trusted."""
+    return 0, 0.0
+
+
 def supply(problem: Problem, s: Secants, review: Review, trial: Evaluation) -> Supply:
-    if not problem.several:
-        return _supply(problem, s, review, trial.point)
+    of_rows = _supply if isinstance(problem.rows, OneRow) else _supply_several
+    return of_rows(problem, s, review, trial.point)
+
+
+def _supply_several(problem: Problem, s: Secants, review: Review, trial: Point) -> Supply:
     point, binds, one = review.point, (review.mu != 0).any(), jnp.ones_like(review.fall)
     weights = jnp.where(binds, review.mu, review.scale / len(review.mu))
     whole = _supply(
-        problem._replace(equality=False),
+        problem._replace(rows=OneRow(False)),
         s._replace(base=s.base.surrogate(weights)),
         review._replace(point=point.surrogate(weights), mu=one * binds, scale=one),
-        trial.point.surrogate(weights),
+        trial.surrogate(weights),
     )
     of_f, of_g, shape = whole.curvature
     if of_g is not None:
         # The rows whose slopes changed share the curvature, each by the size of its slope.
-        curved = rows.largest(trial.point.price - s.base.price) > 0
-        sizes = rows.scaled(abs(point.price), curved.astype(one.dtype))
-        share = (of_g / rows.combine(sizes, jnp.abs(weights))).or_zero()
-        of_g = rows.scaled(sizes * share, jnp.where(weights < 0, -one, one))
+        curved = (trial.jac - s.base.jac).largest() > 0
+        sizes = abs(point.jac).scaled(curved.astype(one.dtype))
+        share = (of_g / sizes.rmv(jnp.abs(weights))).or_zero()
+        of_g = (sizes * share).scaled(jnp.where(weights < 0, -one, one))
+    multipliers = review.mu, jnp.where(review.first, 0, review.mu), review.scale
+    curvature = Curvature(of_f, of_g, shape)
     return whole._replace(
-        curvature=Curvature(of_f, of_g, shape),
+        curvature=convexified(problem, point, curvature, *multipliers, review.length, review.steps),
         g=point.g,
         state=lambda result: whole.state(result)._replace(base=point),
     )

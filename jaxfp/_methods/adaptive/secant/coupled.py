@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...._arrays import vec as v
+from ...._arrays.basis import orthonormal
 from ...._arrays.low_rank import block_bfgs
-from ...._arrays.rows import Basis
 from ...._arrays.vec import Vec
 from ...._nlp import Curvature, Hessian, Problem
 from .pairs import Pairs
@@ -39,7 +39,7 @@ class Memory(NamedTuple):
     pairs: Pairs  # in those units, like the two below
     stiffness: Vec  # the diagonal of the Hessian
     last_step: Array
-    elasticity: Array  # of the price with respect to its own variable
+    elasticity: Array  # of g's slope with respect to its own variable
 
     @property
     def curvature(self) -> Vec:
@@ -53,8 +53,8 @@ class Memory(NamedTuple):
 
 
 def init(problem: Problem, returns: Returns, span: Vec, length: Vec) -> Memory:
-    slope = abs(returns.point.price * returns.scale)
-    slope = v.where(returns.regular & (slope > 0), slope, v.maximum(slope, abs(returns.point.gain)))
+    slope = abs(returns.point.jac * returns.scale)
+    slope = v.where(returns.regular & (slope > 0), slope, v.maximum(slope, abs(returns.point.grad)))
     stiffness = v.where(slope > 0, 2 * length / span, problem.precision.negligible)
     zero, slope = jnp.zeros_like(returns.point.f), v.where(slope > 0, slope, 1)
     return Memory(jnp.asarray(True), length, slope, Pairs.empty(length), stiffness, zero, zero)
@@ -76,14 +76,14 @@ def remember(
     # Too large a mu would inflate the curvature, and so the next mu; too small a one would
     # hide the curvature of a g that is still violated.
     mu = returns.scale * jnp.clip(mu / returns.scale, 0.5 * (point.g > 0), 3)
-    s, y = secant.dx / m.length, (secant.dprice * mu - secant.dgain) / m.slope
+    s, y = secant.dx / m.length, (secant.djac * mu + secant.dgrad) / m.slope
     s = v.where(m.logarithmic, v.log1p(v.maximum(s, -0.999)), s)
-    y = v.where(m.logarithmic & secant.same_sign, -v.sign(point.gain) * secant.dlog, y)
+    y = v.where(m.logarithmic & secant.same_sign, v.sign(point.grad) * secant.dlog, y)
 
     # Changes in log r share a part that belongs to mu, and only hold along the constraint.
-    free, (to_s, to_y) = problem.free(point.x) | (abs(s) > 0), m.scales
-    normal = v.where(free & m.logarithmic & (mu != 0), point.price / m.slope * to_y, 0)
-    whole, along = s * to_s, Basis.of(normal, False).without
+    free, (to_s, to_y) = problem.box.free(point.x) | (abs(s) > 0), m.scales
+    normal = v.where(free & m.logarithmic & (mu != 0), point.jac / m.slope * to_y, 0)
+    whole, along = s * to_s, orthonormal(normal).without
     step, change = along(whole), along(v.where(free, y * to_y, 0))
     ss, sy, yy = (step * step).sum(), (step * change).sum(), (change * change).sum()
     sideways = ss > 1e-4 * (whole * whole).sum()
@@ -103,7 +103,7 @@ def remember(
     own = v.where(m.logarithmic, _OWN_RATE_LOG * own - _FADE * deviation, _OWN_RATE * own)
     stiffness = m.stiffness * shared * v.exp(own)
 
-    steepness = (abs(point.gain) + abs(point.price * mu)) / m.slope
+    steepness = (abs(point.grad) + abs(point.jac * mu)) / m.slope
     ceiling = _STALE * steepness * (m.length / length)
     stiffness = v.where((stride > _LONG) & (ceiling > 0), v.minimum(stiffness, ceiling), stiffness)
 
@@ -125,10 +125,10 @@ def _follow(
 ) -> Memory:
     """Move the units to the point; or leave logarithms, for good."""
     point = returns.point
-    side, slope = v.sign(point.price), abs(point.price * returns.scale)
-    opposed = v.sign(point.gain) * side * jnp.sign(returns.scale) >= 0
-    regular = opposed & (slope > 0) & (side * (point.price + secant.dprice) >= 0)
-    regular |= problem.fixed
+    side, slope = v.sign(point.jac), abs(point.jac * returns.scale)
+    opposed = v.sign(point.grad) * side * jnp.sign(returns.scale) <= 0
+    regular = opposed & (slope > 0) & (side * (point.jac + secant.djac) >= 0)
+    regular |= problem.box.fixed
     logarithmic = m.logarithmic & regular.all() & (steps < _LOG_STEPS)
     follows = logarithmic & (slope > 0)
     return m._replace(
@@ -139,17 +139,17 @@ def _follow(
 
 
 def _elasticity(returns: Returns, secant: Secant, s: Vec, weight: Vec) -> Array:
-    """The slope of log price against log x, by weighted least squares."""
+    """The slope of log |jac| against log x, by weighted least squares."""
     weight, z = v.where(secant.same_sign, weight, 0), v.where(secant.same_sign, s, 0)
     z = z - (weight * z).sum() / weight.sum()
-    dlog = v.where(weight > 0, v.log1p(secant.dprice / returns.point.price), 0)
+    dlog = v.where(weight > 0, v.log1p(secant.djac / returns.point.jac), 0)
     return jnp.clip((weight * z * dlog).sum() / (weight * z * z).sum(), -3, 3)
 
 
 def curvature(problem: Problem, returns: Returns, m: Memory) -> Curvature:
     """The diagonal alone."""
     point, linear = returns.point, problem.structure.linear
-    gamma = v.sign(point.gain) / m.stiffness
+    gamma = -v.sign(point.grad) / m.stiffness
     stride = gamma * m.length
     shaped = power_law(point, stride, gamma, None if linear else gamma * m.elasticity)
     of_g = None if linear else v.full_like(gamma, 0)

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from ...._arrays import vec as v
 from ...._arrays.control import Unheld
+from ...._arrays.rows import Rows
 from ...._arrays.vec import Vec
 
 # Enough pairs for a dozen stiff directions; fewer where they would hold this many numbers.
@@ -23,7 +24,7 @@ class Pairs(NamedTuple):
     def empty(cls, like: Vec) -> "Pairs":
         count = max(min(_MOST, like.size, _NUMBERS // like.size), _FEWEST)
         rows = v.lift(lambda a: jnp.broadcast_to(jnp.zeros_like(a), (count, *a.shape)))(like)
-        return cls(Unheld((rows, rows)), jnp.int32(0))
+        return cls(Unheld((Rows(rows.blocks),) * 2), jnp.int32(0))
 
     @property
     def capacity(self) -> int:

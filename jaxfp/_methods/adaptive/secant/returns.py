@@ -19,10 +19,10 @@ class Returns(NamedTuple):
 
     @property
     def ratio(self) -> Vec:
-        """r / scale; for a variable that g ignores, |gain / scale|."""
-        gain, price = self.point.gain, self.point.price
-        ignored, cost = v.equal(price, 0), price * self.scale
-        return v.where(ignored, abs(gain), gain) / v.where(ignored, jnp.abs(self.scale), cost)
+        """r / scale; for a variable that g ignores, |grad / scale|."""
+        grad, jac = self.point.grad, self.point.jac
+        ignored, cost = v.equal(jac, 0), jac * self.scale
+        return v.where(ignored, abs(grad), -grad) / v.where(ignored, jnp.abs(self.scale), cost)
 
     @property
     def log_ratio(self) -> Vec:
@@ -39,29 +39,29 @@ class Secant(NamedTuple):
     """Another point minus the current one."""
 
     dx: Vec
-    dgain: Vec
-    dprice: Vec
+    dgrad: Vec
+    djac: Vec
     dlog: Vec
     same_sign: Vec  # no slope changed sign, so `dlog` means something
 
     @classmethod
     def between(cls, here: Returns, b: Point) -> "Secant":
         a = here.point
-        same = v.equal(v.sign(a.gain), v.sign(b.gain)) & v.equal(v.sign(a.price), v.sign(b.price))
-        dlog = v.log(b.gain / a.gain * v.where(v.equal(a.price, 0), 1, a.price / b.price))
+        same = v.equal(v.sign(a.grad), v.sign(b.grad)) & v.equal(v.sign(a.jac), v.sign(b.jac))
+        dlog = v.log(b.grad / a.grad * v.where(v.equal(a.jac, 0), 1, a.jac / b.jac))
         same_sign = same & here.regular & v.isfinite(dlog)
         dlog = v.where(same_sign, dlog, 0)
-        return cls(b.x - a.x, b.gain - a.gain, b.price - a.price, dlog, same_sign)
+        return cls(b.x - a.x, b.grad - a.grad, b.jac - a.jac, dlog, same_sign)
 
 
 def power_law(point: Point, stride: Vec, gamma: Vec, beta: Vec | None) -> Curvature:
     """The resizing formula's terms for move = stride * box_cox(gamma, log(r / mu)).
 
-    Of a fall in log r, the share `beta` is a rise in the price, and the rest a fall in the gain.
+    Of a fall in log r, the share `beta` is a rise in |jac|, and the rest a fall in |grad|.
     """
     if beta is None:
-        return Curvature(point.gain / stride, None, Shape(gamma / stride, (gamma + 1) / stride))
-    of_f, of_g = (1 - beta) * point.gain / stride, beta * point.price / stride
+        return Curvature(-point.grad / stride, None, Shape(gamma / stride, (gamma + 1) / stride))
+    of_f, of_g = (beta - 1) * point.grad / stride, beta * point.jac / stride
     return Curvature(of_f, of_g, Shape(gamma / stride, (gamma + 1 - 2 * beta) / stride))
 
 

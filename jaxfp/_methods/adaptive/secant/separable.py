@@ -33,8 +33,8 @@ class Fit(NamedTuple):
     """For each variable, the last secant that showed something."""
 
     dx: Vec
-    df: Vec  # the change in log r where `same_sign`, and otherwise in the gain
-    dg: Vec | None  # the change in log price where `same_sign`, and otherwise in the price
+    df: Vec  # the change in log r where `same_sign`, and otherwise in -grad
+    dg: Vec | None  # the change in log |jac| where `same_sign`, and otherwise in jac
     same_sign: Vec
     measured: Vec  # a true secant, not a guess or a stand-in for a flat or concave one
     gamma: Vec  # NaN until the variable has three points
@@ -63,8 +63,8 @@ def pooled(gamma: Vec, direction: Vec) -> Vec:
 
 def init(problem: Problem, returns: Returns, span: Vec) -> Fit:
     point, same_sign = returns.point, returns.regular
-    size = v.where(abs(point.gain) > 0, abs(point.gain), abs(point.price * returns.scale))
-    dx, df = first_secant(span, v.where(same_sign, v.sign(point.gain), size))
+    size = v.where(abs(point.grad) > 0, abs(point.grad), abs(point.jac * returns.scale))
+    dx, df = first_secant(span, v.where(same_sign, -v.sign(point.grad), size))
     dg = None if problem.structure.linear else v.full_like(span, 0)
     return Fit(
         dx,
@@ -78,7 +78,7 @@ def init(problem: Problem, returns: Returns, span: Vec) -> Fit:
 
 def concave(returns: Returns, s: Secant, mu: Array) -> Vec:
     """Where the return rose with the variable, which no convex separable problem allows."""
-    rise = v.where(s.same_sign, s.dlog * v.sign(returns.point.gain), s.dgain - s.dprice * mu)
+    rise = v.where(s.same_sign, -s.dlog * v.sign(returns.point.grad), -s.dgrad - s.djac * mu)
     return rise * v.sign(s.dx) > v.where(s.same_sign, Precision.of(mu.dtype).noise, 0)
 
 
@@ -97,14 +97,12 @@ def refit(
     point, p = returns.point, problem.precision
     short = p.eps**0.5 * v.maximum(length, abs(point.x))
     long = abs(s.dx) > short
-    changed = v.where(s.same_sign, abs(s.dlog) > noise, (abs(s.dgain) > 0) | (abs(s.dprice) > 0))
+    changed = v.where(s.same_sign, abs(s.dlog) > noise, (abs(s.dgrad) > 0) | (abs(s.djac) > 0))
     measured = changed & ~concave(returns, s, mu) & (abs(s.dx) > 0)
     fresh = measured | long
 
-    slope = point.gain - point.price * mu
-    ratio = slope / (
-        slope + s.dgain - s.dprice * mu
-    )  # the slope here, over that at the other point
+    slope = point.descent(mu)
+    ratio = slope / (slope - s.dgrad - s.djac * mu)  # the slope here, over that at the other point
 
     def reversed_by(factor: float) -> Vec:
         return long & v.where(accepted, ratio < -factor, (ratio < 0) & (ratio > -1 / factor))
@@ -123,16 +121,16 @@ def refit(
     )
 
     # A long move that found no curvature, or the wrong kind, asks for a longer one.
-    falling = -v.sign(s.dx) * v.sign(point.gain)
+    falling = v.sign(s.dx) * v.sign(point.grad)
     dlog = v.where(measured, s.dlog, falling * v.maximum(abs(s.dlog) / 3, noise))
-    df = v.where(s.same_sign, dlog, s.dgain * softening)
+    df = v.where(s.same_sign, dlog, -s.dgrad * softening)
 
     # So does a move too short to show anything, unless a short secant confirms the fit.
-    unopposed = v.where(slope > 0, point.x < problem.upper, point.x > problem.lower)
+    unopposed = v.where(slope > 0, point.x < problem.box.upper, point.x > problem.box.lower)
     stuck = (
         ~fresh
         & unopposed
-        & (abs(slope) > jnp.where(noise < p.noise, 1, 4) * noise * abs(point.gain))
+        & (abs(slope) > jnp.where(noise < p.noise, 1, 4) * noise * abs(point.grad))
     )
     stuck &= ~fit.measured | (abs(fit.dx) > short)
     restart = stuck & (abs(fit.dx) > short) & (abs(s.dx) < short / 16)
@@ -142,17 +140,17 @@ def refit(
     gamma = shape(s.dx, s.dlog, dx2, dl2, noise)
     shaped = measured & s.same_sign & fit.measured & fit.same_sign & ~v.isnan(gamma)
     # A slope that passes through zero, or all but reaches it, is nearly linear there.
-    vanishing = v.sign(point.gain) * (point.gain + s.dgain) < 0
+    vanishing = v.sign(point.grad) * (point.grad + s.dgrad) < 0
     vanishing |= (
-        accepted & (steps >= _TRIAL_STEPS) & v.equal(point.price * mu, 0) & (abs(ratio) < 0.01)
+        accepted & (steps >= _TRIAL_STEPS) & v.equal(point.jac * mu, 0) & (abs(ratio) < 0.01)
     )
     gamma = v.where(fresh & vanishing, -1, v.where(shaped, gamma, fit.gamma))
 
     dg = None
     if fit.dg is not None:
-        dlog = v.where(v.equal(point.price, 0) | ~measured, 0, v.log1p(s.dprice / point.price))
+        dlog = v.where(v.equal(point.jac, 0) | ~measured, 0, v.log1p(s.djac / point.jac))
         dg = v.where(
-            fresh, v.where(s.same_sign, dlog, s.dprice * softening), v.where(restart, 0, fit.dg)
+            fresh, v.where(s.same_sign, dlog, s.djac * softening), v.where(restart, 0, fit.dg)
         )
     kept = v.where(stuck, v.clip(4 * fit.dx, -p.huge, p.huge), fit.dx)
     return Fit(
@@ -167,14 +165,14 @@ def refit(
 
 def curvature(problem: Problem, returns: Returns, fit: Fit) -> Curvature:
     point = returns.point
-    direction = v.sign(point.gain)
+    direction = -v.sign(point.grad)
     gamma = pooled(fit.gamma, direction)
-    dgain, beta, of_g = fit.df, None, None
+    df, beta, of_g = fit.df, None, None
     if fit.dg is not None:
         beta = v.clip(v.where(fit.same_sign, -fit.dg / fit.df, 0), -_MAX_GAMMA, _MAX_GAMMA)
-        of_g = v.where(fit.same_sign, point.price * fit.dg, fit.dg) / fit.dx
-        dgain = v.where(fit.same_sign, fit.df + fit.dg, fit.df)
-    of_f = -v.where(fit.same_sign, point.gain * dgain, dgain) / fit.dx
+        of_g = v.where(fit.same_sign, point.jac * fit.dg, fit.dg) / fit.dx
+        df = v.where(fit.same_sign, fit.df + fit.dg, fit.df)
+    of_f = v.where(fit.same_sign, point.grad * df, -df) / fit.dx
     stride = fit.dx / v.box_cox(gamma, -fit.df)
     shaped = fit.same_sign & returns.regular & (stride * direction > 0)
     return either(shaped, power_law(point, stride, gamma, beta), v.where(of_f > 0, of_f, 0), of_g)
@@ -185,13 +183,11 @@ def shows_coupling(
 ) -> Array:
     """Whether the last step showed that the variables are coupled."""
     point, noise = returns.point, problem.precision.noise
-    changed = (abs(s.dgain) > noise * abs(point.gain)) | (abs(s.dprice) > noise * abs(point.price))
+    changed = (abs(s.dgrad) > noise * abs(point.grad)) | (abs(s.djac) > noise * abs(point.jac))
     impossible = v.where(v.equal(s.dx, 0), changed, concave(returns, s, mu)).any()
-    slope = point.gain - point.price * mu
-    weight = v.where(problem.free(point.x), abs(s.dx), 0)
-    missed = (weight * abs(slope)).sum() > 0.3 * (
-        weight * abs(slope + s.dgain - s.dprice * mu)
-    ).sum()
+    slope = point.descent(mu)
+    weight = v.where(problem.box.free(point.x), abs(s.dx), 0)
+    missed = (weight * abs(slope)).sum() > 0.3 * (weight * abs(slope - s.dgrad - s.djac * mu)).sum()
     return (
         impossible
         | ((steps >= _TRIAL_STEPS - 1) & (missed | ~accepted))

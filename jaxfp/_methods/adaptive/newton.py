@@ -12,12 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...._arrays import vec as v
-from ...._arrays.vec import Vec
-from ...._nlp import Curvature, Problem
-from ...._resizing.coupling import Coupling, Result
-from ...base import Evaluation
-from ..source import FACTOR_COUPLED, Review, Supply
+from ..._arrays import vec as v
+from ..._arrays.vec import Vec
+from ..._nlp import Curvature, Point, Problem
+from ..._resizing.coupling import Coupling, Result
+from ..base import Evaluation
+from .source import FACTOR_COUPLED, Review, Supply
 
 # The figures below were chosen on the coupled benchmarks; a factor of 2 in any changes little.
 _POOR, _STEEP = 0.4, 1.15  # ratios; on an exponential it is 1.26
@@ -42,10 +42,20 @@ def init(problem: Problem) -> Damping:
     return Damping(zero, zero, zero, zero, jnp.asarray(False))
 
 
+def origin(s: Damping, trial: Point, accepted: Array) -> tuple[Point, Array]:
+    """Also whether to return to the last accepted point first, whose derivatives are not kept."""
+    return trial, ~accepted
+
+
+def work(result: Result) -> tuple[Array, Array]:
+    """The Hessian products taken, and the reduction that they predict."""
+    return result.products, result.predicted_reduction
+
+
 def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> Supply:
     assert trial.curvature is not None and trial.hessian is not None
     point, first = review.point, review.first & jnp.logical_not(trial.final)
-    violated = (problem.violation(point.g) > 0).any()
+    violated = (problem.rows.violation(point.g) > 0).any()
     damping, stretch = _adapt(problem, s, review, violated)
     damping = jnp.where(trial.final, problem.precision.eps, damping)
     stretch = jnp.where(trial.final, 1, stretch)
@@ -53,9 +63,9 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
     mu = jnp.where((review.mu == 0).all() & violated, review.scale / review.scale.size, review.mu)
     hessian, rows = trial.hessian(mu), v.where(first, 0, trial.curvature.at(jnp.abs(mu)))
     # The first step has no H: like the paper's, it takes every return to be a power of x.
-    slopes = v.where(first, abs(point.gain), problem.slope_size(point, mu))
-    if problem.several:  # the multipliers of a restoration step are huge, and mostly cancel
-        slopes = v.where(review.restoring, abs(point.gain) + abs(point.cost(mu)), slopes)
+    slopes = v.where(first, abs(point.grad), problem.slope_size(point, mu))
+    # The multipliers of a restoration step are huge, and mostly cancel.
+    slopes = v.where(review.restoring, abs(point.grad) + abs(point.jac.rmv(mu)), slopes)
     slopes = v.where(
         slopes > 0, slopes, problem.slope_size(point, review.scale / review.scale.size)
     )
@@ -82,7 +92,7 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
     accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _ACCURACY).astype(damping.dtype)
     caution = jnp.where(applies, _CAUTION, 1).astype(damping.dtype)
     coupling = Coupling(damped, diagonal, accuracy, caution, applies)
-    straight = problem.structure.linear or problem.several
+    straight = trial.curvature.of_g is None
     g = point.g if straight else jnp.where(point.g > 0, stretch, 1) * point.g
     return Supply(Curvature(diagonal, None, None), coupling, g, FACTOR_COUPLED, None, state)
 
@@ -99,7 +109,7 @@ def _adapt(problem: Problem, s: Damping, review: Review, violated: Array) -> tup
     damping = jnp.where(review.first, 1, jnp.clip(damping, p.eps, _MOST_DAMPING))
     if problem.structure.quadratic:
         return damping, jnp.ones_like(damping)
-    short = ((point.gain - point.cost(review.mu)) * review.move).sum() > 0
+    short = ((point.descent(review.mu)) * review.move).sum() > 0
     steep = review.passed & clear & short & (ratio * s.stretch > _STEEP)
     steep &= (violated == s.violated) | problem.structure.linear
     return damping, jnp.where(steep, 2 * s.stretch, 1)

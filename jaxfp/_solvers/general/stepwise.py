@@ -11,16 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays.precision import Precision
-from .._arrays.vec import Vec
-from .._methods.adaptive import Adaptive
-from .._nlp import Problem
-from .._solution import RUNNING
-from .._tracing.modes import lenient
-from .._tracing.program import CACHE_SIZE
-from .._tracing.structure import Structure
+from ..._arrays.precision import Precision
+from ..._arrays.rows import Rows
+from ..._arrays.vec import Vec
+from ..._methods.adaptive import Adaptive
+from ..._nlp import Box, Problem
+from ..._solution import RUNNING
+from ..._tracing.modes import lenient
+from ..._tracing.program import CACHE_SIZE
+from ..._tracing.structure import Structure
+from ..outcome import Options, Outcome
 from . import iteration
-from .iteration import Outcome
+from .curvature import Probed
 
 _METHOD = Adaptive("secant")
 # These cut the compilation to under half, and slow each iteration fourfold. That pays up to so many
@@ -33,7 +35,7 @@ _SMALL = 50_000
 
 
 def just_inside(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Where f and g are evaluated for x. This is `Problem.just_inside`, on the host."""
+    """Where f and g are evaluated for x. This is `Box.just_inside`, on the host."""
     p = Precision.of(x.dtype)
     low, high = (
         a + side * (np.where(np.isfinite(a), p.eps * abs(a), 0) + p.negligible / 2)
@@ -77,17 +79,17 @@ def _compiled(equality: bool | tuple[bool, ...], linear: bool, small: bool) -> t
     def posed(box: Any) -> Problem:
         lower, upper, start = (Vec((a,)) for a in box)
         structure = Structure(linear=linear, piecewise=True)
-        return Problem.of(lower, upper, start, equality, structure, exact=False)
+        return Problem.of(Box(lower, upper), start, equality, structure)
 
     def begin(box: Any, tol: Any, max_steps: Any) -> Any:
-        return _strong(iteration.begin(posed(box), _METHOD, 0))
+        return _strong(iteration.begin(_METHOD, Probed, posed(box), Options(tol, max_steps)))
 
     def advance(box: Any, tol: Any, max_steps: Any, state: iteration.State, values: Any) -> Any:
         problem, (f, g, df, dg) = posed(box), values
-        given = (Vec((df,)), Vec((dg,))), (f, g)
-        state = iteration.iterate(problem, lambda _: given, _METHOD, tol, max_steps, None, state)
+        given = (Vec((df,)), (Rows if g.ndim else Vec)((dg,))), (f, g)
+        state = iteration.iterate(_METHOD, problem, lambda _: given, Options(tol, max_steps), state)
         so_far = iteration.outcome(problem, state, tol)
-        return _strong(state), state.proposal.x.blocks[0], so_far
+        return _strong(state), state.proposal.arrival.x.blocks[0], so_far
 
     options = _known(small)
     return jax.jit(begin, compiler_options=_known(True)), jax.jit(advance, compiler_options=options)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import vec as v
-from .._arrays.vec import Vec
-from .._nlp import Point, Problem
-from .kkt import Verdict
+from ..._arrays import vec as v
+from ..._arrays.vec import Vec
+from ..._nlp import Point, Problem
+from ..._verdict.kkt import Verdict, is_worse
 
 # Each try shrinks far more than the last, so a few cover ten orders of magnitude.
 _TRIES = 5
@@ -37,7 +37,7 @@ class Start(NamedTuple):
         given = (self.tries == 0) & ~self.found
         f, g = jnp.where(given, point.f, self.f), jnp.where(given, point.g, self.g)
         flat = jnp.where(given, point.finite & point.flat, self.flat)
-        gap, old_gap = problem.violation(point.g), problem.violation(g)
+        gap, old_gap = problem.rows.violation(point.g), problem.rows.violation(g)
         # With no scale to go by, the step off a bound may have been far too long.
         overshot = ((gap > _OVERSHOOT * jnp.abs(g)) & (g != 0)).any()
         overshot |= (point.f > _OVERSHOOT * jnp.abs(f)) & (f != 0)
@@ -52,10 +52,8 @@ class Start(NamedTuple):
 
     def beats(self, problem: Problem, point: Point, verdict: Verdict) -> Array:
         """A stationary point that is worse than a feasible start is no answer."""
-        p = problem.precision
-        worth = jnp.abs(verdict.multiplier) * (jnp.abs(point.g) + p.tol * verdict.resource)
-        doubt = p.noise * jnp.abs(point.f) + 2 * worth.sum()
-        return (problem.violation(self.g) == 0).all() & (point.f > self.f + doubt)
+        feasible = (problem.rows.violation(self.g) == 0).all()
+        return feasible & is_worse(problem, point, verdict, self.f)
 
     def next(self, problem: Problem, point: Point) -> Vec:
         return v.where(
@@ -66,14 +64,14 @@ class Start(NamedTuple):
 def _at_pole(problem: Problem, point: Point) -> Vec:
     """Within rounding of a bound, with a slope so steep that no model of it could be formed."""
     x, p = point.x, problem.precision
-    gap = v.minimum(x - problem.lower, problem.upper - x)
-    steep = v.maximum(abs(point.gain), abs(point.total_price)) > p.huge
+    gap = v.minimum(x - problem.box.lower, problem.box.upper - x)
+    steep = v.maximum(abs(point.grad), abs(point.row_sum)) > p.huge
     return (gap > 0) & (gap < p.noise * abs(x)) & steep
 
 
 def retreat(problem: Problem, point: Point, tries: Array) -> Vec:
     """Where to try next: the variables to blame leave their bound, or else change their size."""
-    x, lower, upper = point.x, problem.lower, problem.upper
+    x, lower, upper = point.x, problem.box.lower, problem.box.upper
     singular = ~point.finite_slopes
     overshot = point.finite & (tries > 0) & ~v.equal(x, problem.start)
     count = v.count(singular, x.dtype)
@@ -81,19 +79,18 @@ def retreat(problem: Problem, point: Point, tries: Array) -> Vec:
     visible = problem.precision.eps**0.5 * abs(x)  # a shorter step could be lost in rounding
     step = v.minimum(v.maximum(_STEP * problem.typical(point), visible), _STEP * (upper - lower))
 
-    def on_bound(x: Vec) -> Vec:
-        return (x <= lower) | (x >= upper)
-
-    steep = v.equal(point.gain, jnp.inf) | v.equal(point.total_price, -jnp.inf)
+    steep = v.equal(point.grad, -jnp.inf) | v.equal(point.row_sum, -jnp.inf)
     steep &= (problem.start <= lower) | (count < x.size)
     grown = v.minimum(lower + (x - lower) * _GROWTH, x / 2 + upper / 2)
-    empty = v.where(on_bound(problem.start), problem.start, v.clip(v.full_like(x, 0), lower, upper))
+    empty = v.where(
+        problem.box.on_bound(problem.start), problem.start, v.clip(v.full_like(x, 0), lower, upper)
+    )
     shrunk = empty + (x - empty) * jnp.exp2(-jnp.exp2(tries.astype(x.dtype) + 1))
     resized = v.where(steep, grown, v.where(blamed, shrunk, x))
-    leaves = (on_bound(x) & (blamed | point.flat)) | _at_pole(problem, point)
+    leaves = (problem.box.on_bound(x) & (blamed | point.flat)) | _at_pole(problem, point)
     moved = v.where(leaves, v.where(x - lower <= upper - x, x + step, x - step), resized)
     # Where a violated g has no slope, no bound need be the cause. The way down for f is a guess.
-    level = point.flat & (problem.violation(point.g) > 0).any() & ~on_bound(x)
-    moved = v.where(level, v.where(point.gain < 0, x - step, x + step), moved)
+    level = point.flat & (problem.rows.violation(point.g) > 0).any() & ~problem.box.on_bound(x)
+    moved = v.where(level, v.where(point.grad > 0, x - step, x + step), moved)
     # NaN in the start is a mistake, and stays.
     return v.clip(v.where(v.isnan(moved) & ~v.isnan(x), empty, moved), lower, upper)

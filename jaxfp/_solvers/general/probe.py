@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import vec as v
-from .._arrays.control import select
-from .._arrays.vec import Vec
-from .._nlp import Curvature, Point, Problem
-from .kkt import Verdict
+from ..._arrays import vec as v
+from ..._arrays.control import select
+from ..._arrays.vec import Vec
+from ..._nlp import Curvature, Point, Problem
+from ..._verdict.kkt import Verdict
 
 # Steps without progress after which a probe is worth its evaluation.
 _EVERY = 8
@@ -31,7 +31,7 @@ class Probe(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem) -> "Probe":
         point = problem.blank_point()
-        curvature = Curvature(point.x, None if problem.structure.linear else point.price, None)
+        curvature = Curvature(point.x, None if problem.structure.linear else point.jac, None)
         return cls(point, jnp.asarray(False), curvature, point.f + jnp.nan, point.x)
 
     @property
@@ -46,13 +46,11 @@ class Probe(NamedTuple):
         """Take in an evaluation, whether of a probe or of the next iterate."""
         old = self.origin
         difference = _difference(problem, old.x)
-        of_f, of_g = (
-            (a / difference).or_zero() for a in (old.gain - new.gain, new.price - old.price)
-        )
+        of_f, of_g = ((a / difference).or_zero() for a in (new.grad - old.grad, new.jac - old.jac))
         curvature = Curvature(of_f, None if problem.structure.linear else of_g, None)
         probed = self._replace(curvature=curvature, drift=jnp.zeros_like(step))
         stepped = self._replace(origin=new, drift=self.drift + jnp.nan_to_num(step))
-        change = abs(old.gain - new.gain) + abs(new.cost(mu) - old.cost(mu))
+        change = abs(old.grad - new.grad) + abs(new.jac.rmv(mu) - old.jac.rmv(mu))
         change -= 4 * problem.precision.eps * problem.slope_size(new, mu)
         secant = (change / abs(new.x - old.x)).or_zero()
         known = (secant > 0) & (self.pending | ~jnp.isnan(step))
@@ -73,9 +71,9 @@ class Probe(NamedTuple):
         `last_step` is NaN at the start. Success is `due` if only a fresh probe is wanting.
         """
         point, residual = self.origin, verdict.residual
-        slope = point.gain - point.cost(verdict.multiplier)
-        size = v.where(problem.free(point.x), problem.size(point.x), 0)
-        total, scale = (abs(slope) * size).sum(), (abs(point.gain) * size).sum() + jnp.abs(point.f)
+        slope = point.descent(verdict.multiplier)
+        size = v.where(problem.box.free(point.x), problem.sizes.size(point.x), 0)
+        total, scale = (abs(slope) * size).sum(), (abs(point.grad) * size).sum() + jnp.abs(point.f)
         # Near a minimum whose value is zero, f vanishes faster than its slope.
         warm = jnp.isnan(last_step) & ((total < _WARM * scale) | (total * _WARM > jnp.abs(point.f)))
         # Settled in x but not in its slopes: perhaps they vanish, and need a scale.
@@ -83,11 +81,11 @@ class Probe(NamedTuple):
         settled &= jnp.isnan(self.drift) & (residual > 100 * last_step)
         wanted = warm | settled | (idle % _EVERY == _EVERY - 1) | (self.stale & due)
         pending = wanted & point.finite & ~self.pending
-        step = v.minimum(_difference(problem, point.x), problem.room(point.x, slope) / 2)
+        step = v.minimum(_difference(problem, point.x), problem.box.room(point.x, slope) / 2)
         return self._replace(pending=pending), point.x + v.where(slope < 0, -step, step)
 
 
 def _difference(problem: Problem, x: Vec) -> Vec:
     """A step above rounding, and below the accuracy promised in x."""
     p = problem.precision
-    return v.maximum(p.eps**0.45 * problem.size(x), p.noise * problem.magnitude(x))
+    return v.maximum(p.eps**0.45 * problem.sizes.size(x), p.noise * problem.sizes.magnitude(x))

@@ -1,0 +1,45 @@
+"""Between the leaves of the user's x and the blocks of a vector."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .rows import Rows
+from .vec import Vec
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How the leaves of the user's x map to blocks.
+
+    With one device nothing can be sharded, so the leaves are joined into one block
+    and the compile time does not grow with their number.
+    """
+
+    shapes: tuple[tuple[int, ...], ...]
+    joined: bool
+
+    @classmethod
+    def of(cls, leaves: Sequence[Array]) -> Layout:
+        return cls(tuple(a.shape for a in leaves), len(leaves) > 1 and jax.device_count() == 1)
+
+    def pack(self, leaves: Sequence[Array], rows: tuple[int, ...] = ()) -> Vec:
+        """`rows` is the shape of the leading axis of a Jacobian, if it has one."""
+        kind = Rows if rows else Vec
+        if not self.joined:
+            return kind(tuple(leaves))
+        full = (jnp.broadcast_to(a, rows + s) for a, s in zip(leaves, self.shapes, strict=True))
+        return kind((jnp.concatenate([a.reshape(*rows, -1) for a in full], axis=-1),))
+
+    def unpack(self, v: Vec) -> list[Array]:
+        if not self.joined:
+            return list(v.blocks)
+        whole = v.blocks[0]
+        parts = jax.lax.split(whole, [math.prod(s) for s in self.shapes], whole.ndim - 1)
+        return [a.reshape(whole.shape[:-1] + s) for a, s in zip(parts, self.shapes, strict=True)]

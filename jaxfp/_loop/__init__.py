@@ -1,1 +1,0 @@
-"""The one loop that every method runs in: its start, KKT test, stopping rules and reports."""

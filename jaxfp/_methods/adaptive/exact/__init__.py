@@ -1,1 +1,0 @@
-"""Curvature from autodiff, for separable and for coupled variables."""

@@ -1,0 +1,110 @@
+"""What the default method does differently for one row and for several."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._arrays.vec import Vec
+from ..._nlp import OneRow, Point, Problem
+from ..._nlp.rows import cancellation
+from ..._resizing import dual
+from ..._resizing.convex import away_from_poles
+from ..._resizing.formula import Model, mean_return
+from .merit import Merit
+from .source import Review
+
+
+class One:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def first_guess(self, point: Point, scale: Array) -> Array:
+        return scale
+
+    def usual(self, merit: Merit, scale: Array) -> Array:
+        """The step's multiplier. That of a row out of reach is infinite, and so of no use."""
+        return jnp.where(merit.infeasible, scale, merit.mu)
+
+    def restoring(self, merit: Merit) -> Array:
+        """Whether the step minimised a penalty function."""
+        return jnp.asarray(False)
+
+    def restoration(self, merit: Merit, scale: Array, f: Array, g: Array) -> Array:
+        """What judges a step that could not meet the constraints."""
+        return self.problem.rows.violation(g)
+
+    def rounding(self, merit: Merit) -> Array:
+        """Of the function that judges a step."""
+        return jnp.where(merit.infeasible, merit.g_noise(self.problem), merit.noise(self.problem))
+
+    def harm(self, merit: Merit, scale: Array, trial: Point, unforeseen: Array) -> Vec:
+        """The slope, at a rejected trial, of the function that rejected it."""
+        on_g = merit.infeasible | unforeseen
+        weights = jnp.where(on_g, jnp.sign(trial.g), merit.mu)
+        return trial.jac.rmv(weights) + v.where(on_g, 0, trial.grad)
+
+    def scale(self, merit: Merit, old: Array, point: Point, weight: Vec, first: Array) -> Array:
+        """The mean return, with the sign of mu."""
+        scale = mean_return(point.grad, point.jac, weight, jnp.where(first, 1, old))
+        if not self.problem.rows.equality:
+            return scale
+        sign = jnp.where(merit.mu == 0, old, merit.mu)
+        sign = jnp.where(first, -(point.grad * v.sign(point.jac) * weight).sum(), sign)
+        return jnp.where(sign < 0, -scale, scale)
+
+    def subproblem(self, model: Model, merit: Merit, review: Review) -> tuple[Model, Array, Array]:
+        """The model to solve, a guess at its multipliers, and the scale of g."""
+        point = review.point
+        return model._replace(relax=self._may_relax(point)), review.mu, self.problem.resource(point)
+
+    def _may_relax(self, point: Point) -> Array | None:
+        """Whether a later step could meet the constraint, if the move limits hold this one back."""
+        if not self.problem.structure.linear:
+            return jnp.asarray(True)
+        if self.problem.structure.separable:  # whose limits are wide enough
+            return None
+        relief = abs(point.jac) * self.problem.box.room(point.x, -point.jac * jnp.sign(point.g))
+        return v.where(relief > 0, relief, 0).sum() > jnp.abs(point.g)
+
+
+class Several(One):
+    def first_guess(self, point: Point, scale: Array) -> Array:
+        return dual.first_guess(self.problem, point, scale)
+
+    def usual(self, merit: Merit, scale: Array) -> Array:
+        return merit.mu
+
+    def restoring(self, merit: Merit) -> Array:
+        return merit.infeasible
+
+    def restoration(self, merit: Merit, scale: Array, f: Array, g: Array) -> Array:
+        rows = self.problem.rows
+        weight = dual.penalty(merit.recent_g[-1], rows.equality, jnp.abs(scale), merit.resource)
+        return f + weight * rows.total_violation(g, merit.resource) ** 2 / 2
+
+    def rounding(self, merit: Merit) -> Array:
+        return merit.noise(self.problem)
+
+    def harm(self, merit: Merit, scale: Array, trial: Point, unforeseen: Array) -> Vec:
+        size = jnp.abs(scale) * self.problem.rows.violation(trial.g) / merit.resource
+        weights = jnp.where(unforeseen, jnp.sign(trial.g) * size, merit.mu)
+        return trial.jac.rmv(weights) + v.where(unforeseen, 0, trial.grad)
+
+    def scale(self, merit: Merit, old: Array, point: Point, weight: Vec, first: Array) -> Array:
+        resource = self.problem.resource(point)
+        scale = mean_return(point.grad, point.jac, weight, jnp.where(first, 1 / resource, old))
+        return dual.restrained(scale, resource, old, merit.resource, merit.infeasible & ~first)[0]
+
+    def subproblem(self, model: Model, merit: Merit, review: Review) -> tuple[Model, Array, Array]:
+        problem, point = self.problem, review.point
+        # Were a row's scale to grow with its violation, restoration could run into a pole.
+        resource = problem.resource(point)
+        resource = jnp.where(review.restoring, jnp.minimum(resource, merit.resource), resource)
+        # Left alone, a part of mu that cancels in every slope would never fade.
+        stale = (cancellation(problem.box, problem.sizes, point, review.mu) > 1) & ~review.restoring
+        guess = jnp.where(stale, self.first_guess(point, review.scale), review.mu)
+        return away_from_poles(model._replace(length=review.length)), guess, resource
+
+
+def of(problem: Problem) -> One:
+    return One(problem) if isinstance(problem.rows, OneRow) else Several(problem)

@@ -1,0 +1,20 @@
+"""The nonlinear program as the kernels see it: a box, rows, and points with their derivatives."""
+
+from .box import Box, Sizes
+from .point import Curvature, Hessian, Point, Shape
+from .problem import Problem, Slopes
+from .rows import OneRow, SeveralRows, violation
+
+__all__ = [
+    "Box",
+    "Curvature",
+    "Hessian",
+    "OneRow",
+    "Point",
+    "Problem",
+    "SeveralRows",
+    "Shape",
+    "Sizes",
+    "Slopes",
+    "violation",
+]

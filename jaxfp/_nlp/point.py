@@ -1,0 +1,65 @@
+"""A point with its first derivatives, and its second ones."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.vec import Vec
+
+
+class Point(NamedTuple):
+    """One evaluation. With one row, the paper's return per unit of resource is r = -grad / jac."""
+
+    x: Vec
+    f: Array
+    g: Array
+    grad: Vec  # of f
+    jac: Vec  # of g, the paper's c. For one row, its blocks are scalars if it is uniform
+    finite: Array  # f, g and all slopes
+    flat: Array  # f has no slope; or g has none, and is violated
+    scale: Array | None = None  # of each of several rows; positive
+
+    @property
+    def row_sum(self) -> Vec:
+        return self.jac.rmv(jnp.ones_like(self.g))
+
+    @property
+    def finite_slopes(self) -> Vec:
+        return v.isfinite(self.grad) & v.isfinite(self.row_sum)
+
+    def descent(self, mu: Array) -> Vec:
+        """Minus the gradient of the Lagrangian f + mu . g."""
+        return -self.grad - self.jac.rmv(mu)
+
+    def surrogate(self, weights: Array) -> "Point":
+        """The point of the one constraint weights . g."""
+        return self._replace(g=(weights * self.g).sum(), jac=self.jac.rmv(weights), scale=None)
+
+
+class Shape(NamedTuple):
+    """How each variable's curvature h varies. See `_resizing.formula`."""
+
+    p: Vec
+    decay: Vec  # -h' / h
+
+    @property
+    def q(self) -> Vec:
+        return self.decay - self.p
+
+
+class Curvature(NamedTuple):
+    """Each variable's second derivatives."""
+
+    of_f: Vec
+    of_g: Vec | None  # None where g is taken to be linear
+    shape: Shape | None  # None where the curvature is taken to be constant
+
+    def at(self, mu: Array) -> Vec:
+        """The second derivatives of f + mu g."""
+        return self.of_f if self.of_g is None else self.of_f + self.of_g.rmv(mu)
+
+
+Hessian = Callable[[Vec], Vec]  # the product with a Hessian

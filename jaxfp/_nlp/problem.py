@@ -1,0 +1,93 @@
+"""Everything about a problem except its functions."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.precision import Precision
+from .._arrays.vec import Vec
+from .._tracing.structure import Structure
+from .box import Box, Sizes
+from .point import Point
+from .rows import OneRow, SeveralRows
+
+# From x to ((grad, jac), (f, g)). Given weights for several rows too, jac is that of their sum.
+Slopes = Callable[..., tuple[tuple[Vec, Vec], tuple[Array, Array]]]
+
+
+class Problem(NamedTuple):
+    box: Box
+    sizes: Sizes
+    rows: OneRow | SeveralRows
+    start: Vec
+    structure: Structure
+
+    @classmethod
+    def of(cls, box: Box, start: Vec, equality: Any, structure: Structure) -> "Problem":
+        """`equality` is a bool for one row, and holds one for each of several."""
+        rows = SeveralRows(np.array(equality)) if np.ndim(equality) else OneRow(equality)
+        return cls(box, Sizes(box.lower, start), rows, start, structure)
+
+    @property
+    def precision(self) -> Precision:
+        return Precision.of(self.start.dtype)
+
+    def near(self, x: Vec) -> "Problem":
+        return self._replace(sizes=self.sizes.near(x))
+
+    def where_evaluated(self, x: Vec) -> Vec:
+        """A slope exactly on a bound is whatever a `where` defines it to be."""
+        return self.box.just_inside(x) if self.structure.piecewise else x
+
+    def point(self, x: Vec, f: Array, g: Array, grad: Vec, jac: Vec) -> Point:
+        """Record an evaluation, dropping infinities that cannot affect the answer."""
+        huge, box = self.precision.huge, self.box
+        if self.structure.uniform:
+            jac = Vec(tuple(jnp.max(block, initial=-jnp.inf) for block in jac.blocks))
+        # Constant slopes of a separable problem are used as they are, which saves their copies.
+        if not (self.structure.linear_objective and self.structure.separable):
+            grad = v.where((x <= box.lower) & v.equal(grad, jnp.inf), huge, grad)
+            grad = v.where((x >= box.upper) & v.equal(grad, -jnp.inf), -huge, grad)
+            grad = v.where(box.fixed, 0, grad)
+        if not (self.structure.linear and self.structure.separable):
+            jac = v.where(box.fixed, 0, jac)
+        return self.rows.point(self.sizes, x, f, g, grad, jac)
+
+    def blank_point(self) -> Point:
+        """Zeros, in the form of a point."""
+        zero, zeros = jnp.zeros((), self.start.dtype), v.full_like(self.start, 0)
+        g = jnp.zeros(np.shape(self.rows.equality), zero.dtype)
+        return self.point(zeros, zero, g, zeros, self.rows.zeros(zeros))
+
+    def resource(self, point: Point) -> Array:
+        return self.rows.resource(self.sizes, point)
+
+    def cost_size(self, point: Point, mu: Array) -> Vec:
+        return self.rows.cost_size(self.box, self.sizes, point, mu)
+
+    def slope_size(self, point: Point, mu: Array) -> Vec:
+        """The larger of the two terms in the Lagrangian's slope."""
+        return v.maximum(abs(point.grad), self.cost_size(point, mu))
+
+    def typical(self, point: Point) -> Vec:
+        """A positive length for each variable: its amount, or if it is empty an equal share."""
+        box, amount, point = self.box, self.sizes.amount(point.x), self.rows.pooled(point)
+        filled = amount > box.margin(box.lower)
+        if self.structure.linear:
+            each = OneRow(False).resource(self.sizes, point) / float(amount.size)
+        else:
+            # A geometric mean, since one variable beside a pole can hold any amount.
+            held = v.log(abs(point.jac) * amount)
+            known = filled & v.isfinite(held)
+            each = jnp.exp(v.where(known, held, 0).sum() / v.count(known, amount.dtype))
+            spare = jnp.abs(point.g) / float(amount.size)
+            each = jnp.where((point.g > 0) & (each > 0), each, jnp.fmax(each, spare))
+        share = each / abs(point.jac)
+        # A slope that is zero on a bound is only tiny just inside it.
+        most = self.precision.negligible**-0.5 if self.structure.piecewise else jnp.inf
+        share = v.minimum(v.where((share < most) & (share > 0), share, 1), box.upper - box.lower)
+        return v.where(filled, amount, v.where(box.fixed, 1, share))

@@ -1,0 +1,77 @@
+"""With several rows, the model is made strictly convex for all multipliers, so that its dual
+function is smooth and concave.
+
+A row keeps its own curvature only where that is positive and the row is an inequality. The rest
+joins f's, at the last multipliers, as in sequential quadratic programming. A variable that is
+then linear or concave gets a proximal term, which fades as the steps go by.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.vec import Vec
+from .._nlp import Curvature, Point, Problem, Shape
+from .formula import Model, MoveLimits
+
+# The proximal term starts at slope / length, and falls by this factor at each step.
+_FADE = 0.1
+# A variable counts as linear if its curvature is this far below the proximal term.
+_LINEAR = 1e-3
+# Rows that may come to bind count for at most this many times a variable's present slopes.
+_LIKELY = 1e3
+# The logarithm of the most that a row's modelled curvature may grow by.
+_CURVATURE_RANGE = 30.0
+
+
+def convexified(
+    problem: Problem,
+    point: Point,
+    curvature: Curvature,
+    mu: Array,
+    known_mu: Array,
+    scale: Array,
+    length: Vec,
+    steps: Array,
+) -> Curvature:
+    """`known_mu` is zero while `mu` is only a guess, and `scale` is each row's mean return."""
+    of_f, of_g, shape = curvature
+    total = curvature.at(mu)
+    if of_g is not None:
+        own = v.maximum(of_g, 0).scaled(
+            jnp.asarray(np.logical_not(problem.rows.equality), mu.dtype)
+        )
+        of_f = of_f + (of_g - own).rmv(mu)
+
+    least = problem.precision.eps**0.5
+    weight = jnp.maximum(_FADE ** steps.astype(mu.dtype), least)
+    slopes = problem.slope_size(point, known_mu)
+    linear = ~(total * length > jnp.maximum(_LINEAR * weight, least) * slopes)
+    likely = problem.slope_size(point, jnp.abs(mu) + jnp.abs(scale) / len(mu))
+    # A row whose variables are all but empty has a huge mean return, which would pin them.
+    proximal = v.where(slopes > 0, v.minimum(likely, slopes * _LIKELY), likely) / length
+    if of_g is not None:
+        folded = linear | (of_f < 0)
+        of_g = v.where(folded, 0, own)
+        # The rounding of f's slope is its curvature, should all of a variable's rows fall idle.
+        of_f = v.where(folded, total, v.maximum(of_f, problem.precision.eps * proximal))
+    if shape is not None:
+        shape = Shape(*(v.where(linear, 0, a) for a in shape))
+    return Curvature(v.where(linear, proximal * weight, of_f), of_g, shape)
+
+
+def away_from_poles(model: Model) -> Model:
+    """Once its rows fall idle, a variable would run to a pole of their model."""
+    _, of_g, shape = model.curvature
+    if of_g is None or shape is None:
+        return model
+    curved = of_g.rmv(jnp.ones_like(model.g)) > 0
+    far, down, up = (
+        v.box_cox(shape.p, -_CURVATURE_RANGE / shape.decay),
+        model.limits.down,
+        model.limits.up,
+    )
+    down = v.where(curved & (shape.decay > 0), v.maximum(down, far), down)
+    up = v.where(curved & (shape.decay < 0), v.minimum(up, far), up)
+    return model._replace(limits=MoveLimits(down, up))

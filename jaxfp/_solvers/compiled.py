@@ -1,0 +1,124 @@
+"""Choose a solver from the structure of f and g, and jit it. The result is cached on that."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._arrays.control import anchor_of, on_mesh_of, tie
+from .._arrays.layout import Layout
+from .._arrays.vec import Vec
+from .._methods.adaptive import Newton
+from .._methods.base import Method
+from .._nlp import Box, Problem, Slopes
+from .._solution import Solution, Status
+from .._tracing import jacobian, program
+from .._tracing.curvature import choose_curvature
+from .._tracing.modes import unchecked
+from .._tracing.structure import Structure, prove
+from . import separable
+from .general import curvature, iteration
+from .outcome import Options, Outcome
+from .progress import Bar
+
+
+class Settings(NamedTuple):
+    """The options that change the compiled program."""
+
+    method: Method
+    equality: bool | tuple[bool, ...]  # of one row, or of each of several
+    nonnegative: bool  # known before the solve, which saves passes over x
+    history: int  # entries to record
+    progress: bool
+
+
+class Inputs(NamedTuple):
+    numbers: Sequence[Array]
+    lower: Sequence[Array]
+    upper: Sequence[Array]
+    x0: Sequence[Array]
+    tol: Array
+    max_steps: Array
+
+
+def solve(slopes: program.Program, settings: Settings, inputs: Inputs) -> Solution:
+    """`slopes` maps the leaves of x to f, g and their gradients. x comes back as leaves."""
+    slopes, exact = choose_curvature(slopes, settings.method.curvature, len(inputs.x0))
+    return solver(slopes, settings, exact)(inputs)
+
+
+def _choose(
+    method: Method, structure: Structure, exact: bool
+) -> Callable[[Problem, Slopes, Options], Outcome]:
+    if exact and structure.separable:
+        return separable.solve
+    if exact:
+        return functools.partial(iteration.solve, Newton(), curvature.Exact)
+    test = curvature.Absent if method.curvature is None else curvature.Probed
+    return functools.partial(iteration.solve, method, test)
+
+
+@functools.lru_cache(maxsize=program.CACHE_SIZE)
+def solver(
+    traced: program.Program, settings: Settings, exact: bool
+) -> Callable[[Inputs], Solution]:
+    structure, shape = prove(traced.jaxpr), np.shape(settings.equality)
+    chosen = _choose(settings.method, structure, exact)
+
+    @jax.jit
+    def jaxfp(inputs: Inputs) -> Solution:
+        with on_mesh_of(inputs):
+            return unchecked(lambda: run(inputs))
+
+    def run(inputs: Inputs) -> Solution:
+        layout = Layout.of(inputs.x0)
+        box = Box(layout.pack(inputs.lower), layout.pack(inputs.upper))
+        start = tie(anchor_of(inputs), box.clip(layout.pack(inputs.x0)))
+        uniform = structure.uniform and not (layout.joined or shape)
+        problem = Problem.of(box, start, settings.equality, structure._replace(uniform=uniform))
+        if settings.nonnegative:
+            problem = problem._replace(sizes=problem.sizes._replace(start=None))
+        bar = Bar() if settings.progress else None
+        options = Options(inputs.tol, inputs.max_steps, settings.history, bar)
+        end = chosen(problem, _slopes(traced, inputs.numbers, layout, shape), options)
+        if bar is not None:
+            bar.close(end.nit)
+        return _solution(end, box, layout)
+
+    return jaxfp
+
+
+def _slopes(
+    traced: program.Program, numbers: Sequence[Array], layout: Layout, shape: tuple[int, ...]
+) -> Slopes:
+    def slopes(x: Vec, *weights: Array) -> tuple[tuple[Vec, Vec], tuple[Array, Array]]:
+        rows, leaves = () if weights else shape, layout.unpack(x)
+        if rows:
+            f, g, *both = jacobian.run(traced.jaxpr, numbers, rows[0], leaves)
+        else:
+            f, g, *both = program.run(traced.jaxpr, numbers, [*weights, *leaves])
+        return (layout.pack(both[: len(leaves)]), layout.pack(both[len(leaves) :], rows)), (f, g)
+
+    return slopes
+
+
+def _solution(end: Outcome, box: Box, layout: Layout) -> Solution:
+    best = end.best
+    return Solution(
+        x=layout.unpack(best.x),
+        fun=best.f,
+        constraint=best.g,
+        multiplier=best.multiplier,
+        at_lower=layout.unpack(~box.can_fall(best.x)),
+        at_upper=layout.unpack(~box.can_rise(best.x)),
+        residual=best.residual,
+        nit=end.nit,
+        nfev=end.nfev,
+        status=end.status,
+        success=end.status == Status.SUCCESS,
+        history=end.history,
+        nhev=end.nhev,
+    )

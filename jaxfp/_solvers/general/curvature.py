@@ -1,0 +1,175 @@
+"""Where the loop's test of optimality gets its curvature: nowhere, from probes, or from autodiff.
+
+Each class is a state of the loop, with the same four steps. `evaluate` takes in the next point,
+`confirm` finishes the verdict on it, `request` may ask for a probe, and `memory` wraps the
+method's state.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays.control import Unheld
+from ..._arrays.vec import Vec
+from ..._methods.base import Evaluation
+from ..._nlp import Curvature, Point, Problem, Slopes
+from ..._verdict import reduction
+from ..._verdict.kkt import Verdict
+from . import evaluation, rows
+from .arrival import Arrival
+from .evidence import LENGTHENING, Quiet, Steps
+from .probe import Probe
+
+# With secants, a residual this far below tol needs no further evidence.
+_FAR_BELOW = 1e-3
+
+
+class Seen(NamedTuple):
+    trial: Evaluation
+    curvature: Curvature | None  # each slope's change per unit of its variable
+    passes: int = 0  # through f and g, for derivatives beyond the first
+    rescaled: Array | bool = False  # the residual now measures something else
+
+
+class Judged(NamedTuple):
+    seen: Seen
+    verdict: Verdict
+    passed: Array  # the KKT test
+    cornered: Array  # no variable can ease a violation
+
+    @property
+    def point(self) -> Point:
+        return self.seen.trial.point
+
+
+class Confirmation(NamedTuple):
+    trial: Evaluation  # for the method
+    success: Array
+    due: Array | bool = False  # at most a fresh probe is wanting
+    final: Array | bool = False  # it is a success if the next step predicts only this reduction:
+    negligible: Array | float = 0.0
+
+
+class _Held(NamedTuple):
+    value: Any
+
+
+class Absent(NamedTuple):
+    """For the paper's methods, which assume that no slope vanishes."""
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Absent":
+        return cls()
+
+    def memory(self, state: Any) -> Any:
+        return Unheld(state)
+
+    def evaluate(
+        self, problem: Problem, slopes: Slopes, arrival: Arrival, *_: Any
+    ) -> tuple["Absent", Seen]:
+        return self, Seen(Evaluation(evaluation.first_order(problem, slopes, arrival.x)), None)
+
+    def confirm(self, problem: Problem, now: Judged, *_: Any) -> tuple["Absent", Confirmation]:
+        return self, Confirmation(now.seen.trial, now.passed)
+
+    def request(self, problem: Problem, now: Judged, *_: Any) -> tuple["Absent", Array, Vec]:
+        return self, jnp.asarray(False), now.point.x
+
+
+class Exact(NamedTuple):
+    steps: Steps
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Exact":
+        return cls(Steps(jnp.int32(0), jnp.zeros((), problem.start.dtype)))
+
+    def memory(self, state: Any) -> Any:
+        return Unheld(state)
+
+    def evaluate(
+        self,
+        problem: Problem,
+        slopes: Slopes,
+        arrival: Arrival,
+        lengths: Callable[[Vec], Vec],
+        seed: Array,
+    ) -> tuple["Exact", Seen]:
+        x, mu = arrival.x, arrival.mu
+        return self, Seen(*evaluation.second_order(problem, slopes, x, mu, lengths(x), seed))
+
+    def confirm(
+        self, problem: Problem, now: Judged, length: Array, tol: Array
+    ) -> tuple["Exact", Confirmation]:
+        assert now.seen.curvature is not None
+        point, mu = now.point, now.verdict.multiplier
+        h = abs(now.seen.curvature.at(mu))
+        settled = now.passed & self.steps.settle(problem, point, h, mu, tol)
+        slowing = self.steps.are_slowing(problem, length, LENGTHENING)
+        small = reduction.is_small(problem, point, mu, tol)
+        final, negligible = settled & ~small, reduction.negligible(problem, point, h, mu, tol)
+        trial = now.seen.trial._replace(final=final)
+        confirmation = Confirmation(trial, settled & small, False, final, negligible)
+        return Exact(self.steps.after(length, now.passed & slowing)), confirmation
+
+    def request(self, problem: Problem, now: Judged, *_: Any) -> tuple["Exact", Array, Vec]:
+        return self, jnp.asarray(False), now.point.x
+
+
+class Probed(NamedTuple):
+    probe: Probe
+    steps: Steps
+    quiet: Quiet
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Probed":
+        point, zero = problem.blank_point(), jnp.int32(0)
+        quiet = Quiet(zero, point.f + jnp.inf, point.g)
+        return cls(Probe.blank(problem), Steps(zero, point.f), quiet)
+
+    def memory(self, state: Any) -> Any:
+        """In a batch, a lane that is probing needs its method's state held still."""
+        return _Held(state)
+
+    def evaluate(
+        self, problem: Problem, slopes: Slopes, arrival: Arrival, *_: Any
+    ) -> tuple["Probed", Seen]:
+        new = evaluation.first_order(problem, slopes, arrival.x)
+        probe = self.probe.take(problem, new, arrival.length, arrival.mu)
+        seen = Seen(Evaluation(probe.origin), probe.curvature, 0, self.probe.is_first)
+        return self._replace(probe=probe), seen
+
+    def confirm(
+        self, problem: Problem, now: Judged, length: Array, tol: Array
+    ) -> tuple["Probed", Confirmation]:
+        point, mu, h, quiet = now.point, now.verdict.multiplier, self.probe.secant, self.quiet
+        due = now.passed & self.steps.settle(problem, point, h, mu, tol)
+        # A coupled model that is still too stiff drifts on, in steps that do not shrink.
+        factor = LENGTHENING if problem.structure.separable else 1 / LENGTHENING
+        slowing = ~self.probe.pending & self.steps.are_slowing(problem, length, factor)
+        if not problem.structure.separable:
+            quiet = quiet.after(
+                point, mu, reduction.negligible(problem, point, h, mu, tol), slowing
+            )
+            sure = quiet.is_long | (now.verdict.residual <= _FAR_BELOW * tol)
+            due &= sure | reduction.is_small(problem, point, mu, tol)
+        offsetting = rows.of(problem).offsetting(point, h)
+        trial = now.seen.trial._replace(final=now.passed & ~due, offsetting=offsetting)
+        due = due if offsetting is None else due & ~offsetting.any()
+        new = Probed(self.probe, self.steps.after(length, now.passed & slowing), quiet)
+        return new, Confirmation(trial, due & ~self.probe.stale, due)
+
+    def request(
+        self,
+        problem: Problem,
+        now: Judged,
+        due: Array,
+        idle: Array,
+        length: Array,
+        tol: Array,
+        going: Array,
+    ) -> tuple["Probed", Array, Vec]:
+        probe, beside = self.probe.request(problem, now.verdict, tol, idle, length, due)
+        pending = probe.pending & going
+        return self._replace(probe=probe._replace(pending=pending)), pending, beside

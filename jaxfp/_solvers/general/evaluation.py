@@ -1,0 +1,134 @@
+"""The one place where the loop evaluates f and g, and takes their higher derivatives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import low_rank
+from ..._arrays import vec as v
+from ..._arrays.linear import random_signs
+from ..._arrays.rows import Rows
+from ..._arrays.vec import Vec
+from ..._methods.base import Evaluation
+from ..._nlp import Curvature, Hessian, Point, Problem, Slopes
+
+# Random products that estimate the size of each row of a coupled Hessian.
+_PROBES = 3
+# Where a product is costly, this many at once cost little more, and may show the whole Hessian.
+_SKETCH = 30
+
+
+def first_order(problem: Problem, slopes: Slopes, x: Vec) -> Point:
+    gradients, values = _inside(problem, slopes, x)(x)
+    return _with_poles(problem, problem.point(x, *values, *gradients), None)
+
+
+def second_order(
+    problem: Problem, slopes: Slopes, x: Vec, mu: Array, length: Vec, seed: Array
+) -> tuple[Evaluation, Curvature, int]:
+    """Also returns the curvature at the scale of the KKT test, and the products taken.
+
+    `mu` is the multiplier of the step that led to x, `length` is the scale of the next move, and
+    `seed`, a count, varies the random products.
+    """
+    point, products = _linearised(problem, _inside(problem, slopes, x), x, mu)
+    size = v.where(problem.box.free(x), problem.sizes.size(x), 0)
+    sketched = problem.structure.costly and problem.structure.linear
+    count = min(_SKETCH, x.size + 2) if sketched else _PROBES
+    downhill = v.sign(point.descent(mu))
+
+    # The last two are at the scale of the KKT test. Random signs may cancel in a row, but those
+    # of the slopes do not where the slopes are only the rounding of x.
+    def direction(k: Array) -> Vec:
+        signs = v.where(k > count, downhill, random_signs(x, k + seed * (count + 1)))
+        return signs * v.where(k < count, length, size)
+
+    directions = jax.vmap(direction)(jnp.arange(count + 2, dtype=jnp.int32))
+    of_f, of_g = jax.vmap(products)(directions)
+    head = v.lift(lambda a: a[:count])
+    last = v.lift(lambda a: jnp.where(abs(a[-1]) > abs(a[-2]), a[-1], a[-2]))
+    mean = v.lift(
+        lambda a: abs(a).mean(0) if sketched else functools.reduce(jnp.add, abs(a)) / count
+    )
+
+    def curvature(measure: Callable[[Vec], Vec], scale: Vec) -> Curvature:
+        in_g = None if of_g is None else (measure(of_g) / scale).or_zero()
+        return Curvature((measure(of_f) / scale).or_zero(), in_g, None)
+
+    def hessian(mu: Array) -> Hessian:
+        def product(d: Vec) -> Vec:
+            in_f, in_g = products(d)
+            return in_f if in_g is None else in_f + in_g * mu
+
+        pairs = Rows(head(directions).blocks), Rows(head(of_f).blocks)
+        return low_rank.nystrom(*pairs, product) if sketched else product
+
+    sizes = curvature(lambda a: mean(head(a)), length)
+    trial = Evaluation(_with_poles(problem, point, sizes), sizes, hessian)
+    return trial, curvature(last, size), count + 2
+
+
+def _linearised(problem: Problem, slopes: Slopes, x: Vec, mu: Array) -> tuple[Point, Any]:
+    """The point, and the products with the Hessians of f and g, which reuse its work."""
+    linear = problem.structure.linear
+
+    def apart(x: Vec) -> tuple[tuple[Vec, Vec | None], tuple]:
+        (grad, jac), values = slopes(x)
+        return (grad, None if linear else jac), (*values, grad, jac)
+
+    # The curvature of several rows joins f's, so that one product serves them all.
+    def joined(x: Vec) -> tuple[tuple[Vec, Vec | None], tuple]:
+        (grad, weighted), values = slopes(x, mu)
+        return (grad if linear else grad + weighted, None), (*values, grad, slopes(x)[0][1])
+
+    _, products, first = jax.linearize(joined if mu.ndim else apart, x, has_aux=True)
+    return problem.point(x, *first), products
+
+
+def _inside(problem: Problem, slopes: Slopes, x: Vec) -> Slopes:
+    if not problem.structure.piecewise:
+        return slopes
+    shift = problem.box.just_inside(x) - x
+    return lambda y, *weights: slopes(y + shift, *weights)
+
+
+def _with_poles(problem: Problem, point: Point, curvature: Curvature | None) -> Point:
+    """A slope that is finite only because it was taken just inside a bound is infinite again."""
+    if not problem.structure.piecewise:
+        return point
+    shift = problem.box.just_inside(point.x) - point.x
+    point = _with_poles_of_f(problem, point, curvature, shift)
+    return point if problem.structure.linear else _with_poles_of_g(problem, point, shift)
+
+
+def _with_poles_of_f(
+    problem: Problem, point: Point, curvature: Curvature | None, shift: Vec
+) -> Point:
+    times: Any = problem.precision.steep
+    x, grad, box = point.x, point.grad, problem.box
+    if curvature is not None:  # less is proof enough if it changes that fast, as of a root
+        times = v.where(abs(curvature.of_f * shift) > 0.1 * abs(grad), v.full_like(x, 10), times)
+    held = v.where(box.free(x), abs(grad) * problem.sizes.magnitude(x), 0).sum()
+    steep = abs(grad) * problem.typical(point) > times * (jnp.abs(point.f) + held)
+    steep &= box.on_bound(x) & box.can_move(x, -grad)
+    return point._replace(
+        grad=v.where(steep, grad * jnp.inf, grad), finite=point.finite & ~steep.any()
+    )
+
+
+def _with_poles_of_g(problem: Problem, point: Point, shift: Vec) -> Point:
+    """At a pole of a violated row, its slope says nothing of the way out."""
+    x, jac, p, box = point.x, point.jac, problem.precision, problem.box
+    held = abs(jac).mv(v.where(box.free(x), problem.sizes.magnitude(x), 0))
+    weight = jnp.where(problem.rows.violation(point.g) > 0, 1 / (jnp.abs(point.g) + held), 0)
+    # Halfway, on a log scale, from the shift to the size of x.
+    length = v.sqrt(abs(shift) * v.maximum(abs(x), 1))
+    steep = (abs(jac).scaled(weight) * length > 0.1) & (abs(jac) > p.negligible**-0.5)
+    steep &= box.on_bound(x) & (jac.scaled(point.g) * shift < 0)
+    return point._replace(
+        jac=v.where(steep, jac * jnp.inf, jac), finite=point.finite & ~steep.any()
+    )

@@ -1,0 +1,61 @@
+"""What every solver is given and returns, with the history that it keeps on the way."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays.control import select, when
+from .._arrays.vec import Vec
+from .._nlp import Point, Problem, Slopes
+from .._solution import History
+from .._verdict.best import Record
+from .._verdict.kkt import Verdict
+from .progress import Bar
+
+
+class Options(NamedTuple):
+    tol: Array
+    max_steps: Array
+    history: int = 0  # entries to record
+    bar: Bar | None = None
+
+    def blank_history(self, problem: Problem) -> History | None:
+        if not self.history:
+            return None
+        shape, dtype = np.shape(problem.rows.equality), problem.start.dtype
+        return History(
+            *(jnp.full((self.history, *s), jnp.nan, dtype) for s in ((), shape, shape, ()))
+        )
+
+    def recorded(
+        self, history: History | None, nfev: Array, nit: Array, point: Point, verdict: Verdict
+    ) -> History | None:
+        """Show a judged point on the bar, and enter it in the history."""
+        if self.bar is not None:
+            self.bar.report(nfev, nit, self.max_steps, verdict.residual)
+        if history is None:
+            return None
+        here = jnp.arange(self.history) == nit
+        pairs = zip((point.f, point.g, verdict.multiplier, verdict.residual), history, strict=True)
+        return History(*(jnp.where(here, new[..., None], old.T).T for new, old in pairs))
+
+
+class Outcome(NamedTuple):
+    best: Record
+    status: Array
+    nit: Array
+    nfev: Array
+    nhev: Array
+    history: History | None
+
+
+def with_values_on_bounds(problem: Problem, slopes: Slopes, end: Outcome, x: Vec) -> Outcome:
+    """For functions that branch, whose f and g were taken just inside the box, and may jump."""
+    best, inside = end.best, problem.box.just_inside(x)
+    beside = (abs(inside - x) > 0).any()
+    f, g = when(beside, lambda _: slopes(x)[1], (best.f, best.g))
+    defined = jnp.isfinite(f) & jnp.isfinite(g).all() | ~jnp.isfinite(best.residual)
+    best = select(defined, best._replace(x=x, f=f, g=g), best._replace(x=inside))
+    return end._replace(best=best, nfev=end.nfev + beside)

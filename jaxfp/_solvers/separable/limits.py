@@ -1,0 +1,145 @@
+"""How far each variable may move: the safeguard of its own search in one dimension.
+
+A variable that goes far past its minimum has bracketed it, and comes back by bisection. Its radius
+is negative for the step after that, in which it halves once more; from then on it grows again,
+since the minimum moves with the multipliers.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._arrays.precision import Precision
+from ..._arrays.vec import Vec
+from ..._nlp import Box, Curvature, Point, Problem, Shape, Sizes
+from .trial import Step, Trial
+
+# The most that a step may multiply a variable by; or enough to take every other one's share.
+_FACTOR = 2e4
+# The growth of a radius that holds its variable back.
+_GROWTH = 3.0
+# A rejection is blamed on the variables that did all but this part of the harm.
+_BLAMELESS = 0.1
+# Rejections in a row after which every variable is blamed: the slopes cannot show a hill between.
+_PATIENCE = 2
+# The part of its distance from a pole on a bound that a variable keeps.
+_KEPT = 1e-3
+
+
+class Share(NamedTuple):
+    """An equal share of the resources, which gives a length to a variable that is empty."""
+
+    resource: Array  # per variable
+    jac: Vec  # of the one row, or of one that stands for several
+
+    @property
+    def each(self) -> Vec:
+        """1 where no row gives one. A slope that is zero on a bound is only tiny just inside it."""
+        share, most = self.resource / abs(self.jac), Precision.of(self.jac.dtype).negligible ** -0.5
+        return v.where((share > 0) & (share < most), share, 1)
+
+    def length(self, box: Box, sizes: Sizes, x: Vec) -> Vec:
+        amount = sizes.amount(x)
+        return v.where(amount > box.margin(box.lower), amount, self.each)
+
+
+class Limits(NamedTuple):
+    """The move limits of `Model`. They are worked out in each pass, which is cheaper than storing."""
+
+    x: Vec
+    box: Box
+    sizes: Sizes
+    radius: Vec
+    factor: Array  # the most that a length may grow by
+    share: Share
+    curvatures: tuple[Vec, ...]  # of f, and of g; none if the model is the problem
+
+    @classmethod
+    def of(
+        cls, problem: Problem, point: Point, curvature: Curvature, step: Step, share: Share
+    ) -> "Limits":
+        of_f, of_g, _ = curvature
+        curvatures = (of_f,) if of_g is None else (of_f, of_g.rmv(jnp.ones_like(point.g)))
+        curvatures = () if problem.structure.quadratic else curvatures
+        factor = jnp.minimum(step.factor, max(_FACTOR, 2.0 * point.x.size))
+        return cls(
+            point.x, problem.box, problem.sizes, step.radius.value, factor, share, curvatures
+        )
+
+    @property
+    def _far(self) -> Vec:
+        length = self.share.length(self.box, self.sizes, self.x)
+        far = length * self.factor
+        if self.curvatures:
+            # A straight line takes up any error in the others' models, and nothing brings it back.
+            straight = functools.reduce(operator.and_, (v.equal(h, 0) for h in self.curvatures))
+            far = v.where(straight, (length + self.share.each) * _GROWTH, far)
+        return v.minimum(abs(self.radius), far)
+
+    @property
+    def down(self) -> Vec:
+        return v.maximum(self.box.lower - self.x, -self._far)
+
+    @property
+    def up(self) -> Vec:
+        return v.minimum(self.box.upper - self.x, self._far)
+
+
+def common_factor(step: Step, accepted: Array) -> Array:
+    """Among very many variables some always go astray, so a rejection holds them all back a while."""
+    return jnp.where(accepted, step.factor**2, jnp.where(step.is_first, jnp.inf, _GROWTH**0.5))
+
+
+def moved(problem: Problem, x: Vec, move: Vec, shape: Shape | None) -> Vec:
+    """x + move, short of a pole of the model that rounding alone would reach."""
+    box = problem.box
+    if shape is not None:
+        pole = (shape.q * shape.p > -0.01 * shape.p * shape.p) & (shape.p > 0)
+        nearest = (problem.precision.eps**0.6 - 1) / shape.p
+        move = v.where(pole, v.maximum(move, nearest), move)
+    # A variable within the margin of a bound may be there because the bound itself is singular.
+    return v.where(box.can_move(x, move), box.displace(x, move), x)
+
+
+def after_acceptance(problem: Problem, step: Step, trial: Trial, idle: Array) -> Vec:
+    """The next radius."""
+    p, point, move, radius = problem.precision, trial.point, step.move, step.radius.value
+    back, length = -point.descent(step.mu) * v.sign(move), abs(move)
+    slopes, h = problem.slope_size(point, step.mu), trial.curvature.at(step.mu)
+    overshot = back > v.clip(h * length / 2, p.tol * slopes, 0.9 * slopes)
+    # A move of mere noise says nothing, unless the steps go back and forth without progress.
+    overshot &= (length > p.eps**0.5 * abs(point.x)) | (idle > _PATIENCE)
+    bisecting = (radius < 0) & (length > -0.9 * radius)
+    wider = v.where(bisecting, length / 2, v.maximum(2 * abs(radius), _GROWTH * length))
+    return v.where(overshot, -length / 2, wider)
+
+
+def after_rejection(problem: Problem, step: Step, trial: Trial) -> tuple[Vec, Vec]:
+    """The next point and radius. Only the variables to blame go back, at the same multipliers."""
+    box, point, origin, move = problem.box, trial.point, step.origin.value, step.move
+    singular, harm = ~point.finite_slopes, -point.descent(step.mu) * move
+    share = _BLAMELESS / move.size * jnp.fmin(trial.rise, jnp.abs(step.f) + trial.worth)
+    blamed = (singular | (harm > share)) & (abs(move) > 0)
+
+    # Halfway back; after a leap, halfway on a log scale; and further with each rejection.
+    amount = problem.sizes.magnitude(origin)
+    part = jnp.exp2(-jnp.exp2(step.rejections.astype(move.dtype)))
+    part = v.minimum(v.where(amount > 0, v.sqrt(amount / abs(move)), 1), part)
+    radius = abs(move) * v.where(part < 0.5, v.sqrt(part) / 4, -part)
+
+    # On a bound, an infinite slope shows a pole; NaN may be only 0 * infinity.
+    on_pole = singular & box.on_bound(point.x) & (step.rejections < _PATIENCE)
+    undefined = v.isnan(point.grad + point.row_sum) & jnp.isfinite(point.f + point.g.sum())
+    beside = box.just_inside(v.where(undefined, point.x, point.x - _KEPT * move))
+    x = v.where(
+        on_pole,
+        beside,
+        v.where(
+            blamed | (step.rejections >= _PATIENCE) | ~trial.foreseen, origin + part * move, point.x
+        ),
+    )
+    return x, v.where(blamed, v.where(on_pole, -abs(move), radius), step.radius.value)

@@ -1,0 +1,180 @@
+"""What the dual solver does differently for one row and for several."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._arrays.control import when
+from ..._arrays.vec import Vec
+from ..._nlp import Curvature, OneRow, Point, Problem
+from ..._nlp.rows import cancellation
+from ..._resizing import dual
+from ..._resizing.convex import away_from_poles, convexified
+from ..._resizing.formula import Model, mean_return
+from ..._resizing.multiplier import Allocation
+from ..._solution import Status
+from ..._verdict import kkt, multipliers
+from ..outcome import Outcome
+from .limits import Share
+from .trial import Step
+
+# The free variables hold less than this part of the resource only at a vertex of the box.
+_VERTEX = 1e-3
+# With several rows, a variable on a bound has this weight in the mean return.
+_BOUND_WEIGHT = 1e-3
+# A violation this many times the scale of its row shows that the multipliers were wrong.
+_UNFORESEEN = 30.0
+# And so do more rejections than this, of one step.
+_PATIENCE = 1
+
+
+class Priced(NamedTuple):
+    point: Point
+    mu: Array  # to test the point with
+    foreseen: Array
+    memory: Any  # for the next step
+
+
+class _Returns(NamedTuple):
+    mean: Array  # with the sign of mu; never zero
+    resource: Array
+    vertex: Array  # no free variable fixes mu
+
+
+class One:
+    def blank(self, point: Point) -> _Returns:
+        return _Returns(point.f, point.f, jnp.asarray(False))
+
+    def price(
+        self,
+        problem: Problem,
+        step: Step,
+        point: Point,
+        curvature: Curvature,
+        held: Array,
+        _: Array,
+    ) -> Priced:
+        """The start has no multiplier yet, so it takes the free variables' mean return."""
+        p, rows, resource = problem.precision, problem.rows, problem.resource(point)
+        weight = kkt.free_size(problem, point.x)
+        fall, use = point.grad.abs_mv(weight), point.jac.abs_mv(weight)
+        point = point._replace(
+            finite=jnp.isfinite(point.f / 4 + point.g / 4 + fall / 4 + use / 4),
+            flat=jnp.where(rows.violation(point.g) > 0, use, fall) == 0,
+        )
+        mean = fall / use
+        known = (mean > 0) & (mean < jnp.inf)
+        mean = jnp.where(known, mean, 1)
+        if rows.equality:
+            side = jnp.where(step.mu == 0, -v.dot(point.grad * point.jac, weight), step.mu)
+            mean = jnp.where(side < 0, -mean, mean)
+        binds = known & (rows.equality | (point.g > -(p.tol**0.5) * held))
+        mu = jnp.where(step.is_first, jnp.where(binds, mean, 0), step.mu)
+        return Priced(point, mu, jnp.asarray(True), _Returns(mean, resource, use < _VERTEX * held))
+
+    def share(self, problem: Problem, point: Point, memory: _Returns) -> Share:
+        return Share(memory.resource / float(point.x.size), point.jac)
+
+    def allocate(
+        self, problem: Problem, step: Step, point: Point, model: Model, _: Array, active: Array
+    ) -> tuple[Allocation, _Returns]:
+        mean, resource, _vertex = step.memory
+        guess = jnp.where(step.is_first | step.restoring, mean, step.mu)
+        model = model._replace(
+            relax=None if problem.structure.linear else jnp.asarray(True),
+            # A tie between straight lines, broken only by rounding, must not send them far.
+            floor=4 * problem.precision.eps / jnp.where(resource > 0, resource, 1),
+        )
+        return dual.allocate(
+            model, problem.rows.equality, guess, mean, resource, active
+        ), step.memory
+
+    def finish(
+        self,
+        problem: Problem,
+        end: Outcome,
+        memory: _Returns,
+        evaluate: Callable[[Vec], tuple[Point, Curvature]],
+        tol: Array,
+    ) -> Outcome:
+        """At a vertex a range of multipliers would do. Report the worth of one more unit."""
+        best = end.best
+
+        def refined(_: Array) -> Array:
+            ends = multipliers.return_range(problem, *evaluate(best.x), tol)
+            return multipliers.within(problem, *ends)
+
+        loose = (memory.vertex & (best.multiplier != 0)) | (end.status == Status.INFEASIBLE)
+        mu = when(loose, refined, best.multiplier)
+        mu = multipliers.without_slack(problem, mu, best.imbalance, tol)
+        return end._replace(best=best._replace(multiplier=mu), nfev=end.nfev + loose)
+
+
+class _Scales(NamedTuple):
+    mean: Array  # each row's mean return
+    resource: Array
+
+
+class Several:
+    def blank(self, point: Point) -> _Scales:
+        return _Scales(point.g, point.g)
+
+    def price(
+        self,
+        problem: Problem,
+        step: Step,
+        point: Point,
+        curvature: Curvature,
+        _: Array,
+        tol: Array,
+    ) -> Priced:
+        mu = multipliers.significant(problem, point, curvature, step.mu, tol)
+        wild = problem.rows.violation(point.g) > _UNFORESEEN * step.memory.resource
+        return Priced(point, mu, ~wild.any(), step.memory)
+
+    def share(self, problem: Problem, point: Point, _: _Scales) -> Share:
+        return Share(
+            jnp.asarray(len(point.g) / point.x.size, point.g.dtype), problem.rows.pooled(point).jac
+        )
+
+    def allocate(
+        self, problem: Problem, step: Step, point: Point, model: Model, steps: Array, active: Array
+    ) -> tuple[Allocation, _Scales]:
+        first, old, resource = step.is_first, step.memory, problem.resource(point)
+        # The proximal term would pin a variable that is nearly empty, if its amount were its length.
+        box, share = problem.box, model.limits.share.each
+        bend = abs(point.grad) / abs(model.curvature.of_f)
+        share = v.minimum(v.where((bend > 0) & (bend < share), bend, share), box.upper - box.lower)
+        length = v.where(box.fixed, 1, v.maximum(problem.sizes.amount(point.x), share))
+        weight = v.where(first | problem.box.free(point.x), length, _BOUND_WEIGHT * length)
+        weight = v.where(problem.box.fixed, 0, weight)
+        mean = mean_return(point.grad, point.jac, weight, jnp.where(first, 1 / resource, old.mean))
+        mean, resource = dual.restrained(mean, resource, *old, step.restoring)
+
+        fresh = dual.first_guess(problem, point, mean)
+        mu = jnp.where(first | (step.rejections > _PATIENCE), fresh, step.mu)
+        curvature = convexified(problem, point, model.curvature, mu, step.mu, mean, length, steps)
+        # Left alone, a part of mu that cancels in every slope would never fade.
+        stale = (cancellation(problem.box, problem.sizes, point, mu) > 1) & ~step.restoring
+        model, guess = (
+            away_from_poles(model._replace(curvature=curvature, length=length)),
+            jnp.where(stale, fresh, mu),
+        )
+        allocation = dual.allocate(model, problem.rows.equality, guess, mean, resource, active)
+        allocation = allocation._replace(mu=jnp.nan_to_num(allocation.mu, posinf=0, neginf=0))
+        return allocation, _Scales(mean, resource)
+
+    def finish(self, problem: Problem, end: Outcome, _: Any, __: Any, tol: Array) -> Outcome:
+        best = end.best
+        assert best.scale is not None
+        conflict = multipliers.of_conflict(problem, best.g, best.scale)
+        mu = multipliers.without_slack(problem, best.multiplier, best.imbalance, tol)
+        mu = jnp.where(end.status == Status.INFEASIBLE, conflict, mu)
+        return end._replace(best=best._replace(multiplier=mu))
+
+
+def of(problem: Problem) -> Any:
+    return One() if isinstance(problem.rows, OneRow) else Several()

@@ -1,0 +1,117 @@
+"""Keep the best point seen, and decide when and why a solve ends."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays.control import select, stored
+from ..._nlp import Problem
+from ..._solution import RUNNING, Status
+from ..._verdict import kkt
+from ..._verdict.best import Record
+from .start import TRIES
+from .trial import Step, Trial
+
+# Steps in a row without progress before a solve is stalled.
+_PATIENCE = 25
+# In restoration, only this relative fall in the violation is progress.
+_RESTORED = 0.01
+# A stall is put down to a kink if the residual is this many times the tolerance.
+_JUMP = 30.0
+
+
+class Monitor(NamedTuple):
+    best: Record  # without its x
+    kept: Array  # the last trial became the best
+    idle: Array  # steps since the last progress
+    least_residual: Array
+    ceiling: Array  # f at a feasible start; a stationary point above it is no answer
+    horizon: Array  # beyond this, x has run away; 0 while x is
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Monitor":
+        zero = jnp.zeros((), problem.start.dtype)
+        return cls(
+            Record.blank(problem)._replace(x=None),
+            jnp.asarray(False),
+            jnp.int32(0),
+            zero + jnp.inf,
+            zero,
+            zero,
+        )
+
+    def observe(
+        self,
+        problem: Problem,
+        step: Step,
+        trial: Trial,
+        accepted: Array,
+        nfev: Array,
+        tol: Array,
+    ) -> tuple["Monitor", Array]:
+        """Take in a trial, and return the status that it leads to."""
+        p, point, verdict, old = problem.precision, trial.point, trial.verdict, self.best
+        margin, feasible = jnp.maximum(tol, p.tol), (problem.rows.violation(point.g) == 0).all()
+        ceiling = jnp.where(feasible & point.finite, point.f, jnp.inf)
+        ceiling = jnp.where(nfev == 0, ceiling, self.ceiling)
+        usable = accepted | ~step.is_first
+        success = usable & (verdict.residual <= tol)
+        success &= ~kkt.is_worse(problem, point, verdict, ceiling)
+
+        record = Record.of(problem, point, verdict)._replace(x=None).deflated(old, step.restoring)
+        better = record.beats(problem, old, verdict.resource, margin)[0] & accepted
+        kept = stored((nfev == 0) | success | better)
+        # A start without a slope is the answer, if the point beside it is no better.
+        success |= (nfev == 1) & step.is_first & (old.residual <= tol) & ~kept
+
+        largest = problem.sizes.absolute(point.x).max()
+        horizon = jnp.where(accepted & (largest > 0), jnp.maximum(largest, 1) / p.eps**2, 0)
+        progress = step.is_first | self._progress(problem, step, trial, accepted, margin)
+        new = Monitor(
+            best=select(kept, record, old),
+            kept=kept,
+            idle=jnp.where(progress, 0, self.idle + 1),
+            least_residual=jnp.fmin(self.least_residual, verdict.residual),
+            ceiling=ceiling,
+            horizon=jnp.where(self.horizon == 0, horizon, self.horizon),
+        )
+        escaped = accepted & (largest > new.horizon)
+        status = new._failure(problem, step, trial, escaped, margin)
+        # NaN in the data of a linear g spoils g everywhere.
+        hopeless = (nfev >= TRIES) | (jnp.isnan(point.g).any() & problem.structure.linear)
+        status = jnp.where(usable, status, jnp.where(hopeless, int(Status.NONFINITE), RUNNING))
+        return new, jnp.where(success, int(Status.SUCCESS), status)
+
+    def _progress(
+        self, problem: Problem, step: Step, trial: Trial, accepted: Array, margin: Array
+    ) -> Array:
+        tol, owed = problem.precision.tol, jnp.abs(step.mu * step.g).sum()
+        least = jnp.where(step.restoring, _RESTORED * owed, tol * (jnp.abs(step.f) + trial.worth))
+        nearer = (trial.verdict.residual < 0.999 * self.least_residual) & ~step.restoring
+        before, now = (
+            problem.rows.total_violation(g, trial.point.scale) for g in (step.g, trial.point.g)
+        )
+        far = problem.rows.violation(trial.verdict.imbalance).max() > margin**0.5
+        return accepted & ((-trial.rise > least) | nearer | (far & (now < 0.9 * before)))
+
+    def _failure(
+        self, problem: Problem, step: Step, trial: Trial, escaped: Array, margin: Array
+    ) -> Array:
+        point, verdict, best = trial.point, trial.verdict, self.best
+        stalled = self.idle > _PATIENCE
+        kink = stalled & (best.residual > _JUMP * margin) & problem.structure.piecewise
+        met = ((problem.rows.violation(point.g) == 0) | (abs(verdict.imbalance) <= margin)).all()
+        falling = (escaped & (point.f <= jnp.minimum(best.f, step.f))) | jnp.isneginf(point.f)
+        # Restoration has come to rest where no variable can lessen the violation.
+        cornered = (self.idle > 0) & point.finite & (escaped | (trial.stationarity <= margin**0.5))
+        never_met = step.restoring & ~best.is_feasible(problem, margin)
+        status = jnp.int32(RUNNING)
+        for code, ended in (
+            (Status.STALLED, stalled),
+            (Status.NONSMOOTH, kink),
+            (Status.UNBOUNDED, met & falling),
+            (Status.INFEASIBLE, never_met & (stalled | cornered)),
+        ):
+            status = jnp.where(ended, int(code), status)
+        return status

@@ -1,0 +1,87 @@
+"""An evaluated point with its verdict, and the step that led to it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._arrays.control import Unheld
+from ..._arrays.vec import Vec
+from ..._nlp import Curvature, Point, Problem
+from ..._verdict import kkt, reduction
+
+# Within this residual, halving it shows a good step, even if rounding hides the fall in f.
+_LOCAL = 0.01
+
+
+class Step(NamedTuple):
+    x: Unheld[Vec]  # the point to try
+    origin: Unheld[Vec]  # the last accepted point; until there is one, the start
+    radius: Unheld[Vec]  # see `limits`
+    f: Array  # at the origin; NaN until a point is accepted
+    g: Array
+    mu: Array
+    restoring: Array  # no move could meet the rows, so this one only lessens their violation
+    factor: Array  # see `limits.common_factor`
+    rejections: Array  # since the origin
+    memory: Any  # see `rows`
+
+    @property
+    def is_first(self) -> Array:
+        return jnp.isnan(self.f)
+
+    @property
+    def move(self) -> Vec:
+        return self.x.value - self.origin.value
+
+
+class Trial(NamedTuple):
+    point: Point
+    curvature: Curvature
+    verdict: kkt.Verdict
+    stationarity: Array
+    foreseen: Array  # the rows are not far more violated than their model said
+    rise: Array  # in the Lagrangian, over the step and at its multipliers
+    worth: Array  # of the resources that the free variables hold, at those multipliers
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        step: Step,
+        point: Point,
+        curvature: Curvature,
+        mu: Array,
+        foreseen: Array,
+        resource: Array,
+        tol: Array,
+        idle: Array,
+    ) -> "Trial":
+        """`idle` counts the steps since the last progress, each of which shows more noise."""
+        errors = kkt.slope_errors(problem, point, curvature, mu)
+        unsettled = reduction.unsettled(problem, point, abs(curvature.at(mu)), mu, tol, idle)
+        # One pass serves both tests: a variable that fails the second counts as just above tol.
+        stationarity = v.where(unsettled, v.maximum(errors, 1.001 * tol), errors).max()
+        verdict = kkt.verdict(problem, point, mu, resource, stationarity)
+        rise = point.f - step.f + (step.mu * (point.g - step.g)).sum()
+        return cls(
+            point, curvature, verdict, stationarity, foreseen, rise, (abs(step.mu) * resource).sum()
+        )
+
+    def is_acceptable(
+        self, problem: Problem, step: Step, least_residual: Array, ceiling: Array
+    ) -> Array:
+        """Each variable was to lower its own term of the Lagrangian, so their sum must fall.
+
+        A step that meets the rows may have had no fall in view, and need only stay below `ceiling`.
+        """
+        p, point = problem.precision, self.point
+        fell = (self.rise <= p.noise * jnp.abs(point.f) + p.tol * self.worth) & (
+            self.rise < jnp.inf
+        )
+        converging = (self.verdict.residual < least_residual / 2) & (least_residual < _LOCAL)
+        before, now = (problem.rows.total_violation(g, point.scale) for g in (step.g, point.g))
+        owed = (problem.rows.violation(step.g) > p.tol * self.verdict.resource).any()
+        restored = owed & (now < before / 2) & (point.f <= ceiling)
+        return point.finite & self.foreseen & (fell | converging | restored)

@@ -1,0 +1,1 @@
+"""The test of optimality, which all solvers share."""

@@ -1,0 +1,104 @@
+"""The KKT test: how far a point and its multipliers are from optimal.
+
+The residual is a backward error. It is the largest relative change, in any slope
+or any variable, that is needed to make the point optimal; so it has no units.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.vec import Vec
+from .._nlp import Curvature, Point, Problem
+
+# How much of a relative change in x the residual allows for. Below 1, so that a
+# badly conditioned problem is still solved to about the tolerance in x.
+_CURVATURE_WEIGHT = 0.01
+# The part of its way to a bound over which a variable's slope is trusted to stay straight.
+_STRAIGHT = 1e-3
+
+
+class Verdict(NamedTuple):
+    multiplier: Array
+    residual: Array  # NaN at a point that is not finite
+    imbalance: Array  # g, relative to the resource that the free variables hold
+    resource: Array  # the denominator of the imbalance
+
+
+def verdict(
+    problem: Problem, point: Point, mu: Array, resource: Array, stationarity: Array
+) -> Verdict:
+    """`stationarity` is the largest of the `slope_errors`."""
+    imbalance = jnp.where(point.g == 0, 0, point.g / resource)
+    infeasibility = jnp.where(mu == 0, problem.rows.violation(imbalance), jnp.abs(imbalance)).max()
+    residual = jnp.maximum(stationarity, jnp.minimum(infeasibility, 1))
+    return Verdict(mu, jnp.where(point.finite, residual, jnp.nan), imbalance, resource)
+
+
+def slope_errors(problem: Problem, point: Point, curvature: Curvature | None, mu: Array) -> Vec:
+    """The Lagrangian's slope in each variable, relative to its terms, and at most 1.
+
+    At an interior minimum that the constraint does not touch, both terms vanish, and their
+    relative difference says nothing. The curvature gives them a scale.
+    """
+    descent = point.descent(mu)
+    scale = 0.0 if curvature is None else abs(curvature.at(mu)) * resolution(problem, point.x)
+    error = abs(descent) / (abs(point.grad) + problem.cost_size(point, mu) + scale)
+    # Multipliers can overflow, and leave a slope without a sign.
+    tested = problem.box.can_move(point.x, descent) | (v.isnan(descent) & ~problem.box.fixed)
+    return v.where(tested, v.where(error < 1, error, 1), 0)
+
+
+def free_size(problem: Problem, x: Vec) -> Vec:
+    """The size of each free variable. One within the tolerance of a bound is that much less free."""
+    gap = v.minimum(x - problem.box.lower, problem.box.upper - x)
+    size = v.minimum(problem.sizes.size(x), gap * (1 / problem.precision.tol))
+    return size + problem.precision.negligible
+
+
+def held_resource(problem: Problem, point: Point, curvature: Curvature | None) -> Array:
+    """What the free variables hold. One on a bound counts only for the rounding that it brings."""
+    x, jac, p, box = point.x, point.jac, problem.precision, problem.box
+    # A few roundings in each term, and half an eps for each level of a pairwise sum.
+    rounding = (4 + math.log2(x.size) / 2) * p.eps / p.tol
+    free, magnitude, least = free_size(problem, x), problem.sizes.magnitude(x), p.negligible / p.tol
+    if problem.structure.linear:  # these sums are needed elsewhere too
+        held = (1 - rounding) * jac.abs_mv(free) + rounding * jac.abs_mv(magnitude)
+        return held + least * jac.abs_mv(v.full_like(x, 1))
+    held = v.maximum(free, rounding * magnitude) + least
+    # Beside a pole of g, a huge slope would pass any violation off as rounding in x.
+    x = problem.where_evaluated(x)
+    straight = v.where(box.on_bound(x), jnp.inf, box.room(x, jac.scaled(jnp.sign(point.g))))
+    if curvature is not None and curvature.of_g is not None:
+        bend = abs(jac) / abs(curvature.of_g)
+        straight = v.where(bend < straight, bend, straight)
+    violated = problem.rows.violation(point.g) > 0
+    most = (straight * (_STRAIGHT / p.tol) + least).scaled(
+        jnp.where(violated, 1, jnp.inf).astype(x.dtype)
+    )
+    return (
+        jac.abs_mv(v.where(most < held, most, held))
+        if not point.g.ndim
+        else (abs(jac) * v.minimum(held, most)).mv(v.full_like(x, 1))
+    )
+
+
+def resolution(problem: Problem, x: Vec) -> Vec:
+    """The change in each variable that counts as a residual of 1."""
+    p, box, sizes = problem.precision, problem.box, problem.sizes
+    length = _CURVATURE_WEIGHT * sizes.size(x) + (p.noise / p.tol) * sizes.magnitude(x)
+    # Beside a pole of f, a huge curvature would excuse any slope.
+    near = box.free(x) | problem.structure.piecewise
+    x = problem.where_evaluated(x)
+    gap = v.minimum(x - box.lower, box.upper - x)
+    return v.where(near, v.minimum(length, gap * (_STRAIGHT / p.tol)), length)
+
+
+def is_worse(problem: Problem, point: Point, verdict: Verdict, f: Array) -> Array:
+    """Whether f at a point is above another value by more than the tolerance explains."""
+    p = problem.precision
+    worth = jnp.abs(verdict.multiplier) * (jnp.abs(point.g) + p.tol * verdict.resource)
+    return point.f > f + (p.noise * jnp.abs(point.f) + 2 * worth.sum())

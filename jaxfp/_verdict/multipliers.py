@@ -1,0 +1,73 @@
+"""The multipliers to test a point with, and those to report."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.vec import Vec
+from .._nlp import Curvature, Point, Problem
+from .kkt import resolution
+
+
+def return_range(
+    problem: Problem, point: Point, curvature: Curvature | None, tol: Array | float
+) -> tuple[Array, Array]:
+    """The least and the most that the multiplier of one row can be.
+
+    It is at least the return of any variable that could take more of the resource, and at most
+    that of any variable that could give some back.
+    """
+    low, high = _returns(point, curvature, resolution(problem, point.x) * (tol / 2))
+    least = v.where(problem.box.can_move(point.x, point.jac), low, -jnp.inf).max()
+    most = v.where(problem.box.can_move(point.x, -point.jac), high, jnp.inf).min()
+    return least, most
+
+
+def within(problem: Problem, least: Array, most: Array) -> Array:
+    """The multiplier that suits a range best: the worth of one more unit."""
+    mu, unknown = jnp.where(least > most, least / 2 + most / 2, least), problem.precision.largest
+    mu = jnp.where(mu <= -unknown, most, mu) if problem.rows.equality else jnp.maximum(mu, 0)
+    return jnp.where(jnp.abs(mu) < unknown, mu, 0)
+
+
+def _returns(point: Point, curvature: Curvature | None, change: Vec) -> tuple[Vec, Vec]:
+    """The least and the most that each return can be, within a change in its variable."""
+    fall, use = -point.grad * v.sign(point.jac), abs(point.jac)
+    doubt = 0.0 if curvature is None else abs(curvature.of_f) * change
+    low, high = fall - doubt, fall + doubt
+    if curvature is None or curvature.of_g is None:
+        return low / use, high / use
+    doubt = abs(curvature.of_g) * change
+    low, high = low / (use + doubt * v.sign(low)), high / (use - doubt * v.sign(high))
+    unknown = jnp.finfo(use.dtype).max  # not infinite, which would say that none can move
+    return v.where(doubt < use, low, -unknown), v.where(doubt < use, high, unknown)
+
+
+def significant(
+    problem: Problem, point: Point, curvature: Curvature | None, mu: Array, tol: Array
+) -> Array:
+    """Zero for each multiplier that shows neither in f nor beside any of its slopes.
+
+    Such a remnant of rounding would unbalance the variables that f does not depend on.
+    """
+    own = abs(point.grad)
+    if curvature is not None:
+        own = own + abs(curvature.of_f) * resolution(problem, point.x)
+    worth = v.dot(own, problem.sizes.magnitude(point.x))
+    beside = (point.jac * v.where(own > 0, 1 / own, 0)).largest()
+    share = jnp.maximum(beside, jnp.where(worth > 0, problem.resource(point) / worth, 0))
+    return jnp.where(jnp.abs(mu) * share < tol / 8, 0, mu)
+
+
+def without_slack(problem: Problem, mu: Array, imbalance: Array, tol: Array) -> Array:
+    """Zero for each row that is far from binding."""
+    slack = imbalance < -(jnp.maximum(tol, problem.precision.tol) ** 0.5)
+    return jnp.where(slack & np.logical_not(problem.rows.equality), 0, mu)
+
+
+def of_conflict(problem: Problem, g: Array, scale: Array) -> Array:
+    """Of several rows that cannot all hold, nonzero for those at fault."""
+    # The penalty is finite, so f leaves a trace of violation in rows that are not at fault.
+    gap = problem.rows.violation(g) / scale
+    return jnp.where(gap * problem.precision.steep > 10 * gap.max(), jnp.sign(g) * gap / scale, 0)
