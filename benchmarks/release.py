@@ -15,51 +15,69 @@ import numpy as np
 
 import jaxfp
 
-from . import coupled, separable
+from . import coupled, separable, several
 from .timing import once, warm
 
-RELEASE = "3d35f48"
+RELEASE = "9cb6dd9"
 ROOT = pathlib.Path(__file__).parent.parent
+LANES = 128
+
+
+def posed(name, n):
+    """How to draw the data of a case, and the function of them that is timed."""
+    if name in several.FAMILIES:
+        family, rows = several.FAMILIES[name]
+        return lambda rng: [family.draw(rng, n, rows)], lambda p: several.solve(p)
+    draw, pose = (separable.FAMILIES | coupled.FAMILIES)[name.removesuffix(" layer")][:2]
+
+    def solve(*data):
+        return jaxfp.minimize(**pose(*data))
+
+    def loss(*data):
+        sol = jax.vmap(solve)(*data)
+        return jnp.sum(sol.x**2), sol
+
+    if name.endswith(" layer"):
+        return lambda rng: draw(rng, (LANES, n)), jax.grad(loss, has_aux=True)
+    return lambda rng: draw(rng, n), solve
 
 
 def measure(name, n, seeds):
     """The first call under a user's `jit`, and the mean over seeds of the warm time."""
-    draw, pose = (separable.FAMILIES | coupled.FAMILIES)[name][:2]
-    jax.clear_caches()
-    solve = jax.jit(lambda *data: jaxfp.minimize(**pose(*data)))
-    instances = [
-        jax.tree.map(jnp.asarray, draw(np.random.default_rng(seed), n)) for seed in range(seeds)
-    ]
+    draw, function = posed(name, n)
+    instances = [jax.device_put(draw(np.random.default_rng(seed))) for seed in range(seeds)]
+    solve = jax.jit(function)
     first, times, solutions = once(solve, *instances[0])[0], [], []
     for data in instances:
         seconds, sol = once(solve, *data)
-        times.append(seconds if seconds > 2 else warm(solve, *data, seconds=0.2))
-        solutions.append(sol)
+        times.append(seconds if seconds > 2 else warm(solve, *data, repeats=200, seconds=1 / seeds))
+        solutions.append(sol[1] if isinstance(sol, tuple) else sol)
     return {
         "first": first,
+        "kernels": solve.lower(*instances[0]).compile().as_text().count(" fusion("),
         "warm": float(np.mean(times)),
-        "solved": sum(bool(sol.success) for sol in solutions),
+        "solved": sum(bool(sol.success.all()) for sol in solutions),
         "evaluations": float(np.mean([sol.nfev for sol in solutions])),
     }
 
 
-def measured(cases, root=ROOT):
-    command = [sys.executable, "-m", __spec__.name, json.dumps(cases)]
+def measured(case, root=ROOT):
+    command = [sys.executable, "-m", __spec__.name, json.dumps(case)]
     return json.loads(subprocess.check_output(command, cwd=root))
 
 
-def measured_at_release(cases):
-    """None where git cannot supply the release."""
+def now_and_at_release(cases):
+    """The two take turns, since a machine's speed drifts. None where git has no release."""
     try:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxfp"], cwd=ROOT)
     except (OSError, subprocess.CalledProcessError):
-        return None
+        return [(measured(case), None) for case in cases]
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
-        shutil.copytree(ROOT / "benchmarks", f"{folder}/src/benchmarks")
-        return measured(cases, f"{folder}/src")
+        shutil.copytree(ROOT / "benchmarks", f"{folder}/benchmarks")
+        return [(measured(case), measured(case, folder)) for case in cases]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(json.dumps([measure(*case) for case in json.loads(sys.argv[1])]))
+    print(json.dumps(measure(*json.loads(sys.argv[1]))))

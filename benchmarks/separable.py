@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri, xlogy
 from jax.scipy.stats import norm
 
@@ -194,4 +195,19 @@ FAMILIES = {
     "advertising": Family(drawn(0, (0.1, 0.6)), advertising, advertising_by_hand),
     "dispatch": Family(drawn((0.01, 0.1), (10, 40), (50, 400)), dispatch, dispatch_by_hand),
     "saturation": Family(drawn(0, (0.2, 5)), saturation, saturation_by_hand),
+}
+
+
+def heavy_tailed(family):
+    """With a first array that is sorted, and from a Pareto law with no variance."""
+
+    def draw(rng, shape):
+        return np.sort(1 + rng.pareto(1.5, shape)), *family.draw(rng, shape)[1:]
+
+    return family._replace(draw=draw)
+
+
+HEAVY_TAILED = {
+    name: heavy_tailed(FAMILIES[name])
+    for name in ("search", "inventory", "water-filling", "advertising", "saturation")
 }

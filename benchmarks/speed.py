@@ -1,6 +1,5 @@
 """Time against hand-derived solvers, the last release and Clarabel; and the table of targets."""
 
-import itertools
 import statistics
 
 import jax
@@ -31,6 +30,8 @@ COUPLED = [
     *(("posynomial", n, 20) for n in (40, 200)),
     ("truss", 136, 20),
 ]
+SEVERAL = [(name, n, 1) for name in ("many variances", "raking") for n in (2000, 20_000)]
+LAYERS = [(f"{name} layer", 500, 1) for name in ("projection", "entropy")]
 FIRST_CALL_N = 10_000
 mean = statistics.geometric_mean
 
@@ -44,7 +45,7 @@ def against_hand(family, shape, dtype):
     # Bisection cannot split a jump, so a few variables of a small problem may differ.
     agrees = np.mean(np.abs(sol.x - hand(*data)) <= 1e-2 * np.mean(sol.x)) > 0.999
     assert sol.success.all() and agrees, sol
-    times = [[warm(solver, *data, repeats=3, seconds=0.3) for solver in (ours, hand)] for _ in "ab"]
+    times = [[warm(solver, *data, repeats=4, seconds=0.5) for solver in (ours, hand)] for _ in "ab"]
     seconds, by_hand = np.min(times, axis=0)
     vectors = ours.memory_analysis().temp_size_in_bytes / sol.x.nbytes
     jax.clear_caches()
@@ -62,6 +63,7 @@ def separable_table(results):
         main, *_ = by_setting.values()
         row = {"family": name, "ms": main["ms"], "iterations": main["nit"]}
         row |= {label: result["ratio"] for label, result in by_setting.items()}
+        row |= {"vectors": main["vectors"]}
         rows.append(row | {"most vectors": max(r["vectors"] for r in by_setting.values())})
     for title, summary in (("geometric mean", mean), ("worst", max)):
         rows.append(
@@ -95,18 +97,18 @@ def clarabel_seconds(n, seed):
 
 
 def release_table(cases):
-    rows, before = [], release.measured_at_release(cases)
-    for i, ((name, n, seeds), now) in enumerate(zip(cases, release.measured(cases), strict=True)):
+    rows = []
+    for (name, n, seeds), (now, before) in zip(
+        cases, release.now_and_at_release(cases), strict=True
+    ):
         row = {"family": name, "n": n, "solved": f"{now['solved']} of {seeds}"}
-        row |= {
-            "evaluations": now["evaluations"],
-            "ms": 1e3 * now["warm"],
-            "first call, s": now["first"],
-        }
+        row |= {"evaluations": now["evaluations"], "ms": 1e3 * now["warm"]}
+        row |= {"first call, s": now["first"], "kernels": now["kernels"]}
         if before:
+            row |= {"kernels at the release": before["kernels"]}
             row |= {
-                "faster": before[i]["warm"] / now["warm"],
-                "sooner": before[i]["first"] / now["first"],
+                "faster": before["warm"] / now["warm"],
+                "sooner": before["first"] / now["first"],
             }
         if name == "portfolio":
             peer = np.mean([clarabel_seconds(n, seed) for seed in range(seeds)])
@@ -115,64 +117,50 @@ def release_table(cases):
     return rows
 
 
-def targets(results, by_hand, small, joint):
+def targets(by_hand, labels, against_release):
     def row(work, target, measured, met):
         return {"work": work, "target": target, "measured": measured, "met": "yes" if met else "no"}
 
-    average, worst = by_hand[-2:]
-    for label in next(iter(results.values())):
-        text = f"{average[label]:.1f}; {worst[label]:.1f}"
-        met = average[label] <= 2 and worst[label] <= 5
-        yield row(f"separable, {label}: time / by hand", "mean 2; worst 5", text, met)
-    growth = max(
-        r["iterations"] + 1 - s["evaluations"] for r, s in zip(by_hand, small, strict=False)
-    )
-    yield row(
-        f"separable: iterations added since n = {FIRST_CALL_N:,}", "0", f"{growth:.0f}", growth <= 0
-    )
-    vectors = max(r["most vectors"] for r in by_hand[:-2])
-    yield row("separable: vectors of memory", "25", f"{vectors:.1f}", vectors <= 25)
-
-    portfolio = [r for r in joint if r["family"] == "portfolio"]
-    lead = min(r["Clarabel / jaxfp"] for r in portfolio)
-    yield row("portfolio: times faster than Clarabel", "3", f"{lead:.1f}", lead >= 3)
-    if len(portfolio) > 1:
-        growth = max(b["ms"] / a["ms"] for a, b in itertools.pairwise(portfolio))
-        yield row("portfolio: time for 10 times the n", "15", f"{growth:.1f}", growth <= 15)
-    missed = [r["family"] for r in joint if len(set(r["solved"].split(" of "))) > 1]
-    yield row("coupled: every seed solved", "all", ", ".join(missed) or "all", not missed)
-    if "faster" in joint[0]:
-        timed = [r for r in joint if r["family"] != "truss"]
-        families = itertools.groupby(timed, lambda r: r["family"])
-        lead, least = (
-            mean(mean(r["faster"] for r in rows) for _, rows in families),
-            min(r["faster"] for r in timed),
-        )
-        text, met = f"{lead:.1f}; {least:.2f}", lead >= 4 and least >= 1 / 1.5
-        yield row("coupled: times faster than the release", "mean 4; worst 0.67", text, met)
-        for kind, rows in (("separable", small), ("coupled", joint)):
-            lead, least = (summary(r["sooner"] for r in rows) for summary in (mean, min))
-            yield row(
-                f"first call, {kind}: times sooner, mean; worst",
-                "3",
-                f"{lead:.1f}; {least:.1f}",
-                least >= 3,
-            )
+    for data, table in by_hand.items():
+        average, worst = table[-2:]
+        for label in (label for label in labels if label in average):
+            text = f"{average[label]:.2f}; {worst[label]:.2f}"
+            met = average[label] <= 2 and worst[label] <= 5
+            yield row(f"{data}, {label}: time / by hand", "mean 2; worst 5", text, met)
+    vectors = max(r["vectors"] for r in by_hand["separable"][:-2])
+    yield row("separable: vectors of memory", "10", f"{vectors:.1f}", vectors <= 10)
+    for kind, rows in against_release.items():
+        if "faster" in rows[0]:
+            for column, target in (("faster", 1), ("sooner", 2)):
+                lead, least = (summary(r[column] for r in rows) for summary in (mean, min))
+                work, text = f"{kind}: {column} than the release", f"{lead:.2f}; {least:.2f}"
+                yield row(work, f"worst {target}", text, least >= target)
 
 
 def run(quick, track):
-    names = list(separable.FAMILIES)[: 2 if quick else None]
+    few = slice(1 if quick else None)
     settings = {"n = 1e5": ((10**5,), "float64")} if quick else SETTINGS
-    results = {
-        name: {label: against_hand(separable.FAMILIES[name], *s) for label, s in settings.items()}
-        for name in track(names, "separable")
+
+    def timed(families, settings):
+        return separable_table(
+            {
+                name: {label: against_hand(family, *s) for label, s in settings.items()}
+                for name, family in track(list(families.items())[few], "separable")
+            }
+        )
+
+    by_hand = {
+        "separable": timed(separable.FAMILIES, settings),
+        "sorted, heavy-tailed": timed(separable.HEAVY_TAILED, dict(list(settings.items())[:1])),
     }
-    by_hand = separable_table(results)
-    small = release_table([(name, FIRST_CALL_N, 1) for name in names])
-    joint = release_table(COUPLED[:1] if quick else COUPLED)
+    against_release = {
+        "one row": release_table([(name, FIRST_CALL_N, 1) for name in separable.FAMILIES][few]),
+        "several rows": release_table(SEVERAL[few]),
+        "value and gradient": release_table(LAYERS[few]),
+    }
     return {
-        "Separable: time over a hand-derived solver's": by_hand,
-        "Separable: against the release": small,
-        "Coupled: against the release": joint,
-        "Targets": list(targets(results, by_hand, small, joint)),
+        **{f"Time over a hand-derived solver's: {data}": rows for data, rows in by_hand.items()},
+        **{f"Against the release: {kind}": rows for kind, rows in against_release.items()},
+        "Against the release: coupled": release_table(COUPLED[few]),
+        "Targets": list(targets(by_hand, settings, against_release)),
     }

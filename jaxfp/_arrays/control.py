@@ -67,14 +67,9 @@ def unhoisted(true: Array, tree: T) -> T:
 
     Otherwise it hoists each cheap function of them out of the loop, at a vector of memory apiece.
     """
-
-    def copy(a: Array) -> Array:
-        if not jnp.ndim(a):
-            return a
-        # XLA can fuse a product into a sum, which it cannot do with a select.
-        return a & true if a.dtype == bool else a * true.astype(a.dtype)
-
-    return jax.tree.map(copy, tree)
+    return jax.tree.map(
+        lambda a: lax.select(true, a, jnp.zeros_like(a)) if jnp.ndim(a) else a, tree
+    )
 
 
 @jax.tree_util.register_dataclass

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import vec as v
+from .._arrays.control import unhoisted
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .._tracing.structure import Structure
@@ -16,6 +17,7 @@ from .point import Point
 from .rows import OneRow, SeveralRows
 
 # From x to ((grad, jac), (f, g)). Given weights for several rows too, jac is that of their sum.
+# The keyword `true` is a flag with which to keep the data `unhoisted`.
 Slopes = Callable[..., tuple[tuple[Vec, Vec], tuple[Array, Array]]]
 
 
@@ -38,6 +40,10 @@ class Problem(NamedTuple):
 
     def near(self, x: Vec) -> "Problem":
         return self._replace(sizes=self.sizes.near(x))
+
+    def unhoisted(self, true: Array) -> "Problem":
+        box, sizes = unhoisted(true, (self.box, self.sizes))
+        return self._replace(box=box, sizes=sizes)
 
     def where_evaluated(self, x: Vec) -> Vec:
         """A slope exactly on a bound is whatever a `where` defines it to be."""

@@ -71,7 +71,7 @@ def restrained(
 ) -> tuple[Array, Array]:
     """The mean returns and the rows' scales, which between them set the penalty of restoration.
 
-    f must not outrun it; and were a row's scale to grow with its violation, x could run into a pole.
+    f must not outrun it. Were a row's scale to grow with its violation, x could run into a pole.
     """
     resource = jnp.where(restoring, jnp.minimum(resource, old_resource), resource)
     most = _PENALTY_GROWTH * (old_scale * old_resource).max()

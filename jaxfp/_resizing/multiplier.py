@@ -87,7 +87,7 @@ def root(
     excess = jnp.abs(s.excess)
     short = active & (excess > 0) & (excess <= p.tol * jnp.minimum(s.rate, resource))
     change = jnp.where(short, s.sign * s.excess / s.rate, 0)
-    move = model.corrected(plan.move, plan.mu, change)
+    move = unhoisted(s.passes >= 0, model._replace(idle=None)).corrected(plan.move, plan.mu, change)
     return Allocation(move, plan.mu + jnp.abs(plan.mu) * change, plan.infeasible)
 
 
@@ -130,7 +130,7 @@ def _search(
         excess, rate = s.sign * first.constraint(move, mu), second.sensitivity(move, mu)
         if model.stiffness is not None:
             excess, rate = excess - model.stiffness * s.size, rate + model.stiffness * s.size
-        if s.target is None:
+        if s.target is None or model.relax is None:
             return _next(s, excess, rate, equality, sizes, tolerance(rate)), Unheld(move)
         new, owed = (
             _next(s, excess - s.target, rate, equality, sizes, tolerance(rate)),
@@ -157,7 +157,7 @@ def _next(
     p, size, sign, high = Precision.of(excess.dtype), s.size, s.sign, s.high
     slack = (size == 0) & (excess < 0)
     if equality:  # the root has the other sign
-        sign, excess, high = select(slack, (-sign, -excess, jnp.inf), (sign, excess, high))
+        sign, excess, high = select(slack, (-sign, -excess, size + jnp.inf), (sign, excess, high))
     rises = excess > 0
     low, high = select(rises, (size, high), (s.low, size))
     opposite = jnp.where(rises == (s.excess > 0), s.opposite, s.excess)

@@ -53,7 +53,7 @@ def slope_errors(problem: Problem, point: Point, curvature: Curvature | None, mu
 
 
 def free_size(problem: Problem, x: Vec) -> Vec:
-    """The size of each free variable. One within the tolerance of a bound is that much less free."""
+    """The size of each free variable. One within the tolerance of a bound counts for less."""
     gap = v.minimum(x - problem.box.lower, problem.box.upper - x)
     size = v.minimum(problem.sizes.size(x), gap * (1 / problem.precision.tol))
     return size + problem.precision.negligible
@@ -66,8 +66,8 @@ def held_resource(problem: Problem, point: Point, curvature: Curvature | None) -
     rounding = (4 + math.log2(x.size) / 2) * p.eps / p.tol
     free, magnitude, least = free_size(problem, x), problem.sizes.magnitude(x), p.negligible / p.tol
     if problem.structure.linear:  # these sums are needed elsewhere too
-        held = (1 - rounding) * jac.abs_mv(free) + rounding * jac.abs_mv(magnitude)
-        return held + least * jac.abs_mv(v.full_like(x, 1))
+        total = (1 - rounding) * jac.abs_mv(free) + rounding * jac.abs_mv(magnitude)
+        return total + least * jac.abs_mv(v.full_like(x, 1))
     held = v.maximum(free, rounding * magnitude) + least
     # Beside a pole of g, a huge slope would pass any violation off as rounding in x.
     x = problem.where_evaluated(x)
@@ -79,11 +79,7 @@ def held_resource(problem: Problem, point: Point, curvature: Curvature | None) -
     most = (straight * (_STRAIGHT / p.tol) + least).scaled(
         jnp.where(violated, 1, jnp.inf).astype(x.dtype)
     )
-    return (
-        jac.abs_mv(v.where(most < held, most, held))
-        if not point.g.ndim
-        else (abs(jac) * v.minimum(held, most)).mv(v.full_like(x, 1))
-    )
+    return v.where(most < held, abs(jac * most), abs(jac * held)).mv(v.full_like(x, 1))
 
 
 def resolution(problem: Problem, x: Vec) -> Vec:

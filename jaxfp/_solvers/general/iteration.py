@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.control import loop, select, unhoisted, when
+from ..._arrays.control import loop, select, when
 from ..._methods.base import Method
 from ..._nlp import Problem, Slopes
 from ..._solution import RUNNING, History, Status
@@ -60,8 +60,7 @@ def begin(method: Method, test: Any, problem: Problem, options: Options) -> Stat
 def iterate(method: Method, posed: Problem, slopes: Slopes, options: Options, s: State) -> State:
     """Evaluate the proposed point, judge it, and propose the next."""
     now, arrival, tol = s.proposal, s.proposal.arrival, options.tol
-    box, sizes = unhoisted(s.nfev >= 0, (posed.box, posed.sizes))
-    problem = posed._replace(box=box, sizes=sizes).near(arrival.x)
+    problem = posed.unhoisted(s.nfev >= 0).near(arrival.x)
 
     lengths = functools.partial(method.lengths, problem, now.memory.value)
     test, seen = s.test.evaluate(problem, slopes, arrival, lengths, s.nfev)

@@ -5,76 +5,88 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._arrays import vec as v
+from ..._arrays.control import unhoisted
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem, Shape, Slopes
 from ..._resizing.formula import shape_from_derivatives
 
 
 class Derivatives:
-    """Traced once. Each use compiles only the derivatives that it reads."""
+    """Traced once. Each use compiles only the derivatives that it reads.
+
+    `true` is a flag from the loop's state, without which XLA would store each function of the data.
+    """
 
     def __init__(self, problem: Problem, slopes: Slopes) -> None:
-        self.passes = 1 if problem.structure.quadratic else 3  # beyond the gradient
+        self._order = 2 if problem.structure.quadratic else 4
         try:
-            self._chain = _traced(slopes, problem.start, self.passes)
+            self._chain = _traced(slopes, problem.start, self._order - 1)
         except (NotImplementedError, TypeError, ValueError):  # JAX has no rule for so many
-            self.passes, self._chain = 1, _traced(slopes, problem.start, 1)
+            self._order, self._chain = 2, _traced(slopes, problem.start, 1)
+        # Slopes that are constant are often the user's own arrays, and then take no memory.
+        # The barrier keeps XLA from summing them at compile time, which is slow.
+        slopes_at_start = self._chain(problem.start, jnp.asarray(True))[1][0]
+        self._grad, self._jac = map(lax.optimization_barrier, slopes_at_start)
 
-    def second(self, problem: Problem, x: Vec, one: Array) -> tuple[Point, Curvature]:
-        """`one` is 1, taken from the loop's state so that XLA hoists no products of data."""
-        values, (first, (of_f, of_g), *_) = self._chain(x, one)
-        point, box = problem.point(x, *values, *first), problem.box
-        gap = v.minimum(v.minimum(x - box.lower, box.upper - x), problem.sizes.magnitude(x))
+    def passes(self, evaluations: Array) -> Array:
+        """Beyond the gradient: one at each point, and three for the shape of each step."""
+        return evaluations + (3 * (evaluations - 1) if self._order > 2 else 0)
 
-        def finite(h: Vec, slope: Vec) -> Vec:
-            """Where h overflows, a logarithm's stands for it. On a bound that is none."""
-            guess = abs(slope) / gap
-            return v.where(
-                v.isfinite(h),
-                h,
-                v.where(box.free(x), v.minimum(guess, problem.precision.largest / 16), 0),
-            )
-
-        if problem.structure.quadratic:
-            return point, Curvature(of_f, None if problem.structure.linear else of_g, None)
-        of_g = None if problem.structure.linear else finite(of_g, point.jac)
-        return point, Curvature(finite(of_f, point.grad), of_g, None)
+    def second(self, problem: Problem, x: Vec, true: Array) -> tuple[Point, Curvature]:
+        structure = problem.structure
+        (f, g), ((grad, jac), (of_f, of_g), *_) = self._chain(x, true)
+        grad = self._grad if structure.linear_objective else grad
+        jac = self._jac if structure.linear and not structure.uniform else jac
+        point = problem.point(x, f, g, grad, jac)
+        if not structure.quadratic:
+            of_f, of_g = _finite(problem, x, point.grad, of_f), _finite(problem, x, point.jac, of_g)
+        if structure.linear_objective:
+            of_f = v.lift(lambda a: jnp.zeros((), a.dtype))(x)
+        return point, Curvature(of_f, None if structure.linear else of_g, None)
 
     def shape(
-        self, problem: Problem, point: Point, curvature: Curvature, mu: Array, one: Array
+        self, problem: Problem, point: Point, curvature: Curvature, x: Vec, mu: Array, true: Array
     ) -> Shape | None:
         """How the curvature of the Lagrangian varies."""
-        if self.passes == 1:
+        if self._order == 2:
             return None
-        higher = [(point.grad, point.jac), curvature[:2], *self._chain(point.x, one)[1][2:]]
+        higher: list[Any] = [(point.grad, point.jac), curvature[:2], *self._chain(x, true)[1][2:]]
         if problem.structure.linear:
-            return shape_from_derivatives(point.x, *(of_f for of_f, _ in higher))
+            return shape_from_derivatives(x, *(of_f for of_f, _ in higher))
         # Without a multiplier yet, each variable's own return weighs g.
         idle, unit = (mu == 0).all(), jnp.ones_like(mu) if point.scale is None else 1 / point.scale
         own = abs(point.grad / abs(point.jac).rmv(unit)).or_zero()
         weight, mu = v.where(idle & (own > 0), own, 1), jnp.where(idle, unit, mu)
-        return shape_from_derivatives(point.x, *(a + b.rmv(mu) * weight for a, b in higher))
+        return shape_from_derivatives(x, *(a + b.rmv(mu) * weight for a, b in higher))
+
+
+def _finite(problem: Problem, x: Vec, slope: Vec, h: Vec) -> Vec:
+    """Where h overflows, a logarithm's stands for it. On a bound that is none."""
+    box = problem.box
+    gap = v.minimum(v.minimum(x - box.lower, box.upper - x), problem.sizes.magnitude(x))
+    guess = v.minimum(abs(slope) / gap, problem.precision.largest / 16)
+    return v.where(v.isfinite(h), h, v.where(box.free(x), guess, 0))
 
 
 def _traced(slopes: Slopes, x: Vec, passes: int) -> Any:
     chain = jax.jit(functools.partial(_chain, slopes, passes))
-    chain.trace(x, jnp.ones((), x.dtype))
+    chain.trace(x, jnp.asarray(True))
     return chain
 
 
-def _chain(slopes: Slopes, passes: int, x: Vec, one: Array) -> tuple[Any, list[tuple[Vec, Vec]]]:
+def _chain(slopes: Slopes, passes: int, x: Vec, true: Array) -> tuple[Any, list[tuple[Vec, Vec]]]:
     """(f, g), their gradients, and so many further derivatives of each.
 
     Each slope depends on its own variable, so its derivative along ones is the next derivative.
     """
-    ones = v.full_like(x, 1) * one
+    ones = unhoisted(true, v.full_like(x, 1))
 
     def highest(x: Vec, passes: int) -> tuple[Any, Any]:
         if passes == 0:
-            gradients, values = slopes(x)
+            gradients, values = slopes(x, true=true)
             return gradients, (values, [])
         below, top, (values, rest) = jax.jvp(
             lambda x: highest(x, passes - 1), (x,), (ones,), has_aux=True

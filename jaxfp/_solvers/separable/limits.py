@@ -24,7 +24,7 @@ _FACTOR = 2e4
 _GROWTH = 3.0
 # A rejection is blamed on the variables that did all but this part of the harm.
 _BLAMELESS = 0.1
-# Rejections in a row after which every variable is blamed: the slopes cannot show a hill between.
+# Rejections in a row after which every variable goes back: the slopes cannot show a hill between.
 _PATIENCE = 2
 # The part of its distance from a pole on a bound that a variable keeps.
 _KEPT = 1e-3
@@ -48,7 +48,7 @@ class Share(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """The move limits of `Model`. They are worked out in each pass, which is cheaper than storing."""
+    """The move limits of `Model`. Each pass works them out, which costs less than storing."""
 
     x: Vec
     box: Box
@@ -63,8 +63,8 @@ class Limits(NamedTuple):
         cls, problem: Problem, point: Point, curvature: Curvature, step: Step, share: Share
     ) -> "Limits":
         of_f, of_g, _ = curvature
-        curvatures = (of_f,) if of_g is None else (of_f, of_g.rmv(jnp.ones_like(point.g)))
-        curvatures = () if problem.structure.quadratic else curvatures
+        both = (of_f,) if of_g is None else (of_f, of_g.rmv(jnp.ones_like(point.g)))
+        curvatures = () if problem.structure.quadratic else both
         factor = jnp.minimum(step.factor, max(_FACTOR, 2.0 * point.x.size))
         return cls(
             point.x, problem.box, problem.sizes, step.radius.value, factor, share, curvatures
@@ -90,7 +90,7 @@ class Limits(NamedTuple):
 
 
 def common_factor(step: Step, accepted: Array) -> Array:
-    """Among very many variables some always go astray, so a rejection holds them all back a while."""
+    """Among very many variables some always go astray, so a rejection holds them all back."""
     return jnp.where(accepted, step.factor**2, jnp.where(step.is_first, jnp.inf, _GROWTH**0.5))
 
 
@@ -127,19 +127,14 @@ def after_rejection(problem: Problem, step: Step, trial: Trial) -> tuple[Vec, Ve
 
     # Halfway back; after a leap, halfway on a log scale; and further with each rejection.
     amount = problem.sizes.magnitude(origin)
-    part = jnp.exp2(-jnp.exp2(step.rejections.astype(move.dtype)))
-    part = v.minimum(v.where(amount > 0, v.sqrt(amount / abs(move)), 1), part)
+    most = jnp.exp2(-jnp.exp2(step.rejections.astype(move.dtype)))
+    part = v.minimum(v.where(amount > 0, v.sqrt(amount / abs(move)), 1), most)
     radius = abs(move) * v.where(part < 0.5, v.sqrt(part) / 4, -part)
 
     # On a bound, an infinite slope shows a pole; NaN may be only 0 * infinity.
     on_pole = singular & box.on_bound(point.x) & (step.rejections < _PATIENCE)
     undefined = v.isnan(point.grad + point.row_sum) & jnp.isfinite(point.f + point.g.sum())
     beside = box.just_inside(v.where(undefined, point.x, point.x - _KEPT * move))
-    x = v.where(
-        on_pole,
-        beside,
-        v.where(
-            blamed | (step.rejections >= _PATIENCE) | ~trial.foreseen, origin + part * move, point.x
-        ),
-    )
+    returns = blamed | (step.rejections >= _PATIENCE) | ~trial.foreseen
+    x = v.where(on_pole, beside, v.where(returns, origin + part * move, point.x))
     return x, v.where(blamed, v.where(on_pole, -abs(move), radius), step.radius.value)

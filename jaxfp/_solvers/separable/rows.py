@@ -11,15 +11,16 @@ from ..._arrays.control import when
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, OneRow, Point, Problem
 from ..._nlp.rows import cancellation
-from ..._resizing import dual
+from ..._resizing import dual, multiplier
 from ..._resizing.convex import away_from_poles, convexified
 from ..._resizing.formula import Model, mean_return
 from ..._resizing.multiplier import Allocation
 from ..._solution import Status
 from ..._verdict import kkt, multipliers
 from ..outcome import Outcome
+from . import sample
 from .limits import Share
-from .trial import Step
+from .trial import Priced, Step
 
 # The free variables hold less than this part of the resource only at a vertex of the box.
 _VERTEX = 1e-3
@@ -31,13 +32,6 @@ _UNFORESEEN = 30.0
 _PATIENCE = 1
 
 
-class Priced(NamedTuple):
-    point: Point
-    mu: Array  # to test the point with
-    foreseen: Array
-    memory: Any  # for the next step
-
-
 class _Returns(NamedTuple):
     mean: Array  # with the sign of mu; never zero
     resource: Array
@@ -45,8 +39,9 @@ class _Returns(NamedTuple):
 
 
 class One:
-    def blank(self, point: Point) -> _Returns:
-        return _Returns(point.f, point.f, jnp.asarray(False))
+    def blank(self, problem: Problem) -> _Returns:
+        zero = problem.blank_point().f
+        return _Returns(zero, zero, jnp.asarray(False))
 
     def price(
         self,
@@ -82,15 +77,15 @@ class One:
         self, problem: Problem, step: Step, point: Point, model: Model, _: Array, active: Array
     ) -> tuple[Allocation, _Returns]:
         mean, resource, _vertex = step.memory
-        guess = jnp.where(step.is_first | step.restoring, mean, step.mu)
         model = model._replace(
             relax=None if problem.structure.linear else jnp.asarray(True),
             # A tie between straight lines, broken only by rounding, must not send them far.
             floor=4 * problem.precision.eps / jnp.where(resource > 0, resource, 1),
         )
-        return dual.allocate(
-            model, problem.rows.equality, guess, mean, resource, active
-        ), step.memory
+        equality, fresh = bool(problem.rows.equality), step.is_first | step.restoring
+        guess = sample.guess(model, equality, mean, resource, active & fresh)
+        guess, scale = jnp.where(fresh, guess, step.mu), jnp.where(fresh, guess, mean)
+        return multiplier.root(model, equality, guess, scale, resource, active), step.memory
 
     def finish(
         self,
@@ -119,8 +114,8 @@ class _Scales(NamedTuple):
 
 
 class Several:
-    def blank(self, point: Point) -> _Scales:
-        return _Scales(point.g, point.g)
+    def blank(self, problem: Problem) -> _Scales:
+        return _Scales(*[problem.blank_point().g] * 2)
 
     def price(
         self,
@@ -144,7 +139,7 @@ class Several:
         self, problem: Problem, step: Step, point: Point, model: Model, steps: Array, active: Array
     ) -> tuple[Allocation, _Scales]:
         first, old, resource = step.is_first, step.memory, problem.resource(point)
-        # The proximal term would pin a variable that is nearly empty, if its amount were its length.
+        # With only its amount for a length, the proximal term would pin a nearly empty variable.
         box, share = problem.box, model.limits.share.each
         bend = abs(point.grad) / abs(model.curvature.of_f)
         share = v.minimum(v.where((bend > 0) & (bend < share), bend, share), box.upper - box.lower)
@@ -152,7 +147,7 @@ class Several:
         weight = v.where(first | problem.box.free(point.x), length, _BOUND_WEIGHT * length)
         weight = v.where(problem.box.fixed, 0, weight)
         mean = mean_return(point.grad, point.jac, weight, jnp.where(first, 1 / resource, old.mean))
-        mean, resource = dual.restrained(mean, resource, *old, step.restoring)
+        mean, resource = dual.restrained(mean, resource, old.mean, old.resource, step.restoring)
 
         fresh = dual.first_guess(problem, point, mean)
         mu = jnp.where(first | (step.rejections > _PATIENCE), fresh, step.mu)
@@ -176,5 +171,8 @@ class Several:
         return end._replace(best=best._replace(multiplier=mu))
 
 
-def of(problem: Problem) -> Any:
+Rules = One | Several
+
+
+def of(problem: Problem) -> Rules:
     return One() if isinstance(problem.rows, OneRow) else Several()

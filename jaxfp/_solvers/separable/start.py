@@ -13,9 +13,9 @@ TRIES = 5
 _STEP = 0.01
 
 
-def next_try(problem: Problem, point: Point, length: Vec, tries: Array) -> Vec:
+def next_try(problem: Problem, point: Point, start: Vec, length: Vec, tries: Array) -> Vec:
     """The variables to blame leave their bound, or else change their size."""
-    x, box, start = point.x, problem.box, problem.start
+    x, box = point.x, problem.box
     visible = problem.precision.eps**0.5 * abs(x)  # a shorter step could be lost in rounding
     step = v.minimum(v.maximum(_STEP * length, visible), _STEP * (box.upper - box.lower))
     up = v.where(box.free(x), ~(point.grad > 0), ~box.can_fall(x))

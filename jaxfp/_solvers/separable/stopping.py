@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays.control import select, stored
+from ..._arrays.vec import Vec
 from ..._nlp import Problem
 from ..._solution import RUNNING, Status
 from ..._verdict import kkt
@@ -21,6 +22,10 @@ _RESTORED = 0.01
 _JUMP = 30.0
 
 
+def _without_x(record: Record) -> Record:
+    return record._replace(x=Vec(()))
+
+
 class Monitor(NamedTuple):
     best: Record  # without its x
     kept: Array  # the last trial became the best
@@ -31,15 +36,8 @@ class Monitor(NamedTuple):
 
     @classmethod
     def blank(cls, problem: Problem) -> "Monitor":
-        zero = jnp.zeros((), problem.start.dtype)
-        return cls(
-            Record.blank(problem)._replace(x=None),
-            jnp.asarray(False),
-            jnp.int32(0),
-            zero + jnp.inf,
-            zero,
-            zero,
-        )
+        zero, best = jnp.zeros((), problem.start.dtype), _without_x(Record.blank(problem))
+        return cls(best, jnp.asarray(False), jnp.int32(0), zero + jnp.inf, zero, zero)
 
     def observe(
         self,
@@ -57,9 +55,9 @@ class Monitor(NamedTuple):
         ceiling = jnp.where(nfev == 0, ceiling, self.ceiling)
         usable = accepted | ~step.is_first
         success = usable & (verdict.residual <= tol)
-        success &= ~kkt.is_worse(problem, point, verdict, ceiling)
+        success = stored(success & ~kkt.is_worse(problem, point, verdict, ceiling))
 
-        record = Record.of(problem, point, verdict)._replace(x=None).deflated(old, step.restoring)
+        record = _without_x(Record.of(problem, point, verdict)).deflated(old, step.restoring)
         better = record.beats(problem, old, verdict.resource, margin)[0] & accepted
         kept = stored((nfev == 0) | success | better)
         # A start without a slope is the answer, if the point beside it is no better.

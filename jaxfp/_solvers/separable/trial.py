@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.control import Unheld
+from ..._arrays.control import Unheld, unhoisted
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem
 from ..._verdict import kkt, reduction
@@ -27,6 +27,12 @@ class Step(NamedTuple):
     rejections: Array  # since the origin
     memory: Any  # see `rows`
 
+    @classmethod
+    def blank(cls, problem: Problem, memory: Any) -> "Step":
+        zero, x = problem.blank_point(), Unheld(problem.where_evaluated(problem.start))
+        radius, nan, no = Unheld(zero.x + jnp.inf), zero.f + jnp.nan, jnp.asarray(False)
+        return cls(x, x, radius, nan, zero.g, zero.g, no, zero.f + jnp.inf, jnp.int32(0), memory)
+
     @property
     def is_first(self) -> Array:
         return jnp.isnan(self.f)
@@ -36,12 +42,19 @@ class Step(NamedTuple):
         return self.x.value - self.origin.value
 
 
+class Priced(NamedTuple):
+    point: Point
+    mu: Array  # to test the point with
+    foreseen: Array  # the rows are not far more violated than their model said
+    memory: Any  # for the next step
+
+
 class Trial(NamedTuple):
     point: Point
     curvature: Curvature
     verdict: kkt.Verdict
     stationarity: Array
-    foreseen: Array  # the rows are not far more violated than their model said
+    foreseen: Array
     rise: Array  # in the Lagrangian, over the step and at its multipliers
     worth: Array  # of the resources that the free variables hold, at those multipliers
 
@@ -50,17 +63,18 @@ class Trial(NamedTuple):
         cls,
         problem: Problem,
         step: Step,
-        point: Point,
+        priced: Priced,
         curvature: Curvature,
-        mu: Array,
-        foreseen: Array,
         resource: Array,
         tol: Array,
         idle: Array,
     ) -> "Trial":
         """`idle` counts the steps since the last progress, each of which shows more noise."""
-        errors = kkt.slope_errors(problem, point, curvature, mu)
-        unsettled = reduction.unsettled(problem, point, abs(curvature.at(mu)), mu, tol, idle)
+        point, mu, foreseen, _ = priced
+        grad, jac = unhoisted(idle >= 0, (point.grad, point.jac))
+        seen = point._replace(grad=grad, jac=jac)
+        errors = kkt.slope_errors(problem, seen, curvature, mu)
+        unsettled = reduction.unsettled(problem, seen, abs(curvature.at(mu)), mu, tol, idle)
         # One pass serves both tests: a variable that fails the second counts as just above tol.
         stationarity = v.where(unsettled, v.maximum(errors, 1.001 * tol), errors).max()
         verdict = kkt.verdict(problem, point, mu, resource, stationarity)

@@ -1,0 +1,80 @@
+"""The next point: resize from an accepted one, go back from a rejected one, or start anew."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._arrays.control import Unheld, in_place_when, select, unhoisted
+from ..._nlp import Problem
+from ..._resizing.formula import Model
+from . import limits, start
+from .derivatives import Derivatives
+from .rows import Rules
+from .trial import Step, Trial
+
+
+class Counts(NamedTuple):
+    evaluations: Array  # before this one
+    steps: Array
+    idle: Array  # steps since the last progress
+
+
+class Resize(NamedTuple):
+    """In a lane that has ended, the trial is neither accepted nor rejected, and x stays."""
+
+    rules: Rules
+    derivatives: Derivatives
+    problem: Problem
+    trial: Trial
+    accepted: Array
+    rejected: Array
+    counts: Counts
+
+    def next(self, step: Step, going: Array) -> Step:
+        return in_place_when(going, self._reviewed_and_resized, step)
+
+    def _reviewed_and_resized(self, true: Array, step: Step) -> Step:
+        # A usable start is the origin already.
+        moved = self.rejected | (self.accepted & (self.counts.evaluations > 0))
+        step = in_place_when(moved, self._reviewed, step)
+        return self._resized(true, step._replace(factor=limits.common_factor(step, self.accepted)))
+
+    def _reviewed(self, true: Array, step: Step) -> Step:
+        """With the origin and the radius that follow from the trial; and x, if it was rejected."""
+        problem, trial = self.problem.unhoisted(true), unhoisted(true, self.trial)
+        x, origin, first = step.x.value, step.origin.value, step.is_first
+        trial = trial._replace(point=trial.point._replace(x=x))
+
+        length = self.rules.share(problem, trial.point, step.memory).length(
+            problem.box, problem.sizes, x
+        )
+        another = start.next_try(problem, trial.point, origin, length, self.counts.evaluations)
+        back, shorter = limits.after_rejection(problem, step, trial)
+        radius = limits.after_acceptance(problem, step, trial, self.counts.idle)
+        return step._replace(
+            x=Unheld(v.where(self.rejected, v.where(first, another, back), x)),
+            origin=Unheld(v.where(self.rejected, origin, x)),
+            radius=Unheld(v.where(first, jnp.inf, v.where(self.rejected, shorter, radius))),
+        )
+
+    def _resized(self, true: Array, step: Step) -> Step:
+        """Find the multipliers at which the formula's moves meet the rows, and make those moves."""
+        problem, trial, origin = self.problem, self.trial, step.origin.value
+        derivatives = unhoisted(true, (trial.point, trial.curvature))
+        shape = self.derivatives.shape(problem, *derivatives, origin, step.mu, true)
+        point, curvature = trial.point._replace(x=origin), trial.curvature._replace(shape=shape)
+        share = self.rules.share(problem, point, step.memory)
+        moves = limits.Limits.of(problem, point, curvature, step, share)
+        # The moves take x's memory, and so a lane that does not resize gets its x back for them.
+        model = Model(point.g, point.grad, point.jac, curvature, moves, idle=step.x.value)
+        plan, memory = self.rules.allocate(
+            problem, step, point, model, self.counts.steps, self.accepted
+        )
+
+        problem = problem.unhoisted(true)
+        x = v.where(self.accepted, limits.moved(problem, origin, plan.move, shape), plan.move)
+        step = step._replace(x=Unheld(problem.where_evaluated(x)), rejections=step.rejections + 1)
+        new = step._replace(f=point.f, g=point.g, mu=plan.mu, restoring=plan.infeasible)
+        return select(self.accepted, new._replace(rejections=jnp.int32(0), memory=memory), step)
