@@ -89,7 +89,8 @@ def allocate(
 ) -> Allocation:
     """Solve for mu from `guess`, for one row or several. `resource` is the scale of each."""
     if model.g.ndim == 0:
-        return multiplier.root(model, equality, guess, scale, resource, active)
+        tolerance = 2 * model.precision.eps * resource
+        return multiplier.search(model, equality, guess, scale, tolerance, active)
 
     p, length, zero = model.precision, model.length, jnp.zeros((), guess.dtype)
     assert length is not None
@@ -107,7 +108,7 @@ def allocate(
         slope = jnp.where(first, jnp.abs(direction * model.g).sum(), s.line.slope)
         tolerance = jnp.maximum(_LINE_ACCURACY * slope, 2 * p.eps * size.sum())
         one = jnp.minimum(zero + 1, room.min())
-        move, t, unbounded = multiplier.line_search(along, one, tolerance, ~s.done)
+        move, t, unbounded = multiplier.search(along, False, one, one, tolerance, ~s.done)
         mu = jnp.where(t >= room * (1 - 4 * p.eps), 0, s.mu + t * direction)
 
         held = mu * resource

@@ -71,10 +71,17 @@ class _Range(NamedTuple):
         )
 
 
+def search(
+    model: Model, equality: bool, guess: Array, scale: Array, tolerance: Array, active: Array
+) -> Allocation:
+    """Solve for mu from `guess`. `scale` is a nonzero guess, and `tolerance` is in g."""
+    return _search(model, equality, guess, scale, lambda _: tolerance, active)[0]
+
+
 def root(
     model: Model, equality: bool, guess: Array, scale: Array, resource: Array, active: Array
 ) -> Allocation:
-    """Solve for mu to rounding, from `guess`. `scale` is a nonzero guess.
+    """`search` to rounding, in one pass fewer.
 
     Newton's last step is so short that the moves can follow it in a straight line.
     """
@@ -89,11 +96,6 @@ def root(
     change = jnp.where(short, s.sign * s.excess / s.rate, 0)
     move = unhoisted(s.passes >= 0, model._replace(idle=None)).corrected(plan.move, plan.mu, change)
     return Allocation(move, plan.mu + jnp.abs(plan.mu) * change, plan.infeasible)
-
-
-def line_search(model: Model, guess: Array, tolerance: Array, active: Array) -> Allocation:
-    """Solve for a positive mu, to a tolerance in g."""
-    return _search(model, False, guess, guess, lambda _: tolerance, active)[0]
 
 
 def _search(

@@ -22,6 +22,8 @@ from .trial import Step, Trial
 _FACTOR = 2e4
 # The growth of a radius that holds its variable back.
 _GROWTH = 3.0
+# The equal shares that a straight line may take. It may only look straight, as x^3 does at zero.
+_SHARES = 1.5
 # A rejection is blamed on the variables that did all but this part of the harm.
 _BLAMELESS = 0.1
 # Rejections in a row after which every variable goes back: the slopes cannot show a hill between.
@@ -77,7 +79,9 @@ class Limits(NamedTuple):
         if self.curvatures:
             # A straight line takes up any error in the others' models, and nothing brings it back.
             straight = functools.reduce(operator.and_, (v.equal(h, 0) for h in self.curvatures))
-            far = v.where(straight, (length + self.share.each) * _GROWTH, far)
+            far = v.where(
+                straight, self.sizes.amount(self.x) * _GROWTH + self.share.each * _SHARES, far
+            )
         return v.minimum(abs(self.radius), far)
 
     @property

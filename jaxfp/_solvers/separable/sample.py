@@ -14,6 +14,7 @@ from ..._resizing.formula import Model
 
 # So many variables give mu to about 1%. Below `_LEAST`, a sample saves less than it costs.
 _SIZE, _LEAST = 2**14, 2**18
+_ACCURACY = 1e-4
 
 
 def guess(model: Model, equality: bool, mean: Array, resource: Array, active: Array) -> Array:
@@ -29,5 +30,5 @@ def guess(model: Model, equality: bool, mean: Array, resource: Array, active: Ar
         model._replace(g=model.g / stride, idle=None, relax=None),
         is_leaf=lambda a: isinstance(a, Vec),
     )
-    plan = multiplier.root(model, equality, mean, mean, resource / stride, active)
+    plan = multiplier.search(model, equality, mean, mean, _ACCURACY * resource / stride, active)
     return jnp.where(plan.infeasible | (plan.mu == 0), mean, plan.mu)
