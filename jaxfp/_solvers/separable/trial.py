@@ -88,7 +88,8 @@ class Trial(NamedTuple):
     ) -> Array:
         """Each variable was to lower its own term of the Lagrangian, so their sum must fall.
 
-        A step that meets the rows may have had no fall in view, and need only stay below `ceiling`.
+        The multipliers may be wrong, though. So a step also passes if it halves a violation and
+        stays below `ceiling`, or meets the rows and lowers f.
         """
         p, point = problem.precision, self.point
         fell = (self.rise <= p.noise * jnp.abs(point.f) + p.tol * self.worth) & (
@@ -96,6 +97,10 @@ class Trial(NamedTuple):
         )
         converging = (self.verdict.residual < least_residual / 2) & (least_residual < _LOCAL)
         before, now = (problem.rows.total_violation(g, point.scale) for g in (step.g, point.g))
-        owed = (problem.rows.violation(step.g) > p.tol * self.verdict.resource).any()
+        owed, owes = (
+            (problem.rows.violation(g) > p.tol * self.verdict.resource).any()
+            for g in (step.g, point.g)
+        )
         restored = owed & (now < before / 2) & (point.f <= ceiling)
-        return point.finite & self.foreseen & (fell | converging | restored)
+        cheaper = ~owes & (point.f < step.f)
+        return point.finite & self.foreseen & (fell | converging | restored | cheaper)
