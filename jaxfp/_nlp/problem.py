@@ -79,20 +79,23 @@ class Problem(NamedTuple):
         """The larger of the two terms in the Lagrangian's slope."""
         return v.maximum(abs(point.grad), self.cost_size(point, mu))
 
+    def equal_share(self, pooled: Point) -> Array:
+        """Of the resource of one row, which may stand for several."""
+        amount = self.sizes.amount(pooled.x)
+        if self.structure.linear:
+            return OneRow(False).resource(self.sizes, pooled) / float(amount.size)
+        # A geometric mean, since one variable beside a pole can hold any amount.
+        held = abs(pooled.jac) * amount
+        known = (amount > self.box.margin(self.box.lower)) & (held > 0) & (held < jnp.inf)
+        log = v.where(known, v.inverse_box_cox(v.full_like(held, 1), held - 1, held), 0)
+        each = jnp.exp(log.sum() / v.count(known, amount.dtype))
+        spare = jnp.abs(pooled.g) / float(amount.size)
+        return jnp.where((pooled.g > 0) & (each > 0), each, jnp.fmax(each, spare))
+
     def typical(self, point: Point) -> Vec:
         """A positive length for each variable: its amount, or if it is empty an equal share."""
         box, amount, point = self.box, self.sizes.amount(point.x), self.rows.pooled(point)
-        filled = amount > box.margin(box.lower)
-        if self.structure.linear:
-            each = OneRow(False).resource(self.sizes, point) / float(amount.size)
-        else:
-            # A geometric mean, since one variable beside a pole can hold any amount.
-            held = v.log(abs(point.jac) * amount)
-            known = filled & v.isfinite(held)
-            each = jnp.exp(v.where(known, held, 0).sum() / v.count(known, amount.dtype))
-            spare = jnp.abs(point.g) / float(amount.size)
-            each = jnp.where((point.g > 0) & (each > 0), each, jnp.fmax(each, spare))
-        share = each / abs(point.jac)
+        filled, share = amount > box.margin(box.lower), self.equal_share(point) / abs(point.jac)
         # A slope that is zero on a bound is only tiny just inside it.
         most = self.precision.negligible**-0.5 if self.structure.piecewise else jnp.inf
         share = v.minimum(v.where((share < most) & (share > 0), share, 1), box.upper - box.lower)

@@ -21,6 +21,9 @@ from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .._nlp import Curvature, Shape
 
+# A slope that falls faster than this power of its variable is taken for an exponential's.
+_STEEPEST_POWER = 12.0
+
 
 class MoveLimits(NamedTuple):
     down: Vec  # down <= 0 <= up
@@ -153,13 +156,16 @@ class Model(NamedTuple):
         return v.where(free & (rate > 0), rate, 0).or_zero()
 
 
-def shape_from_derivatives(x: Vec, first: Vec, second: Vec, third: Vec, fourth: Vec) -> Shape:
+def shape_from_slope(gap: Vec, first: Vec, second: Vec) -> Shape:
+    """A power with its pole `gap` below, if the slope falls like one; or else an exponential."""
+    ratio = -second / first
+    p = v.where((ratio > 0) & (ratio * gap < _STEEPEST_POWER), 1 / gap, 0).or_zero()
+    return Shape(p, v.where(second > 0, ratio + p, 0).or_zero())
+
+
+def shape_from_derivatives(x: Vec, second: Vec, third: Vec, fourth: Vec) -> Shape:
     """The curve with these derivatives has p + q = -h'/h and p = h'/h - h''/h'."""
-    # Where they overflow, the term is steep, and an exponential with its slope stands for it.
-    steep = ~v.isfinite(third)
-    decay = v.where(
-        second > 0, -v.where(steep, second, third) / v.where(steep, first, second), 0
-    ).or_zero()
+    decay = v.where(second > 0, -third / second, 0).or_zero()
     # The model has a pole at the move -1 / p. Near a turning point of h that is an artefact, so
     # it may be no nearer than a power's: 1 / decay, or the origin.
     most = v.maximum(decay, v.where(x > 0, 1 / x, 0))

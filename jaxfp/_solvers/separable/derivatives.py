@@ -11,7 +11,7 @@ from ..._arrays import vec as v
 from ..._arrays.control import unhoisted
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem, Shape, Slopes
-from ..._resizing.formula import shape_from_derivatives
+from ..._resizing.formula import shape_from_derivatives, shape_from_slope
 
 
 class Derivatives:
@@ -53,14 +53,27 @@ class Derivatives:
         """How the curvature of the Lagrangian varies."""
         if self._order == 2:
             return None
-        higher: list[Any] = [(point.grad, point.jac), curvature[:2], *self._chain(x, true)[1][2:]]
-        if problem.structure.linear:
-            return shape_from_derivatives(x, *(of_f for of_f, _ in higher))
-        # Without a multiplier yet, each variable's own return weighs g.
-        idle, unit = (mu == 0).all(), jnp.ones_like(mu) if point.scale is None else 1 / point.scale
-        own = abs(point.grad / abs(point.jac).rmv(unit)).or_zero()
-        weight, mu = v.where(idle & (own > 0), own, 1), jnp.where(idle, unit, mu)
-        return shape_from_derivatives(x, *(a + b.rmv(mu) * weight for a, b in higher))
+        (f3, g3), (f4, g4) = self._chain(x, true)[1][2:]
+        f2, g2, _ = curvature
+        higher, steep = (f2, f3, f4), (point.grad, f2)
+        if g2 is not None:
+            # Without a multiplier yet, each variable's own return weighs g.
+            idle, unit = (
+                (mu == 0).all(),
+                jnp.ones_like(mu) if point.scale is None else 1 / point.scale,
+            )
+            own = abs(point.grad / abs(point.jac).rmv(unit)).or_zero()
+            weight, mu = v.where(idle & (own > 0), own, 1), jnp.where(idle, unit, mu)
+            higher = (f2 + g2.rmv(mu) * weight, f3 + g3.rmv(mu) * weight, f4 + g4.rmv(mu) * weight)
+            in_g, unit = v.isfinite(f4), mu / abs(mu).max()
+            steep = v.where(in_g, point.jac.rmv(unit), point.grad), v.where(in_g, g2.rmv(unit), f2)
+        # Where the higher derivatives overflow, the term's first two give its shape.
+        usual, other = (
+            shape_from_derivatives(x, *higher),
+            shape_from_slope(x - problem.box.lower, *steep),
+        )
+        known = v.isfinite(higher[2])
+        return Shape(v.where(known, usual.p, other.p), v.where(known, usual.decay, other.decay))
 
 
 def _finite(problem: Problem, x: Vec, slope: Vec, h: Vec) -> Vec:

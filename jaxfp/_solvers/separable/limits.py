@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.precision import Precision
 from ..._arrays.vec import Vec
 from ..._nlp import Box, Curvature, Point, Problem, Shape, Sizes
 from .trial import Step, Trial
@@ -24,6 +23,8 @@ _FACTOR = 2e4
 _GROWTH = 3.0
 # The equal shares that a straight line may take. It may only look straight, as x^3 does at zero.
 _SHARES = 1.5
+# The least length of an empty variable, as a part of its value.
+_VISIBLE = 1e-3
 # A rejection is blamed on the variables that did all but this part of the harm.
 _BLAMELESS = 0.1
 # Rejections in a row after which every variable goes back: the slopes cannot show a hill between.
@@ -37,16 +38,22 @@ class Share(NamedTuple):
 
     resource: Array  # per variable
     jac: Vec  # of the one row, or of one that stands for several
+    most: Array  # a slope that is zero on a bound is only tiny just inside it
 
-    @property
-    def each(self) -> Vec:
-        """1 where no row gives one. A slope that is zero on a bound is only tiny just inside it."""
-        share, most = self.resource / abs(self.jac), Precision.of(self.jac.dtype).negligible ** -0.5
-        return v.where((share > 0) & (share < most), share, 1)
+    @classmethod
+    def of(cls, problem: Problem, point: Point) -> "Share":
+        pooled, p = problem.rows.pooled(point), problem.precision
+        most = p.negligible**-0.5 if problem.structure.piecewise else jnp.inf
+        return cls(problem.equal_share(pooled), pooled.jac, jnp.asarray(most, point.f.dtype))
+
+    def each(self, x: Vec) -> Vec:
+        """1 where no row gives one, and never so short as to be lost in the rounding of x."""
+        share = self.resource / abs(self.jac)
+        return v.maximum(v.where((share > 0) & (share < self.most), share, 1), _VISIBLE * abs(x))
 
     def length(self, box: Box, sizes: Sizes, x: Vec) -> Vec:
         amount = sizes.amount(x)
-        return v.where(amount > box.margin(box.lower), amount, self.each)
+        return v.where(amount > box.margin(box.lower), amount, self.each(x))
 
 
 class Limits(NamedTuple):
@@ -61,13 +68,12 @@ class Limits(NamedTuple):
     curvatures: tuple[Vec, ...]  # of f, and of g; none if the model is the problem
 
     @classmethod
-    def of(
-        cls, problem: Problem, point: Point, curvature: Curvature, step: Step, share: Share
-    ) -> "Limits":
+    def of(cls, problem: Problem, point: Point, curvature: Curvature, step: Step) -> "Limits":
         of_f, of_g, _ = curvature
         both = (of_f,) if of_g is None else (of_f, of_g.rmv(jnp.ones_like(point.g)))
         curvatures = () if problem.structure.quadratic else both
         factor = jnp.minimum(step.factor, max(_FACTOR, 2.0 * point.x.size))
+        share = Share.of(problem, point)
         return cls(
             point.x, problem.box, problem.sizes, step.radius.value, factor, share, curvatures
         )
@@ -80,7 +86,9 @@ class Limits(NamedTuple):
             # A straight line takes up any error in the others' models, and nothing brings it back.
             straight = functools.reduce(operator.and_, (v.equal(h, 0) for h in self.curvatures))
             far = v.where(
-                straight, self.sizes.amount(self.x) * _GROWTH + self.share.each * _SHARES, far
+                straight,
+                self.sizes.amount(self.x) * _GROWTH + self.share.each(self.x) * _SHARES,
+                far,
             )
         return v.minimum(abs(self.radius), far)
 

@@ -47,9 +47,7 @@ class Resize(NamedTuple):
         x, origin, first = step.x.value, step.origin.value, step.is_first
         trial = trial._replace(point=trial.point._replace(x=x))
 
-        length = self.rules.share(problem, trial.point, step.memory).length(
-            problem.box, problem.sizes, x
-        )
+        length = limits.Share.of(problem, trial.point).length(problem.box, problem.sizes, x)
         another = start.next_try(problem, trial.point, origin, length, self.counts.evaluations)
         back, shorter = limits.after_rejection(problem, step, trial)
         radius = limits.after_acceptance(problem, step, trial, self.counts.idle)
@@ -65,8 +63,7 @@ class Resize(NamedTuple):
         derivatives = unhoisted(true, (trial.point, trial.curvature))
         shape = self.derivatives.shape(problem, *derivatives, origin, step.mu, true)
         point, curvature = trial.point._replace(x=origin), trial.curvature._replace(shape=shape)
-        share = self.rules.share(problem, point, step.memory)
-        moves = limits.Limits.of(problem, point, curvature, step, share)
+        moves = limits.Limits.of(problem, point, curvature, step)
         # The moves take x's memory, and so a lane that does not resize gets its x back for them.
         model = Model(point.g, point.grad, point.jac, curvature, moves, idle=step.x.value)
         plan, memory = self.rules.allocate(

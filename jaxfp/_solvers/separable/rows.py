@@ -19,7 +19,6 @@ from ..._solution import Status
 from ..._verdict import kkt, multipliers
 from ..outcome import Outcome
 from . import sample
-from .limits import Share
 from .trial import Priced, Step
 
 # The free variables hold less than this part of the resource only at a vertex of the box.
@@ -70,9 +69,6 @@ class One:
         mu = jnp.where(step.is_first, jnp.where(binds, mean, 0), step.mu)
         return Priced(point, mu, jnp.asarray(True), _Returns(mean, resource, use < _VERTEX * held))
 
-    def share(self, problem: Problem, point: Point, memory: _Returns) -> Share:
-        return Share(memory.resource / float(point.x.size), point.jac)
-
     def allocate(
         self, problem: Problem, step: Step, point: Point, model: Model, _: Array, active: Array
     ) -> tuple[Allocation, _Returns]:
@@ -80,7 +76,7 @@ class One:
         model = model._replace(
             relax=None if problem.structure.linear else jnp.asarray(True),
             # A tie between straight lines, broken only by rounding, must not send them far.
-            floor=4 * problem.precision.eps / jnp.where(resource > 0, resource, 1),
+            floor=problem.precision.noise / jnp.where(resource > 0, resource, 1),
         )
         equality, fresh = bool(problem.rows.equality), step.is_first | step.restoring
         guess = sample.guess(model, equality, mean, resource, active & fresh)
@@ -135,17 +131,12 @@ class Several:
         wild = problem.rows.violation(point.g) > _UNFORESEEN * step.memory.resource
         return Priced(point, mu, ~wild.any(), step.memory)
 
-    def share(self, problem: Problem, point: Point, _: _Scales) -> Share:
-        return Share(
-            jnp.asarray(len(point.g) / point.x.size, point.g.dtype), problem.rows.pooled(point).jac
-        )
-
     def allocate(
         self, problem: Problem, step: Step, point: Point, model: Model, steps: Array, active: Array
     ) -> tuple[Allocation, _Scales]:
         first, old, resource = step.is_first, step.memory, problem.resource(point)
         # With only its amount for a length, the proximal term would pin a nearly empty variable.
-        box, share = problem.box, model.limits.share.each
+        box, share = problem.box, model.limits.share.each(point.x)
         bend = abs(point.grad) / abs(model.curvature.of_f)
         share = v.minimum(v.where((bend > 0) & (bend < share), bend, share), box.upper - box.lower)
         length = v.where(box.fixed, 1, v.maximum(problem.sizes.amount(point.x), share))
