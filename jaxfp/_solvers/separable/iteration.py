@@ -68,8 +68,11 @@ def _iterate(
     history = options.recorded(s.history, s.nfev, s.nit, trial.point, trial.verdict)
 
     going, counts = stored(running & (status == RUNNING)), Counts(s.nfev, s.nit, old.idle)
+    restart = monitor.restarts > old.restarts
+    accepted &= ~restart
     resize = Resize(rules, derivatives, posed, trial, going & accepted, going & ~accepted, counts)
-    step = resize.next(step._replace(memory=priced.memory), going)
+    step = step._replace(f=jnp.where(restart, jnp.nan, step.f), memory=priced.memory)
+    step = resize.next(step, going)
     # Read after the step, since XLA would copy an x that it still needed while the step wrote it.
     x = v.where(going, step.origin.value, step.x.value)
     best = Unheld(v.where(monitor.kept & running, x, s.best.value))

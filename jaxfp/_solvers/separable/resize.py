@@ -49,6 +49,11 @@ class Resize(NamedTuple):
 
         length = limits.Share.of(problem, trial.point).length(problem.box, problem.sizes, x)
         another = start.next_try(problem, trial.point, origin, length, self.counts.evaluations)
+        another = v.where(
+            trial.point.finite & (self.counts.steps > 0),
+            start.without_lines(problem, trial),
+            another,
+        )
         back, shorter = limits.after_rejection(problem, step, trial)
         radius = limits.after_acceptance(problem, step, trial, self.counts.idle)
         return step._replace(

@@ -23,6 +23,8 @@ from .trial import Priced, Step
 
 # The free variables hold less than this part of the resource only at a vertex of the box.
 _VERTEX = 1e-3
+# Variables offset each other if their net use is below this part of the resource.
+_NET = 1e-3
 # With several rows, a variable on a bound has this weight in the mean return.
 _BOUND_WEIGHT = 1e-3
 # A violation this many times the scale of its row shows that the multipliers were wrong.
@@ -67,7 +69,9 @@ class One:
             mean = jnp.where(side < 0, -mean, mean)
         binds = known & (rows.equality | (point.g > -(p.tol**0.5) * held))
         mu = jnp.where(step.is_first, jnp.where(binds, mean, 0), step.mu)
-        return Priced(point, mu, jnp.asarray(True), _Returns(mean, resource, use < _VERTEX * held))
+        offsetting = abs(point.jac.mv(point.x)) < _NET * resource
+        returns = _Returns(mean, resource, use < _VERTEX * held)
+        return Priced(point, mu, jnp.asarray(True), offsetting, returns)
 
     def allocate(
         self, problem: Problem, step: Step, point: Point, model: Model, _: Array, active: Array
@@ -129,7 +133,7 @@ class Several:
     ) -> Priced:
         mu = multipliers.significant(problem, point, curvature, step.mu, tol)
         wild = problem.rows.violation(point.g) > _UNFORESEEN * step.memory.resource
-        return Priced(point, mu, ~wild.any(), step.memory)
+        return Priced(point, mu, ~wild.any(), jnp.asarray(False), step.memory)
 
     def allocate(
         self, problem: Problem, step: Step, point: Point, model: Model, steps: Array, active: Array

@@ -6,6 +6,7 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import Point, Problem
+from .trial import Trial
 
 # Each try resizes far more than the last, so a few cover many orders of magnitude.
 TRIES = 5
@@ -33,3 +34,9 @@ def next_try(problem: Problem, point: Point, start: Vec, length: Vec, tries: Arr
     blamed = ~point.finite_slopes | (~jnp.isfinite(point.f + point.g.sum()) & (tries > 0))
     moved = v.where(blamed, v.where(box.free(x), resized, beside), x)
     return box.clip(v.where(v.isnan(x), x, v.where(point.finite, beside, moved)))
+
+
+def without_lines(problem: Problem, trial: Trial) -> Vec:
+    """A new start, with every free variable emptied that has no curvature."""
+    x, straight = trial.point.x, v.equal(trial.curvature.at(trial.verdict.multiplier), 0)
+    return v.where(straight & problem.box.free(x), problem.box.clip(v.full_like(x, 0)), x)

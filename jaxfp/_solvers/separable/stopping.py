@@ -33,11 +33,12 @@ class Monitor(NamedTuple):
     least_residual: Array
     ceiling: Array  # f at a feasible start; a stationary point above it is no answer
     horizon: Array  # beyond this, x has run away; 0 while x is
+    restarts: Array  # how many times those that had run far were emptied
 
     @classmethod
     def blank(cls, problem: Problem) -> "Monitor":
         zero, best = jnp.zeros((), problem.start.dtype), _without_x(Record.blank(problem))
-        return cls(best, jnp.asarray(False), jnp.int32(0), zero + jnp.inf, zero, zero)
+        return cls(best, jnp.asarray(False), jnp.int32(0), zero + jnp.inf, zero, zero, jnp.int32(0))
 
     def observe(
         self,
@@ -55,15 +56,18 @@ class Monitor(NamedTuple):
         ceiling = jnp.where(nfev == 0, ceiling, self.ceiling)
         usable = accepted | ~step.is_first
         success = usable & (verdict.residual <= tol)
-        success = stored(success & ~kkt.is_worse(problem, point, verdict, ceiling))
+        # Straight lines that tie can run so far that their rounding hides f and g.
+        largest = problem.sizes.absolute(point.x).max()
+        far = (self.horizon > 0) & (largest > self.horizon * p.eps**1.5)
+        restart = success & far & trial.offsetting & (self.restarts == 0)
+        success = stored(success & ~restart & ~kkt.is_worse(problem, point, verdict, ceiling))
 
         record = _without_x(Record.of(problem, point, verdict)).deflated(old, step.restoring)
-        better = record.beats(problem, old, verdict.resource, margin)[0] & accepted
+        better = record.beats(problem, old, verdict.resource, margin)[0] & accepted & ~restart
         kept = stored((nfev == 0) | success | better)
         # A start without a slope is the answer, if the point beside it is no better.
         success |= (nfev == 1) & step.is_first & (old.residual <= tol) & ~kept
 
-        largest = problem.sizes.absolute(point.x).max()
         horizon = jnp.where(accepted & (largest > 0), jnp.maximum(largest, 1) / p.eps**2, 0)
         progress = step.is_first | self._progress(problem, step, trial, accepted, margin)
         new = Monitor(
@@ -73,8 +77,9 @@ class Monitor(NamedTuple):
             least_residual=jnp.fmin(self.least_residual, verdict.residual),
             ceiling=ceiling,
             horizon=jnp.where(self.horizon == 0, horizon, self.horizon),
+            restarts=self.restarts + restart,
         )
-        escaped = accepted & (largest > new.horizon)
+        escaped = accepted & ~restart & (largest > new.horizon)
         status = new._failure(problem, step, trial, escaped, margin)
         # NaN in the data of a linear g spoils g everywhere.
         hopeless = (nfev >= TRIES) | (jnp.isnan(point.g).any() & problem.structure.linear)

@@ -46,6 +46,7 @@ class Priced(NamedTuple):
     point: Point
     mu: Array  # to test the point with
     foreseen: Array  # the rows are not far more violated than their model said
+    offsetting: Array  # what some variables use and others supply dwarfs the difference
     memory: Any  # for the next step
 
 
@@ -55,6 +56,7 @@ class Trial(NamedTuple):
     verdict: kkt.Verdict
     stationarity: Array
     foreseen: Array
+    offsetting: Array
     rise: Array  # in the Lagrangian, over the step and at its multipliers
     worth: Array  # of the resources that the free variables hold, at those multipliers
 
@@ -70,7 +72,7 @@ class Trial(NamedTuple):
         idle: Array,
     ) -> "Trial":
         """`idle` counts the steps since the last progress, each of which shows more noise."""
-        point, mu, foreseen, _ = priced
+        point, mu, foreseen, offsetting, _ = priced
         grad, jac = unhoisted(idle >= 0, (point.grad, point.jac))
         seen = point._replace(grad=grad, jac=jac)
         errors = kkt.slope_errors(problem, seen, curvature, mu)
@@ -80,7 +82,14 @@ class Trial(NamedTuple):
         verdict = kkt.verdict(problem, point, mu, resource, stationarity)
         rise = point.f - step.f + (step.mu * (point.g - step.g)).sum()
         return cls(
-            point, curvature, verdict, stationarity, foreseen, rise, (abs(step.mu) * resource).sum()
+            point,
+            curvature,
+            verdict,
+            stationarity,
+            foreseen,
+            offsetting,
+            rise,
+            (abs(step.mu) * resource).sum(),
         )
 
     def is_acceptable(

@@ -1,0 +1,71 @@
+"""The dual solver is complete by itself, and its safeguards hold."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfp
+from benchmarks import stress
+from jaxfp import Status
+from jaxfp._solvers.general import iteration
+
+from .common import close, slow, solved, within
+
+
+@pytest.fixture(autouse=True)
+def no_general_loop(monkeypatch):
+    monkeypatch.setattr(iteration, "solve", None)
+
+
+def test_each_lane_of_a_batch_ends_with_its_own_status():
+    def solve(a, cost, budget, upper, max_steps):
+        f, g = lambda x: jnp.sum(a / x - x), lambda x: cost @ x - budget
+        return jaxfp.minimize(f, g, jnp.zeros(2), lower=0.0, upper=upper, max_steps=max_steps)
+
+    lanes = {
+        Status.SUCCESS: ([1, 4], [1, 1], 3, np.inf, 500),  # from a pole
+        Status.MAX_STEPS: ([1, 4], [1, 1], 3, np.inf, 0),
+        Status.INFEASIBLE: ([1, 4], [-1, -1], -3, 1, 500),
+        Status.UNBOUNDED: ([1, 4], [1, 0], 3, np.inf, 500),
+        Status.NONFINITE: ([1, np.nan], [1, 1], 3, np.inf, 500),
+        Status.INVALID_BOUNDS: ([1, 4], [1, 1], 3, -1, 500),
+    }
+    *data, max_steps = map(np.array, zip(*lanes.values(), strict=True))
+    sol = jax.vmap(solve)(*(a.astype(float) for a in data), max_steps)
+    assert sol.status.tolist() == list(lanes)
+    close(sol.x[np.array([0, 2])], [[1, 2], [1, 1]])
+
+
+def test_a_sample_that_misses_a_heavy_tail_costs_no_step():
+    n = 2**18 + 5
+    root = np.sort(1 + np.random.default_rng(0).pareto(0.8, n))
+    sol = jaxfp.minimize(lambda x: jnp.sum(root**2 / x), within(n), np.ones(n), equality=True)
+    solved(sol, root / root.mean(), root.mean() ** 2, rtol=1e-9)
+    assert sol.nit == 1
+
+
+def test_a_start_on_a_maximum_is_left_and_one_on_a_flat_minimum_is_kept():
+    def solve(sign):
+        return jaxfp.minimize(lambda x: sign * jnp.sum(x**4), None, jnp.zeros(2), lower=-1, upper=1)
+
+    sol = jax.vmap(solve)(jnp.array([-1.0, 1.0]))
+    assert sol.success.all()
+    close(sol.fun, [-2, 0])
+
+
+def test_straight_lines_that_tie_do_not_run_off_to_make_up_for_a_steep_start():
+    """x[1] and x[2] cancel in f and g, so they could hide both in their rounding."""
+
+    def g(x):
+        return jnp.exp(x[0]) + x[1] - x[2] - 3
+
+    sol = jaxfp.minimize(lambda x: jnp.exp(-x[0]) * 4 - x[1] + x[2], g, jnp.array([60.0, 1, 1]))
+    assert sol.success and sol.x.max() < 1e6
+    close([sol.x[0], sol.fun], [np.log(2), 1])
+
+
+@pytest.mark.parametrize("name", ["start where f is least", slow("sorted, heavy-tailed")])
+def test_a_slice_of_the_hard_kinds(name):
+    sol, error = stress.hard_trial(1, 50, name, "exact", "float32")
+    assert sol.success.all() and error.max() <= stress.HARD_ACCURACY["float32"]
