@@ -46,15 +46,15 @@ def measure(name, n, seeds):
     """The first call under a user's `jit`, and the mean over seeds of the warm time."""
     draw, function = posed(name, n)
     instances = [jax.device_put(draw(np.random.default_rng(seed))) for seed in range(seeds)]
-    solve = jax.jit(function)
-    first, times, solutions = once(solve, *instances[0])[0], [], []
+    compiling, solve = once(lambda: jax.jit(function).lower(*instances[0]).compile())
+    first, times, solutions = compiling + once(solve, *instances[0])[0], [], []
     for data in instances:
         seconds, sol = once(solve, *data)
-        times.append(seconds if seconds > 2 else warm(solve, *data, repeats=200, seconds=1 / seeds))
+        times.append(seconds if seconds > 2 else warm(solve, *data, repeats=200, seconds=0.5 / seeds))
         solutions.append(sol[1] if isinstance(sol, tuple) else sol)
     return {
         "first": first,
-        "kernels": solve.lower(*instances[0]).compile().as_text().count(" fusion("),
+        "kernels": solve.as_text().count(" fusion("),
         "warm": float(np.mean(times)),
         "solved": sum(bool(sol.success.all()) for sol in solutions),
         "evaluations": float(np.mean([sol.nfev for sol in solutions])),
