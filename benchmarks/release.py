@@ -50,7 +50,9 @@ def measure(name, n, seeds):
     first, times, solutions = compiling + once(solve, *instances[0])[0], [], []
     for data in instances:
         seconds, sol = once(solve, *data)
-        times.append(seconds if seconds > 2 else warm(solve, *data, repeats=200, seconds=0.5 / seeds))
+        times.append(
+            seconds if seconds > 2 else warm(solve, *data, repeats=200, seconds=0.5 / seeds)
+        )
         solutions.append(sol[1] if isinstance(sol, tuple) else sol)
     return {
         "first": first,
