@@ -70,6 +70,8 @@ class One:
         binds = known & (rows.equality | (point.g > -(p.tol**0.5) * held))
         mu = jnp.where(step.is_first, jnp.where(binds, mean, 0), step.mu)
         offsetting = abs(point.jac.mv(point.x)) < _NET * resource
+        # Beside a pole of g the rounding of x would excuse a violation that the verdict does not.
+        resource = jnp.minimum(resource, held * (p.tol / (4 * p.eps)) + jnp.abs(point.g))
         returns = _Returns(mean, resource, use < _VERTEX * held)
         return Priced(point, mu, jnp.asarray(True), offsetting, returns)
 
