@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar, cast
 
 import jax
@@ -70,6 +71,22 @@ def unhoisted(true: Array, tree: T) -> T:
     return jax.tree.map(
         lambda a: lax.select(true, a, jnp.zeros_like(a)) if jnp.ndim(a) else a, tree
     )
+
+
+def trues(true: Array, count: Array) -> Iterator[Array]:
+    """Flags that XLA cannot prove equal, given any count from a loop's state.
+
+    Passes over copies that are `unhoisted` by different flags share no terms, so none is stored.
+    """
+    return (true & (count > -k) for k in itertools.count(1))
+
+
+def materialised(true: Array, tree: T) -> T:
+    """The same values, which XLA stores. It would otherwise store some of their terms instead.
+
+    XLA copies cheap operations into each of their uses, and stops at a division.
+    """
+    return jax.tree.map(lambda a: a / jnp.where(true, 1, a) if jnp.ndim(a) else a, tree)
 
 
 @jax.tree_util.register_dataclass

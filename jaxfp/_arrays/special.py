@@ -65,3 +65,16 @@ def inverse_box_cox(k: Array, y: Array, argument: Array | None = None) -> Array:
     ratio = inverse * _polynomial(series, (m * inverse) ** 2)
     log = m * ratio + exponent.astype(jnp.int32).astype(y.dtype) * math.log(2)
     return lax.select(near, y * ratio, jnp.where(argument > 0, log, -jnp.inf) / k)
+
+
+def log(a: Array) -> Array:
+    return _logarithm(a - 1, a)
+
+
+def log1p(y: Array) -> Array:
+    return _logarithm(y, 1 + y)
+
+
+def _logarithm(y: Array, argument: Array) -> Array:
+    value = inverse_box_cox(jnp.ones_like(y), y, argument)
+    return jnp.where(argument >= 0, jnp.where(argument < jnp.inf, value, jnp.inf), jnp.nan)

@@ -63,6 +63,13 @@ class Box(NamedTuple):
     def free(self, x: Vec) -> Vec:
         return self.can_fall(x) & self.can_rise(x)
 
+    def significant(self, x: Vec, grad: Vec) -> Vec:
+        """Without the slopes of fixed variables, and finite where one presses against a bound."""
+        huge = Precision.of(x.dtype).huge
+        grad = v.where((x <= self.lower) & v.equal(grad, jnp.inf), huge, grad)
+        grad = v.where((x >= self.upper) & v.equal(grad, -jnp.inf), -huge, grad)
+        return v.where(self.fixed, 0, grad)
+
     def room(self, x: Vec, direction: Vec) -> Vec:
         """The distance to the bound that lies in a direction."""
         return v.where(direction < 0, x - self.lower, self.upper - x)

@@ -16,9 +16,16 @@ from .box import Box, Sizes
 from .point import Point
 from .rows import OneRow, SeveralRows
 
+# A violation this many times the scale of its row is rejected, whatever f does.
+_UNFORESEEN = 30.0
+
 # From x to ((grad, jac), (f, g)). Given weights for several rows too, jac is that of their sum.
-# The keyword `true` is a flag with which to keep the data `unhoisted`.
 Slopes = Callable[..., tuple[tuple[Vec, Vec], tuple[Array, Array]]]
+
+
+def one_number(jac: Vec) -> Vec:
+    """For each block of a Jacobian that is uniform."""
+    return Vec(tuple(jnp.max(block, initial=-jnp.inf) for block in jac.blocks))
 
 
 class Problem(NamedTuple):
@@ -51,16 +58,8 @@ class Problem(NamedTuple):
 
     def point(self, x: Vec, f: Array, g: Array, grad: Vec, jac: Vec) -> Point:
         """Record an evaluation, dropping infinities that cannot affect the answer."""
-        huge, box = self.precision.huge, self.box
-        if self.structure.uniform:
-            jac = Vec(tuple(jnp.max(block, initial=-jnp.inf) for block in jac.blocks))
-        # Constant slopes of a separable problem are used as they are, which saves their copies.
-        if not (self.structure.linear_objective and self.structure.separable):
-            grad = v.where((x <= box.lower) & v.equal(grad, jnp.inf), huge, grad)
-            grad = v.where((x >= box.upper) & v.equal(grad, -jnp.inf), -huge, grad)
-            grad = v.where(box.fixed, 0, grad)
-        if not (self.structure.linear and self.structure.separable):
-            jac = v.where(box.fixed, 0, jac)
+        jac = one_number(jac) if self.structure.uniform else jac
+        grad, jac = self.box.significant(x, grad), v.where(self.box.fixed, 0, jac)
         return self.rows.point(self.sizes, x, f, g, grad, jac)
 
     def blank_point(self) -> Point:
@@ -71,6 +70,10 @@ class Problem(NamedTuple):
 
     def resource(self, point: Point) -> Array:
         return self.rows.resource(self.sizes, point)
+
+    def foresaw(self, trial: Point, resource: Array) -> Array:
+        """Whether no row is violated by far more than its scale where the step began."""
+        return ~((self.rows.violation(trial.g) > _UNFORESEEN * resource) & (resource > 0)).any()
 
     def cost_size(self, point: Point, mu: Array) -> Vec:
         return self.rows.cost_size(self.box, self.sizes, point, mu)

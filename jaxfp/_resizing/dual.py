@@ -20,6 +20,7 @@ from .._arrays.control import Unheld, loop, select, when
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .._nlp import Curvature, Point, Problem, violation
+from .._nlp.rows import cancellation
 from . import multiplier
 from .formula import Model
 from .multiplier import Allocation
@@ -82,6 +83,11 @@ def first_guess(problem: Problem, point: Point, scale: Array) -> Array:
     """A curved row must have a multiplier, to lend the model its curvature."""
     likely = (point.g >= 0) | (not problem.structure.linear)
     return jnp.where(likely & np.logical_not(problem.rows.equality), scale / len(scale), 0)
+
+
+def is_stale(problem: Problem, point: Point, mu: Array) -> Array:
+    """Whether a part of mu cancels in every slope. Left alone, it would never fade."""
+    return cancellation(problem.box, problem.sizes, point, mu) > 1
 
 
 def allocate(

@@ -19,10 +19,12 @@ from jax import Array
 from .._arrays import vec as v
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
-from .._nlp import Curvature, Shape
+from .._nlp import Box, Curvature
 
 # A slope that falls faster than this power of its variable is taken for an exponential's.
 _STEEPEST_POWER = 12.0
+# A variable on a bound has this weight in the mean return.
+_BOUND_WEIGHT = 1e-3
 
 
 class MoveLimits(NamedTuple):
@@ -156,21 +158,33 @@ class Model(NamedTuple):
         return v.where(free & (rate > 0), rate, 0).or_zero()
 
 
-def shape_from_slope(gap: Vec, first: Vec, second: Vec) -> Shape:
-    """A power with its pole `gap` below, if the slope falls like one; or else an exponential."""
-    ratio = -second / first
-    p = v.where((ratio > 0) & (ratio * gap < _STEEPEST_POWER), 1 / gap, 0).or_zero()
-    return Shape(p, v.where(second > 0, ratio + p, 0).or_zero())
+def decay_of(gap: Vec, second: Vec, third: Vec, steepest: tuple[Vec, Vec]) -> Vec:
+    """p + q = -h'/h. Where h' overflows, the first two derivatives of its `steepest` term serve.
+
+    Those show a power with its pole `gap` below, if the slope falls like one; or an exponential.
+    """
+    known = v.isfinite(third)
+    first, second = v.where(known, second, steepest[0]), v.where(known, second, steepest[1])
+    ratio = -v.where(known, third, second) / first
+    power = ~known & (ratio > 0) & (ratio * gap < _STEEPEST_POWER)
+    return v.where(second > 0, ratio + v.where(power, 1 / gap, 0).or_zero(), 0).or_zero()
 
 
-def shape_from_derivatives(x: Vec, second: Vec, third: Vec, fourth: Vec) -> Shape:
-    """The curve with these derivatives has p + q = -h'/h and p = h'/h - h''/h'."""
-    decay = v.where(second > 0, -third / second, 0).or_zero()
+def p_of(x: Vec, gap: Vec, decay: Vec, second: Vec, fourth: Vec) -> Vec:
+    """p = h'/h - h''/h'. Where h'' overflows, it is that of a power or an exponential."""
+    p = fourth / (decay * second) - decay
+    known = v.isfinite(p)
     # The model has a pole at the move -1 / p. Near a turning point of h that is an artefact, so
     # it may be no nearer than a power's: 1 / decay, or the origin.
-    most = v.maximum(decay, v.where(x > 0, 1 / x, 0))
-    p = v.clip(-fourth / third - decay, v.minimum(decay, 0), most)
-    return Shape(v.where(abs(decay) > 0, p, 0).or_zero(), decay)
+    pole = v.maximum(1 / v.where(known, x, gap), 0).or_zero()
+    power = (decay > 0) & (decay * gap < _STEEPEST_POWER + 1)
+    p = v.clip(p, v.minimum(decay, 0), v.maximum(decay, pole))
+    return v.where(known, p, v.where(power, pole, 0))
+
+
+def return_weights(box: Box, x: Vec, length: Vec, first: Array) -> Vec:
+    """At the start, no bound says anything of the answer."""
+    return v.where(first | box.free(x), length, _BOUND_WEIGHT * length)
 
 
 def mean_return(grad: Vec, jac: Vec, weight: Vec, fallback: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays.control import anchor_of, on_mesh_of, tie, unhoisted
+from .._arrays.control import anchor_of, on_mesh_of, tie
 from .._arrays.layout import Layout
 from .._arrays.vec import Vec
 from .._methods.adaptive import Newton
@@ -94,17 +94,12 @@ def solver(
 def _slopes(
     traced: program.Program, numbers: Sequence[Array], layout: Layout, shape: tuple[int, ...]
 ) -> Slopes:
-    def slopes(x: Vec, *weights: Array, true: Array | None = None) -> Any:
-        # A larger array may feed a matrix product, which would need its copy stored.
-        data = [
-            a if true is None or a.size > x.size or a.dtype != x.dtype else unhoisted(true, a)
-            for a in numbers
-        ]
+    def slopes(x: Vec, *weights: Array) -> Any:
         rows, leaves = () if weights else shape, layout.unpack(x)
         if rows:
-            f, g, *both = jacobian.run(traced.jaxpr, data, rows[0], leaves)
+            f, g, *both = jacobian.run(traced.jaxpr, numbers, rows[0], leaves)
         else:
-            f, g, *both = program.run(traced.jaxpr, data, [*weights, *leaves])
+            f, g, *both = program.run(traced.jaxpr, numbers, [*weights, *leaves])
         return (layout.pack(both[: len(leaves)]), layout.pack(both[len(leaves) :], rows)), (f, g)
 
     return slopes

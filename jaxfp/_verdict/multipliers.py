@@ -7,6 +7,8 @@ from jax import Array
 from .._arrays import vec as v
 from .._arrays.vec import Vec
 from .._nlp import Curvature, Point, Problem
+from .._solution import Status
+from .best import Record
 from .kkt import resolution
 
 
@@ -66,8 +68,12 @@ def without_slack(problem: Problem, mu: Array, imbalance: Array, tol: Array) -> 
     return jnp.where(slack & np.logical_not(problem.rows.equality), 0, mu)
 
 
-def of_conflict(problem: Problem, g: Array, scale: Array) -> Array:
-    """Of several rows that cannot all hold, nonzero for those at fault."""
+def reported(problem: Problem, best: Record, status: Array, tol: Array) -> Array:
+    """Of several rows. If they cannot all hold, it is nonzero for those at fault."""
+    assert best.scale is not None
     # The penalty is finite, so f leaves a trace of violation in rows that are not at fault.
-    gap = problem.rows.violation(g) / scale
-    return jnp.where(gap * problem.precision.steep > 10 * gap.max(), jnp.sign(g) * gap / scale, 0)
+    gap = problem.rows.violation(best.g) / best.scale
+    blamed = gap * problem.precision.steep > 10 * gap.max()
+    conflict = jnp.where(blamed, jnp.sign(best.g) * gap / best.scale, 0)
+    mu = without_slack(problem, best.multiplier, best.imbalance, tol)
+    return jnp.where(status == Status.INFEASIBLE, conflict, mu)

@@ -17,8 +17,6 @@ from ..._resizing.multiplier import Allocation
 # A step must beat the worst of this many accepted points, so that few are rejected; and by
 # this part of its lead over the latest, so that there is no cycle.
 _MEMORY, _MARGIN = 3, 0.1
-# A violation this many times the scale of g is rejected, whatever f does.
-_UNFORESEEN = 30.0
 
 
 class Merit(NamedTuple):
@@ -42,8 +40,7 @@ class Merit(NamedTuple):
         """Whether a trial is finite, with a violation of a size that the slopes foresaw."""
         if problem.structure.linear:
             return trial.finite
-        wild = (problem.rows.violation(trial.g) > _UNFORESEEN * self.resource) & (self.resource > 0)
-        return trial.finite & ~wild.any()
+        return trial.finite & problem.foresaw(trial, self.resource)
 
     def fall(self, trial: Point) -> Array:
         """In the Lagrangian, from the latest accepted point."""

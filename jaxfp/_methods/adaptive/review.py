@@ -10,14 +10,12 @@ from ..._arrays import vec as v
 from ..._arrays.control import select, when
 from ..._arrays.vec import Vec
 from ..._nlp import Point, Problem
+from ..._resizing.formula import return_weights
 from ..base import Evaluation
 from . import kinks, rows
 from .limits import Limits
 from .merit import Merit
 from .source import Review
-
-# A variable on a bound has this weight in the mean return.
-_BOUND_WEIGHT = 1e-3
 
 
 class Iterate(NamedTuple):
@@ -49,7 +47,7 @@ def review(
     limits = when(active & ~accepted, functools.partial(_rejected, problem, s, trial), limits)
     limits, seen = _at_kinks(problem, s, trial, limits, stepped & trial.finite)
 
-    weight = v.where(first | problem.box.free(point.x), typical, _BOUND_WEIGHT * typical)
+    weight = return_weights(problem.box, point.x, typical, first)
     scale = jnp.where(returning, s.scale, rules.scale(merit, s.scale, point, weight, first))
     steps = jnp.where(first, 0, s.steps + passed)
     told = Review(

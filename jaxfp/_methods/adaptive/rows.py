@@ -6,7 +6,6 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import OneRow, Point, Problem
-from ..._nlp.rows import cancellation
 from ..._resizing import dual
 from ..._resizing.convex import away_from_poles
 from ..._resizing.formula import Model, mean_return
@@ -100,8 +99,7 @@ class Several(One):
         # Were a row's scale to grow with its violation, restoration could run into a pole.
         resource = problem.resource(point)
         resource = jnp.where(review.restoring, jnp.minimum(resource, merit.resource), resource)
-        # Left alone, a part of mu that cancels in every slope would never fade.
-        stale = (cancellation(problem.box, problem.sizes, point, review.mu) > 1) & ~review.restoring
+        stale = dual.is_stale(problem, point, review.mu) & ~review.restoring
         guess = jnp.where(stale, self.first_guess(point, review.scale), review.mu)
         return away_from_poles(model._replace(length=review.length)), guess, resource
 

@@ -6,7 +6,6 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, OneRow, Point, Problem
-from ..._solution import Status
 from ..._verdict import multipliers
 from ..._verdict.best import Record
 from .arrival import Arrival
@@ -84,9 +83,7 @@ class Several(One):
         return record.is_feasible(self.problem, margin), jnp.asarray(True)
 
     def reported(self, best: Record, status: Array, tol: Array) -> Array:
-        assert best.scale is not None
-        conflict = multipliers.of_conflict(self.problem, best.g, best.scale)
-        return jnp.where(status == Status.INFEASIBLE, conflict, super().reported(best, status, tol))
+        return multipliers.reported(self.problem, best, status, tol)
 
 
 def of(problem: Problem) -> One:

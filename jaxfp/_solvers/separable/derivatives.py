@@ -1,6 +1,7 @@
 """The derivatives of each variable's own terms in f and g, up to the fourth."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,72 +9,104 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._arrays import vec as v
-from ..._arrays.control import unhoisted
+from ..._arrays.control import materialised, trues, unhoisted
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem, Shape, Slopes
-from ..._resizing.formula import shape_from_derivatives, shape_from_slope
+from ..._nlp.problem import one_number
+from ..._resizing import formula
+from ..._tracing.fusion import fusible
 
 
 class Derivatives:
-    """Traced once. Each use compiles only the derivatives that it reads.
-
-    `true` is a flag from the loop's state, without which XLA would store each function of the data.
-    """
+    """Traced once. Each use compiles only the derivatives that it reads, each as one pass."""
 
     def __init__(self, problem: Problem, slopes: Slopes) -> None:
         self._order = 2 if problem.structure.quadratic else 4
         try:
-            self._chain = _traced(slopes, problem.start, self._order - 1)
+            self._chain = fusible(functools.partial(_chain, slopes, self._order - 1), problem.start)
         except (NotImplementedError, TypeError, ValueError):  # JAX has no rule for so many
-            self._order, self._chain = 2, _traced(slopes, problem.start, 1)
+            self._order = 2
+            self._chain = fusible(functools.partial(_chain, slopes, 1), problem.start)
         # Slopes that are constant are often the user's own arrays, and then take no memory.
         # The barrier keeps XLA from summing them at compile time, which is slow.
         slopes_at_start = self._chain(problem.start, jnp.asarray(True))[1][0]
         self._grad, self._jac = map(lax.optimization_barrier, slopes_at_start)
+        if problem.structure.uniform:
+            self._jac = one_number(slopes_at_start[1])
 
     def passes(self, evaluations: Array) -> Array:
         """Beyond the gradient: one at each point, and three for the shape of each step."""
         return evaluations + (3 * (evaluations - 1) if self._order > 2 else 0)
 
-    def second(self, problem: Problem, x: Vec, true: Array) -> tuple[Point, Curvature]:
-        structure = problem.structure
-        (f, g), ((grad, jac), (of_f, of_g), *_) = self._chain(x, true)
-        grad = self._grad if structure.linear_objective else grad
-        jac = self._jac if structure.linear and not structure.uniform else jac
-        point = problem.point(x, f, g, grad, jac)
-        if not structure.quadratic:
-            of_f, of_g = _finite(problem, x, point.grad, of_f), _finite(problem, x, point.jac, of_g)
+    def second(self, problem: Problem, x: Vec, count: Array) -> tuple[Point, Curvature]:
+        """`count` is any count from the loop's state."""
+        structure, box, flags = problem.structure, problem.box, trues(count >= 0, count)
+        (f, g), first, second = self._chain(x, next(flags))[0], next(flags), next(flags)
+        of_g: Vec | None
+        (grad, jac), (of_f, of_g) = self._of_order(1, x, first), self._of_order(2, x, second)
+        # Constant slopes are used as they are, which saves their copies.
         if structure.linear_objective:
-            of_f = v.lift(lambda a: jnp.zeros((), a.dtype))(x)
-        return point, Curvature(of_f, None if structure.linear else of_g, None)
+            grad, of_f = self._grad, v.lift(lambda a: jnp.zeros((), a.dtype))(x)
+        else:
+            grad = box.significant(x, grad)
+        if structure.linear:
+            jac, of_g = self._jac, None
+        else:
+            jac = materialised(first, v.where(box.fixed, 0, jac))
+        if not structure.quadratic:
+            if not structure.linear_objective:
+                grad = materialised(first, grad)
+                of_f = materialised(second, _finite(problem, x, grad, of_f))
+            of_g = of_g and materialised(second, _finite(problem, x, jac, of_g))
+        return problem.rows.point(problem.sizes, x, f, g, grad, jac), Curvature(of_f, of_g, None)
 
     def shape(
-        self, problem: Problem, point: Point, curvature: Curvature, x: Vec, mu: Array, true: Array
+        self, problem: Problem, point: Point, h: Curvature, mu: Array, flags: Iterator[Array]
     ) -> Shape | None:
         """How the curvature of the Lagrangian varies."""
         if self._order == 2:
             return None
-        (f3, g3), (f4, g4) = self._chain(x, true)[1][2:]
-        f2, g2, _ = curvature
-        higher, steep = (f2, f3, f4), (point.grad, f2)
-        if g2 is not None:
-            # Without a multiplier yet, each variable's own return weighs g.
-            idle, unit = (
-                (mu == 0).all(),
-                jnp.ones_like(mu) if point.scale is None else 1 / point.scale,
-            )
-            own = abs(point.grad / abs(point.jac).rmv(unit)).or_zero()
-            weight, mu = v.where(idle & (own > 0), own, 1), jnp.where(idle, unit, mu)
-            higher = (f2 + g2.rmv(mu) * weight, f3 + g3.rmv(mu) * weight, f4 + g4.rmv(mu) * weight)
-            in_g, unit = v.isfinite(f4), mu / abs(mu).max()
-            steep = v.where(in_g, point.jac.rmv(unit), point.grad), v.where(in_g, g2.rmv(unit), f2)
-        # Where the higher derivatives overflow, the term's first two give its shape.
-        usual, other = (
-            shape_from_derivatives(x, *higher),
-            shape_from_slope(x - problem.box.lower, *steep),
-        )
-        known = v.isfinite(higher[2])
-        return Shape(v.where(known, usual.p, other.p), v.where(known, usual.decay, other.decay))
+
+        def with_order(order: int, true: Array) -> tuple[Point, Curvature, Curvature]:
+            of_f, of_g = self._of_order(order, point.x, true)
+            return *unhoisted(true, (point, h)), Curvature(of_f, h.of_g and of_g, None)
+
+        at, second, third = with_order(3, true := next(flags))
+        terms = _of_lagrangian(at, second, mu), _of_lagrangian(at, third, mu)
+        steepest = _steepest(at, second, mu, v.isfinite(third.of_f))
+        decay = materialised(true, formula.decay_of(at.x - problem.box.lower, *terms, steepest))
+
+        at, second, fourth = with_order(4, true := next(flags))
+        terms = _of_lagrangian(at, second, mu), _of_lagrangian(at, fourth, mu)
+        p = formula.p_of(at.x, at.x - problem.box.lower, decay, *terms)
+        return Shape(materialised(true, p), decay)
+
+    def _of_order(self, order: int, x: Vec, true: Array) -> tuple[Vec, Vec]:
+        return self._chain(unhoisted(true, x), true)[1][order - 1]
+
+
+def _row_weights(point: Point, mu: Array) -> Array:
+    unit = jnp.ones_like(mu) if point.scale is None else 1 / point.scale
+    return jnp.where((mu == 0).all(), unit, mu)
+
+
+def _of_lagrangian(point: Point, terms: Curvature, mu: Array) -> Vec:
+    """Without a multiplier yet, each variable's own return weighs g."""
+    if terms.of_g is None:
+        return terms.of_f
+    weights = _row_weights(point, mu)
+    own = abs(point.grad / abs(point.jac).rmv(weights)).or_zero()
+    return terms.of_f + terms.of_g.rmv(weights) * v.where((mu == 0).all() & (own > 0), own, 1)
+
+
+def _steepest(point: Point, curvature: Curvature, mu: Array, in_g: Vec) -> tuple[Vec, Vec]:
+    """The slope and the curvature of f, or of g where `in_g` holds."""
+    if curvature.of_g is None:
+        return point.grad, curvature.of_f
+    unit = _row_weights(point, mu)
+    unit /= abs(unit).max()
+    slope = v.where(in_g, point.jac.rmv(unit), point.grad)
+    return slope, v.where(in_g, curvature.of_g.rmv(unit), curvature.of_f)
 
 
 def _finite(problem: Problem, x: Vec, slope: Vec, h: Vec) -> Vec:
@@ -84,22 +117,16 @@ def _finite(problem: Problem, x: Vec, slope: Vec, h: Vec) -> Vec:
     return v.where(v.isfinite(h), h, v.where(box.free(x), guess, 0))
 
 
-def _traced(slopes: Slopes, x: Vec, passes: int) -> Any:
-    chain = jax.jit(functools.partial(_chain, slopes, passes))
-    chain.trace(x, jnp.asarray(True))
-    return chain
-
-
-def _chain(slopes: Slopes, passes: int, x: Vec, true: Array) -> tuple[Any, list[tuple[Vec, Vec]]]:
+def _chain(slopes: Slopes, passes: int, x: Vec) -> tuple[Any, list[tuple[Vec, Vec]]]:
     """(f, g), their gradients, and so many further derivatives of each.
 
     Each slope depends on its own variable, so its derivative along ones is the next derivative.
     """
-    ones = unhoisted(true, v.full_like(x, 1))
+    ones = v.full_like(x, 1)
 
     def highest(x: Vec, passes: int) -> tuple[Any, Any]:
         if passes == 0:
-            gradients, values = slopes(x, true=true)
+            gradients, values = slopes(x)
             return gradients, (values, [])
         below, top, (values, rest) = jax.jvp(
             lambda x: highest(x, passes - 1), (x,), (ones,), has_aux=True

@@ -39,7 +39,7 @@ def solve(problem: Problem, slopes: Slopes, options: Options) -> Outcome:
 
     best = s.monitor.best._replace(x=s.best.value)
     end = Outcome(best, s.status, s.nit, s.nfev, derivatives.passes(s.nfev), s.history)
-    second = functools.partial(derivatives.second, problem, true=jnp.asarray(True))
+    second = functools.partial(derivatives.second, problem, count=s.nfev)
     end = rules.finish(problem, end, s.step.memory, second, options.tol)
     if not problem.structure.piecewise:
         return end
@@ -53,7 +53,7 @@ def _iterate(
     posed = posed.near(step.x.value)
     problem = posed.unhoisted(s.nfev >= 0)
 
-    point, curvature = derivatives.second(problem, step.x.value, s.nfev >= 0)
+    point, curvature = derivatives.second(problem, step.x.value, s.nfev)
     held = kkt.held_resource(problem, point, curvature)
     priced = rules.price(problem, step, point, curvature, held, tol)
     trial = Trial.of(problem, step, priced, curvature, held, tol, old.idle)
@@ -61,19 +61,18 @@ def _iterate(
     improves = trial.is_acceptable(problem, step, old.least_residual, old.ceiling)
     accepted = stored(jnp.where(step.is_first, usable, improves))
 
-    monitor, status = old.observe(problem, step, trial, accepted, s.nfev, tol)
+    monitor, (status, kept, restart) = old.observe(problem, step, trial, accepted, s.nfev, tol)
     counted = (status == RUNNING) & (accepted | ~step.is_first)  # not a try at a usable start
     status = jnp.where(counted & (s.nit >= options.max_steps), int(Status.MAX_STEPS), status)
     status = jnp.where(posed.box.valid, status, int(Status.INVALID_BOUNDS))
     history = options.recorded(s.history, s.nfev, s.nit, trial.point, trial.verdict)
 
     going, counts = stored(running & (status == RUNNING)), Counts(s.nfev, s.nit, old.idle)
-    restart = monitor.restarts > old.restarts
     accepted &= ~restart
-    resize = Resize(rules, derivatives, posed, trial, going & accepted, going & ~accepted, counts)
-    step = step._replace(f=jnp.where(restart, jnp.nan, step.f), memory=priced.memory)
-    step = resize.next(step, going)
+    outcome = going & accepted, going & ~accepted, restart
+    step = step._replace(memory=priced.memory)
+    step = Resize(rules, derivatives, posed, trial, *outcome, counts).taken(step)
     # Read after the step, since XLA would copy an x that it still needed while the step wrote it.
     x = v.where(going, step.origin.value, step.x.value)
-    best = Unheld(v.where(monitor.kept & running, x, s.best.value))
+    best = Unheld(v.where(kept & running, x, s.best.value))
     return State(step, monitor, best, status, s.nit + (going & counted), s.nfev + 1, history)

@@ -28,7 +28,9 @@ _VISIBLE = 1e-3
 # A rejection is blamed on the variables that did all but this part of the harm.
 _BLAMELESS = 0.1
 # Rejections in a row after which every variable goes back: the slopes cannot show a hill between.
-_PATIENCE = 2
+_REJECTIONS = 2
+# Steps without progress after which even a move as short as noise may have overshot.
+_IDLE = 2
 # The part of its distance from a pole on a bound that a variable keeps.
 _KEPT = 1e-3
 
@@ -124,7 +126,7 @@ def after_acceptance(problem: Problem, step: Step, trial: Trial, idle: Array) ->
     slopes, h = problem.slope_size(point, step.mu), trial.curvature.at(step.mu)
     overshot = back > v.clip(h * length / 2, p.tol * slopes, 0.9 * slopes)
     # A move of mere noise says nothing, unless the steps go back and forth without progress.
-    overshot &= (length > p.eps**0.5 * abs(point.x)) | (idle > _PATIENCE)
+    overshot &= (length > p.eps**0.5 * abs(point.x)) | (idle > _IDLE)
     bisecting = (radius < 0) & (length > -0.9 * radius)
     wider = v.where(bisecting, length / 2, v.maximum(2 * abs(radius), _GROWTH * length))
     return v.where(overshot, -length / 2, wider)
@@ -144,9 +146,9 @@ def after_rejection(problem: Problem, step: Step, trial: Trial) -> tuple[Vec, Ve
     radius = abs(move) * v.where(part < 0.5, v.sqrt(part) / 4, -part)
 
     # On a bound, an infinite slope shows a pole; NaN may be only 0 * infinity.
-    on_pole = singular & box.on_bound(point.x) & (step.rejections < _PATIENCE)
+    on_pole = singular & box.on_bound(point.x) & (step.rejections < _REJECTIONS)
     undefined = v.isnan(point.grad + point.row_sum) & jnp.isfinite(point.f + point.g.sum())
     beside = box.just_inside(v.where(undefined, point.x, point.x - _KEPT * move))
-    returns = blamed | (step.rejections >= _PATIENCE) | ~trial.foreseen
+    returns = blamed | (step.rejections >= _REJECTIONS) | ~trial.foreseen
     x = v.where(on_pole, beside, v.where(returns, origin + part * move, point.x))
     return x, v.where(blamed, v.where(on_pole, -abs(move), radius), step.radius.value)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.control import Unheld, in_place_when, select, unhoisted
+from ..._arrays.control import Unheld, in_place_when, materialised, select, stored, trues, unhoisted
 from ..._nlp import Problem
 from ..._resizing.formula import Model
 from . import limits, start
@@ -30,12 +30,15 @@ class Resize(NamedTuple):
     trial: Trial
     accepted: Array
     rejected: Array
+    restart: Array  # it is rejected for its straight lines, which have run far
     counts: Counts
 
-    def next(self, step: Step, going: Array) -> Step:
+    def taken(self, step: Step) -> Step:
+        going = stored(self.accepted | self.rejected)
         return in_place_when(going, self._reviewed_and_resized, step)
 
     def _reviewed_and_resized(self, true: Array, step: Step) -> Step:
+        step = step._replace(f=jnp.where(self.restart, jnp.nan, step.f))
         # A usable start is the origin already.
         moved = self.rejected | (self.accepted & (self.counts.evaluations > 0))
         step = in_place_when(moved, self._reviewed, step)
@@ -49,15 +52,14 @@ class Resize(NamedTuple):
 
         length = limits.Share.of(problem, trial.point).length(problem.box, problem.sizes, x)
         another = start.next_try(problem, trial.point, origin, length, self.counts.evaluations)
-        another = v.where(
-            trial.point.finite & (self.counts.steps > 0),
-            start.without_lines(problem, trial),
-            another,
-        )
-        back, shorter = limits.after_rejection(problem, step, trial)
+        another = v.where(self.restart, start.without_lines(problem, trial), another)
+        back = limits.after_rejection(problem, step, trial)[0]
+        x = materialised(true, v.where(self.rejected, v.where(first, another, back), x))
+        old = unhoisted(next(trues(true, self.counts.steps)), step)
+        shorter = limits.after_rejection(problem, old, trial)[1]
         radius = limits.after_acceptance(problem, step, trial, self.counts.idle)
         return step._replace(
-            x=Unheld(v.where(self.rejected, v.where(first, another, back), x)),
+            x=Unheld(x),
             origin=Unheld(v.where(self.rejected, origin, x)),
             radius=Unheld(v.where(first, jnp.inf, v.where(self.rejected, shorter, radius))),
         )
@@ -65,9 +67,10 @@ class Resize(NamedTuple):
     def _resized(self, true: Array, step: Step) -> Step:
         """Find the multipliers at which the formula's moves meet the rows, and make those moves."""
         problem, trial, origin = self.problem, self.trial, step.origin.value
-        derivatives = unhoisted(true, (trial.point, trial.curvature))
-        shape = self.derivatives.shape(problem, *derivatives, origin, step.mu, true)
-        point, curvature = trial.point._replace(x=origin), trial.curvature._replace(shape=shape)
+        point = trial.point._replace(x=origin)
+        flags = trues(true, self.counts.steps)
+        shape = self.derivatives.shape(problem, point, trial.curvature, step.mu, flags)
+        curvature = trial.curvature._replace(shape=shape)
         moves = limits.Limits.of(problem, point, curvature, step)
         # The moves take x's memory, and so a lane that does not resize gets its x back for them.
         model = Model(point.g, point.grad, point.jac, curvature, moves, idle=step.x.value)
@@ -75,7 +78,7 @@ class Resize(NamedTuple):
             problem, step, point, model, self.counts.steps, self.accepted
         )
 
-        problem = problem.unhoisted(true)
+        problem, shape = problem.unhoisted(true), unhoisted(true, shape)
         x = v.where(self.accepted, limits.moved(problem, origin, plan.move, shape), plan.move)
         step = step._replace(x=Unheld(problem.where_evaluated(x)), rejections=step.rejections + 1)
         new = step._replace(f=point.f, g=point.g, mu=plan.mu, restoring=plan.infeasible)

@@ -10,10 +10,9 @@ from ..._arrays import vec as v
 from ..._arrays.control import when
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, OneRow, Point, Problem
-from ..._nlp.rows import cancellation
 from ..._resizing import dual, multiplier
 from ..._resizing.convex import away_from_poles, convexified
-from ..._resizing.formula import Model, mean_return
+from ..._resizing.formula import Model, mean_return, return_weights
 from ..._resizing.multiplier import Allocation
 from ..._solution import Status
 from ..._verdict import kkt, multipliers
@@ -25,11 +24,7 @@ from .trial import Priced, Step
 _VERTEX = 1e-3
 # Variables offset each other if their net use is below this part of the resource.
 _NET = 1e-3
-# With several rows, a variable on a bound has this weight in the mean return.
-_BOUND_WEIGHT = 1e-3
-# A violation this many times the scale of its row shows that the multipliers were wrong.
-_UNFORESEEN = 30.0
-# And so do more rejections than this, of one step.
+# More rejections than this, of one step, show that the multipliers were wrong.
 _PATIENCE = 1
 
 
@@ -134,8 +129,8 @@ class Several:
         tol: Array,
     ) -> Priced:
         mu = multipliers.significant(problem, point, curvature, step.mu, tol)
-        wild = problem.rows.violation(point.g) > _UNFORESEEN * step.memory.resource
-        return Priced(point, mu, ~wild.any(), jnp.asarray(False), step.memory)
+        foreseen = problem.foresaw(point, step.memory.resource)
+        return Priced(point, mu, foreseen, jnp.asarray(False), step.memory)
 
     def allocate(
         self, problem: Problem, step: Step, point: Point, model: Model, steps: Array, active: Array
@@ -146,16 +141,14 @@ class Several:
         bend = abs(point.grad) / abs(model.curvature.of_f)
         share = v.minimum(v.where((bend > 0) & (bend < share), bend, share), box.upper - box.lower)
         length = v.where(box.fixed, 1, v.maximum(problem.sizes.amount(point.x), share))
-        weight = v.where(first | problem.box.free(point.x), length, _BOUND_WEIGHT * length)
-        weight = v.where(problem.box.fixed, 0, weight)
+        weight = v.where(box.fixed, 0, return_weights(box, point.x, length, first))
         mean = mean_return(point.grad, point.jac, weight, jnp.where(first, 1 / resource, old.mean))
         mean, resource = dual.restrained(mean, resource, old.mean, old.resource, step.restoring)
 
         fresh = dual.first_guess(problem, point, mean)
         mu = jnp.where(first | (step.rejections > _PATIENCE), fresh, step.mu)
         curvature = convexified(problem, point, model.curvature, mu, step.mu, mean, length, steps)
-        # Left alone, a part of mu that cancels in every slope would never fade.
-        stale = (cancellation(problem.box, problem.sizes, point, mu) > 1) & ~step.restoring
+        stale = dual.is_stale(problem, point, mu) & ~step.restoring
         model, guess = (
             away_from_poles(model._replace(curvature=curvature, length=length)),
             jnp.where(stale, fresh, mu),
@@ -165,12 +158,8 @@ class Several:
         return allocation, _Scales(mean, resource)
 
     def finish(self, problem: Problem, end: Outcome, _: Any, __: Any, tol: Array) -> Outcome:
-        best = end.best
-        assert best.scale is not None
-        conflict = multipliers.of_conflict(problem, best.g, best.scale)
-        mu = multipliers.without_slack(problem, best.multiplier, best.imbalance, tol)
-        mu = jnp.where(end.status == Status.INFEASIBLE, conflict, mu)
-        return end._replace(best=best._replace(multiplier=mu))
+        mu = multipliers.reported(problem, end.best, end.status, tol)
+        return end._replace(best=end.best._replace(multiplier=mu))
 
 
 Rules = One | Several

@@ -26,19 +26,24 @@ def _without_x(record: Record) -> Record:
     return record._replace(x=Vec(()))
 
 
+class Finding(NamedTuple):
+    status: Array
+    kept: Array  # the trial is the best point so far
+    restart: Array
+
+
 class Monitor(NamedTuple):
     best: Record  # without its x
-    kept: Array  # the last trial became the best
     idle: Array  # steps since the last progress
     least_residual: Array
     ceiling: Array  # f at a feasible start; a stationary point above it is no answer
     horizon: Array  # beyond this, x has run away; 0 while x is
-    restarts: Array  # how many times those that had run far were emptied
+    restarted: Array  # those that had run far were emptied once already
 
     @classmethod
     def blank(cls, problem: Problem) -> "Monitor":
         zero, best = jnp.zeros((), problem.start.dtype), _without_x(Record.blank(problem))
-        return cls(best, jnp.asarray(False), jnp.int32(0), zero + jnp.inf, zero, zero, jnp.int32(0))
+        return cls(best, jnp.int32(0), zero + jnp.inf, zero, zero, jnp.asarray(False))
 
     def observe(
         self,
@@ -48,8 +53,8 @@ class Monitor(NamedTuple):
         accepted: Array,
         nfev: Array,
         tol: Array,
-    ) -> tuple["Monitor", Array]:
-        """Take in a trial, and return the status that it leads to."""
+    ) -> tuple["Monitor", Finding]:
+        """Take in a trial."""
         p, point, verdict, old = problem.precision, trial.point, trial.verdict, self.best
         margin, feasible = jnp.maximum(tol, p.tol), (problem.rows.violation(point.g) == 0).all()
         ceiling = jnp.where(feasible & point.finite, point.f, jnp.inf)
@@ -59,7 +64,7 @@ class Monitor(NamedTuple):
         # Straight lines that tie can run so far that their rounding hides f and g.
         largest = problem.sizes.absolute(point.x).max()
         far = (self.horizon > 0) & (largest > self.horizon * p.eps**1.5)
-        restart = success & far & trial.offsetting & (self.restarts == 0)
+        restart = success & far & trial.offsetting & ~self.restarted
         success = stored(success & ~restart & ~kkt.is_worse(problem, point, verdict, ceiling))
 
         record = _without_x(Record.of(problem, point, verdict)).deflated(old, step.restoring)
@@ -72,19 +77,18 @@ class Monitor(NamedTuple):
         progress = step.is_first | self._progress(problem, step, trial, accepted, margin)
         new = Monitor(
             best=select(kept, record, old),
-            kept=kept,
             idle=jnp.where(progress, 0, self.idle + 1),
             least_residual=jnp.fmin(self.least_residual, verdict.residual),
             ceiling=ceiling,
             horizon=jnp.where(self.horizon == 0, horizon, self.horizon),
-            restarts=self.restarts + restart,
+            restarted=self.restarted | restart,
         )
         escaped = accepted & ~restart & (largest > new.horizon)
         status = new._failure(problem, step, trial, escaped, margin)
         # NaN in the data of a linear g spoils g everywhere.
         hopeless = (nfev >= TRIES) | (jnp.isnan(point.g).any() & problem.structure.linear)
         status = jnp.where(usable, status, jnp.where(hopeless, int(Status.NONFINITE), RUNNING))
-        return new, jnp.where(success, int(Status.SUCCESS), status)
+        return new, Finding(jnp.where(success, int(Status.SUCCESS), status), kept, restart)
 
     def _progress(
         self, problem: Problem, step: Step, trial: Trial, accepted: Array, margin: Array
