@@ -14,17 +14,15 @@ from . import _inputs
 from ._methods.base import Method
 from ._solution import Solution
 
-# Each step forms and factors a dense matrix with a row and a column for each constraint.
-MOST_ROWS = 1000
 
+@dataclasses.dataclass(frozen=True)
+class Flags:
+    """A bool for each of very many rows, which is quick to hash."""
 
-def check_count(count: int) -> None:
-    if count > MOST_ROWS:
-        raise ValueError(
-            f"There are {count:,} constraints, and the limit is {MOST_ROWS:,}, since each step "
-            "factors a dense matrix of that size. Give limits on single variables as bounds, "
-            "or use a sparse solver such as IPOPT."
-        )
+    packed: bytes
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.frombuffer(self.packed, bool).copy()
 
 
 class Constraints:
@@ -50,7 +48,6 @@ class Constraints:
         given, self._treedef = jax.tree.flatten(value)
         parts = [_inputs.result(a, "g", dtype) for a in given]
         self._shapes = [a.shape for a in parts]
-        check_count(self.count)
         if self.count == 0:  # one row that never binds
             return jnp.full((), -1, dtype)
         if self.count == 1:
@@ -63,7 +60,7 @@ class Constraints:
             if isinstance(flag, jax.core.Tracer) or np.asarray(flag).dtype != bool:
                 raise TypeError(f"equality must be True or False, and not traced; got {flag!r}.")
 
-    def equalities(self, equality: Any, method: Method) -> bool | tuple[bool, ...]:
+    def equalities(self, equality: Any, method: Method) -> bool | Flags:
         """Whether the one row is an equality, or each of several."""
         self.check_flags(equality)
         if self.count != 1 and method.curvature is None:
@@ -86,8 +83,8 @@ class Constraints:
                 f"equality does not fit what g returns, whose shapes are {shapes}. Give one bool, "
                 "or bools as an array or a pytree prefix of that."
             ) from error
-        flags = tuple(bool(flag) for part in parts for flag in part)
-        return flags if self.count > 1 else any(flags)
+        flags = np.concatenate([np.zeros(0, bool), *parts])
+        return Flags(flags.tobytes()) if self.count > 1 else bool(flags.any())
 
     def restore(self, sol: Solution) -> Solution:
         """The solution, with its rows in the form that g returns."""

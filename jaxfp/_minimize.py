@@ -52,8 +52,8 @@ def minimize(
 
     Args:
         f: The objective. It returns a scalar, and may close over anything.
-        g: The constraints: a scalar, an array or a pytree, with one per entry and at most
-            1,000 in all. None means bounds only.
+        g: The constraints: a scalar, an array or a pytree, with one per entry. There may be
+            millions, if each involves few variables. None means bounds only.
         x0: The start: a scalar, an array or a pytree. It need not be feasible.
         args: Further arguments of f and g. Anything but a tuple is one argument.
         lower: A scalar, an array that broadcasts, or a pytree prefix of x0. None or an
@@ -140,7 +140,7 @@ def _solve(
     limits: Any,
 ) -> Solution:
     slopes, numbers = program.stage(
-        functools.partial(functions.slopes, numbers), *functions.weights(), *leaves
+        functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
     )
     return compiled.solve(slopes, settings, compiled.Inputs(numbers, lows, highs, leaves, *limits))
 

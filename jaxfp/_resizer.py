@@ -16,7 +16,7 @@ from ._arrays.control import select
 from ._arrays.layout import Layout
 from ._arrays.precision import Precision
 from ._arrays.vec import Vec
-from ._constraints import Constraints
+from ._constraints import Constraints, Flags
 from ._methods.adaptive import Adaptive
 from ._methods.base import Evaluation, Method
 from ._nlp import Box, Problem
@@ -25,6 +25,7 @@ from ._solvers.general.start import retreat
 from ._tracing import jacobian, program
 from ._tracing.functions import Functions
 from ._tracing.modes import lenient, unchecked
+from ._tracing.sparsity import check_dense
 from ._tracing.structure import Structure, prove
 
 
@@ -84,6 +85,7 @@ def resizer(
         start = v.clip(layout.pack(leaves), *box(leaves, treedef, layout)).blocks
         constraint = Constraints(g, treedef, ())
         program.trace(constraint, *leaves)
+        check_dense(constraint.count, "for resizer")
         memory = blank(method, start, constraint.equalities(equality, method))
         return ResizerState(steps, status, treedef.unflatten(start), memory)
 
@@ -121,7 +123,7 @@ def resizer(
 def _linearise(g: Callable[..., Array], leaves: list[Array]) -> tuple[Array, list[Array], bool]:
     """g, its gradient, and whether that is constant."""
     functions, numbers = Functions.trace(lambda *a: jnp.zeros((), a[0].dtype), g, leaves)
-    weights = functions.weights()
+    weights = functions.weights(leaves[0])
     jaxpr, known = program.trace(functools.partial(functions.slopes, numbers), *weights, *leaves)
     if weights:
         _, level, *slopes = jacobian.run(jaxpr, known, len(weights[0]), leaves)
@@ -164,7 +166,7 @@ def _relaid(state: ResizerState, old: Layout, new: Layout) -> ResizerState:
 @functools.partial(jax.jit, static_argnums=range(5))
 def _update(
     method: Method,
-    equality: bool | tuple[bool, ...],
+    equality: bool | Flags,
     linear: bool,
     stored: Layout,
     layout: Layout,
@@ -193,7 +195,7 @@ def _map_floats(fn: Callable[[Array], Array], state: ResizerState) -> ResizerSta
 
 def _step(
     method: Method,
-    equality: bool | tuple[bool, ...],
+    equality: bool | Flags,
     linear: bool,
     lower: Vec,
     upper: Vec,

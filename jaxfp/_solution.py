@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -70,26 +72,39 @@ MESSAGES = {
 }
 
 
-_MOST_NAMES = 20
+# Up to this many rows at fault are all named. Of more, only the worst few are.
+_MOST_NAMES, _WORST = 20, 6
 
 
-def row_names(tree: Any) -> list[str]:
-    """For each entry of what g returns, the expression that picks it out."""
-    return [
-        f"g{jax.tree_util.keystr(path)}{list(index) if index else ''}"
-        for path, leaf in jax.tree.leaves_with_path(tree)
-        for index in np.ndindex(np.shape(leaf))
-    ]
+def row_name(tree: Any, row: int) -> str:
+    """The expression that picks an entry out of what g returns."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if row < np.size(leaf):
+            index = [int(i) for i in np.unravel_index(row, np.shape(leaf))]
+            return f"g{jax.tree_util.keystr(path)}{index or ''}"
+        row -= np.size(leaf)
+    raise IndexError(row)
 
 
-def conflict(names: list[str], multipliers: Any) -> str:
+def flat_rows(tree: Any, count: int = 1) -> np.ndarray:
+    """A column for each constraint."""
+    parts = (np.reshape(a, (count, -1)) for a in jax.tree.leaves(tree))
+    return np.hstack([np.zeros((count, 0)), *parts])
+
+
+def conflict(name: Callable[[int], str], multipliers: np.ndarray, g: np.ndarray) -> str:
     """A sentence that names those of several rows that cannot all hold."""
-    blamed = [name for name, mu in zip(names, multipliers, strict=True) if mu != 0]
-    if len(names) < 2 or not blamed:
+    blamed = np.flatnonzero(multipliers).tolist()
+    if len(multipliers) < 2 or not blamed:
         return ""
-    more = f" and {len(blamed) - _MOST_NAMES} more" if len(blamed) > _MOST_NAMES else ""
-    verb = "conflict" if len(blamed) > 1 else "cannot be met"
-    return f"{', '.join(blamed[:_MOST_NAMES])}{more} {verb}. "
+    if len(blamed) <= _MOST_NAMES:
+        verb = "conflict" if len(blamed) > 1 else "cannot be met"
+        return f"{', '.join(map(name, blamed))} {verb}. "
+    worst = [blamed[i] for i in np.argsort(-(multipliers * g)[blamed], kind="stable")[:_WORST]]
+    return (
+        f"{len(blamed):,} of the {len(g):,} constraints conflict, and have a nonzero multiplier. "
+        f"The worst are {', '.join(map(name, worst))}. "
+    )
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -145,8 +160,8 @@ class Solution:
     def _conflict(self) -> str:
         if self.status != Status.INFEASIBLE:
             return ""
-        weights = [a for leaf in jax.tree.leaves(self.multiplier) for a in np.ravel(leaf)]
-        return conflict(row_names(self.multiplier), weights)
+        mu, g = (flat_rows(rows)[0] for rows in (self.multiplier, self.constraint))
+        return conflict(functools.partial(row_name, self.multiplier), mu, g)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import _inputs
-from ._solution import Solution, row_names
+from ._solution import Solution, flat_rows, row_name
 
 try:
     import matplotlib.pyplot as plt
@@ -23,6 +23,7 @@ __all__ = ["allocation", "constraints", "convergence"]
 _MOST_BARS = 200
 # Beyond this many constraints, their names would overlap.
 _MOST_NAMES = 40
+_BINS = 30
 
 
 def convergence(sol: Solution) -> Figure:
@@ -34,14 +35,15 @@ def convergence(sol: Solution) -> Figure:
     if sol.history is None:
         raise ValueError("There is no history to draw; solve with history=True.")
     count = int(sol.nit) + 1
-    names = row_names(sol.multiplier)
+    prices = abs(flat_rows(sol.history.multiplier, len(sol.history.fun))[:count])
     figure, (top, *middle, bottom) = plt.subplots(
-        3 if len(names) > 1 else 2, sharex=True, layout="constrained"
+        3 if prices.shape[1] > 1 else 2, sharex=True, layout="constrained"
     )
     for axes in middle:
-        prices = abs(_flat(sol.history.multiplier, len(sol.history.fun))[:count])
-        for name, price in zip(names, prices.T, strict=True):
+        for row in _largest(prices[-1]):
+            price = prices[:, row]
             if (price > 0).any():
+                name = row_name(sol.multiplier, row)
                 axes.semilogy(np.where(price > 0, price, np.nan), ".-", label=name)
         axes.set(ylabel="|multiplier|")
         if 0 < len(axes.lines) <= _MOST_NAMES // 4:
@@ -57,23 +59,43 @@ def convergence(sol: Solution) -> Figure:
 
 
 def constraints(sol: Solution) -> Figure:
-    """Draw each constraint's multiplier and value: which rows bind, and at what price."""
+    """Draw each constraint's multiplier and value: which rows bind, and at what price.
+
+    Of more than 40, it names the 20 with the largest multipliers, and draws histograms of all.
+    """
     _require_single(sol)
-    names = row_names(sol.multiplier)
-    if not names:
+    mu, g = flat_rows(sol.multiplier)[0], flat_rows(sol.constraint)[0]
+    if not len(mu):
         raise ValueError("There are no constraints to draw.")
-    index, mu, g = np.arange(len(names)), _flat(sol.multiplier)[0], _flat(sol.constraint)[0]
-    height = 1.5 + 0.2 * min(len(names), _MOST_NAMES)
-    figure, (left, right) = plt.subplots(
-        1, 2, sharey=True, layout="constrained", figsize=(6.4, height)
-    )
-    left.barh(index, mu)
-    left.set(xlabel="multiplier", title=sol.message.split(":")[0])
-    right.barh(index, g, color=["C0" if price else "gray" for price in mu])
-    right.set(xlabel="value (below zero: slack)")
-    if len(names) <= _MOST_NAMES:
-        left.set_yticks(index, names)
+    many, title = len(mu) > _MOST_NAMES, sol.message.split(":")[0]
+    rows = _largest(abs(mu))
+    index = np.arange(len(rows))
+    size = 6.4, 1.5 + 0.2 * len(rows) + 2 * many
+    figure = plt.figure(layout="constrained", figsize=size)
+    grid = figure.add_gridspec(1 + many, 2, height_ratios=[2, 1][: 1 + many])
+    left = figure.add_subplot(grid[0, 0])
+    right = figure.add_subplot(grid[0, 1], sharey=left)
+    left.barh(index, mu[rows])
+    left.set(xlabel="multiplier", title=title)
+    left.set_yticks(index, [row_name(sol.multiplier, row) for row in rows])
     left.invert_yaxis()
+    right.barh(index, g[rows], color=["C0" if price else "gray" for price in mu[rows]])
+    right.set(xlabel="value (below zero: slack)")
+    right.tick_params(labelleft=False)
+    if many:
+        right.set(title=f"the {len(rows)} dearest of {len(mu):,}")
+        below = (
+            (mu[mu != 0], "C0", "multipliers of the {:,} that bind"),
+            (g[mu == 0], "gray", "values of the other {:,}"),
+        )
+        right.update_datalim(
+            [(a, 0) for a in np.nan_to_num([g.min(), g.max()], posinf=0, neginf=0)]
+        )
+        right.autoscale_view()  # so that rounding is not magnified into a pattern
+        for column, (values, color, label) in enumerate(below):
+            axes = figure.add_subplot(grid[1, column])
+            axes.hist(np.round(values[np.isfinite(values)], 12), _BINS, color=color)
+            axes.set(xlabel=label.format(len(values)), ylabel="constraints")
     return figure
 
 
@@ -101,7 +123,7 @@ def allocation(
         return np.concatenate([np.broadcast_to(a, leaf.shape).ravel() for a, leaf in parts])
 
     x, (low, high) = flat(leaves), map(flat, _inputs.bounds(lower, upper, leaves, treedef))
-    returns, mu = -flat(jax.grad(f)(sol.x, *args)), _flat(sol.multiplier)[0]
+    returns, mu = -flat(jax.grad(f)(sol.x, *args)), flat_rows(sol.multiplier)[0]
 
     def slope(weights: np.ndarray) -> np.ndarray:
         def total(x: Any) -> Any:
@@ -146,10 +168,11 @@ def allocation(
     return figure
 
 
-def _flat(rows: Any, count: int = 1) -> np.ndarray:
-    """A column for each constraint."""
-    parts = (np.reshape(a, (count, -1)) for a in jax.tree.leaves(rows))
-    return np.hstack([np.zeros((count, 0)), *parts])
+def _largest(sizes: np.ndarray) -> np.ndarray:
+    """All the rows, in order; or of too many to name, the largest."""
+    if len(sizes) <= _MOST_NAMES:
+        return np.arange(len(sizes))
+    return np.argsort(-sizes, kind="stable")[: _MOST_NAMES // 2]
 
 
 def _require_single(sol: Solution) -> None:

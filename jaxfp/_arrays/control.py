@@ -57,10 +57,10 @@ def unset_mesh(*trees: Any) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def like(model: Array, value: Array) -> Array:
+def like(model: Array, value: Any) -> Array:
     """`value`, typed as varying over the same axes of `shard_map` as `model`."""
     missing = jax.typeof(model).mat.varying - jax.typeof(value).mat.varying
-    return cast(Array, lax.pcast(value, tuple(missing), to="varying")) if missing else value
+    return cast(Array, lax.pcast(value, tuple(missing), to="varying") if missing else value)
 
 
 def unhoisted(true: Array, tree: T) -> T:

@@ -29,6 +29,10 @@ class Layout:
     def of(cls, leaves: Sequence[Array]) -> Layout:
         return cls(tuple(a.shape for a in leaves), len(leaves) > 1 and jax.device_count() == 1)
 
+    def flattened(self) -> Layout:
+        """Also joins a single leaf, since a CPU is slow to sum a table with short rows."""
+        return Layout(self.shapes, jax.device_count() == 1)
+
     def pack(self, leaves: Sequence[Array], rows: tuple[int, ...] = ()) -> Vec:
         """`rows` is the shape of the leading axis of a Jacobian, if it has one."""
         kind = Rows if rows else Vec

@@ -90,6 +90,14 @@ class Vec:
         """Each row times its own factor."""
         return self * factors
 
+    def without(self, dropped: Vec) -> Vec:
+        """Zero in the columns of some variables."""
+        return where(dropped, 0, self)
+
+    def infinite_at(self, columns: Vec) -> Vec:
+        """With an infinity of the same sign for each entry that those variables have."""
+        return where(columns & (abs(self) > 0), self * math.inf, self)
+
     def largest(self) -> Array:
         """The largest magnitude in each row."""
         return abs(self).max()

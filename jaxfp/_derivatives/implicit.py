@@ -17,14 +17,16 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._arrays import vec as v
-from .._arrays.control import anchor_of, on_mesh_of, select, tie
+from .._arrays.control import anchor_of, like, on_mesh_of, select, tie
 from .._arrays.layout import Layout
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .._solution import Solution, Status
 from .._tracing import jacobian, program
 from .._tracing.functions import Functions
+from .._tracing.linear import jacobian as products_of
 from .._tracing.modes import lenient
+from .._tracing.sparsity import by_products
 from .._tracing.structure import prove
 from . import linear
 from .hessian import by_reverse_mode, hessian_of
@@ -94,13 +96,14 @@ def _changes(
     at_lower, at_upper = layout.pack(sol.at_lower), layout.pack(sol.at_upper)
     jaxpr, known = program.trace(
         functools.partial(functions.slopes, lax.stop_gradient(numbers)),
-        *functions.weights(),
+        *functions.weights(sol.x[0]),
         *sol.x,
     )
     weights = [jnp.ones_like(mu)] if mu.ndim else []
     slopes = program.run(jaxpr, known, [*weights, *lax.stop_gradient(sol.x)])[2:]
     singular = ~v.isfinite(layout.pack(slopes[: len(sol.x)]) + layout.pack(slopes[len(sol.x) :]))
     structure = prove(jaxpr)
+    sparse = by_products(jaxpr, structure.separable)
     if structure.piecewise:  # as in the solve, the slope that counts is the one just inside
         singular |= ~v.equal(at_lower, at_upper)
     x = _off_singular_bounds(layout.pack(sol.x), singular, at_upper & ~at_lower)
@@ -113,19 +116,24 @@ def _changes(
         f = functions.objective(data(parameters)[0], leaves)
         return f + (mu * constraint(leaves, parameters)).sum()
 
+    def weighted(weights: Array) -> Vec:
+        g, pull = jax.vjp(lambda x: constraint(x, parameters), leaves)
+        return layout.pack(pull(like(g, weights))[0])
+
     def first_derivatives() -> tuple[Any, Any, Any]:
         slopes = jax.grad(lagrangian, (0, 1))(leaves, parameters)
-        jac = jacobian.of(lambda *x: constraint(x, parameters), leaves)
+        jac = [] if sparse else jacobian.of(lambda *x: constraint(x, parameters), leaves)
         # The transpose of the pullback, since g may have only a reverse derivative.
         g, pull = jax.vjp(lambda p: constraint(leaves, p), parameters)
         return slopes, jac, jax.vjp(pull, jnp.zeros_like(g))[1]
 
     (slope, slope_in_parameters), jac, push = by_reverse_mode(first_derivatives)
-    slope, jac = layout.pack(slope), layout.pack(jac, mu.shape).or_zero()
+    jac = products_of(weighted, x, mu) if sparse else layout.pack(jac, mu.shape)
+    slope, jac = layout.pack(slope), jac.or_zero()
     cost = jac.rmv(mu)
 
     free = _free(at_lower, at_upper, slope, cost, sol.residual)
-    normal = v.where(free, jac, 0)
+    normal = jac.without(~free)
     binds = ((mu != 0) | np.asarray(equality)) & (abs(normal).mv(v.full_like(x, 1)) > 0)
     normal = normal.scaled(binds.astype(mu.dtype))
 
@@ -161,7 +169,7 @@ def _changes(
         # Products that come from differences earn a looser tolerance.
         accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
         dx, dmu = linear.solve_bordered(
-            hessian.in_x, diagonal, v.where(good & free, normal, 0), top, border, accuracy
+            normal.without(~(good & free)), hessian.in_x, diagonal, top, border, accuracy
         )
         # Exactly nothing comes of nothing, whatever the Hessian holds.
         asked = (~v.equal(top, 0)).any() | (border != 0).any()
@@ -174,7 +182,7 @@ def _changes(
         "multiplier": dmu,
         # By the envelope theorem, f needs no second derivative and no linear solve.
         "fun": dot(slope_in_parameters) + along(slope, carried),
-        "constraint": jnp.where(binds, 0, dconstraint + v.where(free, jac, 0).mv(dx)),
+        "constraint": jnp.where(binds, 0, dconstraint + jac.without(~free).mv(dx)),
     }
 
 
@@ -198,14 +206,12 @@ def _free(at_lower: Vec, at_upper: Vec, slope: Vec, cost: Vec, residual: Array) 
 
 def _preconditioner(
     hessian: Callable[[Vec], Vec], x: Vec, free: Vec, cost: Vec, separable: bool, anchor: Array
-) -> Vec:
+) -> linear.Diagonal:
     length = v.where(abs(x) > Precision.of(x.dtype).negligible, abs(x), 1)
     sizes = linear.row_scales(
         lambda u: hessian(v.where(free, u, 0)), tie(anchor, length), separable, anchor
     )
-    # A linear variable has no curvature of its own: it just takes up what the others leave.
-    sizes = v.where(sizes > 0, sizes, Precision.of(x.dtype).eps ** 0.5 * abs(cost) / length)
-    return v.where(free, v.where(sizes > 0, sizes, 1), jnp.inf)
+    return linear.Diagonal(sizes, abs(cost) / length, free)
 
 
 def _gate(good: Array, tree: Any) -> Any:

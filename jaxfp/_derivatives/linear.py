@@ -1,7 +1,8 @@
 """The bordered linear system of the KKT conditions, solved without forming a matrix."""
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,15 @@ from .._arrays.basis import orthonormal
 from .._arrays.control import loop
 from .._arrays.linear import Iterate, conjugate_gradients, random_signs
 from .._arrays.precision import Precision
+from .._arrays.products import Products
 from .._arrays.vec import Vec
+from . import minres
 
 T = TypeVar("T")
 
 # Probes for the scale of each row of a coupled Hessian. One is exact for a diagonal.
 _PROBES = 3
-_MAX_STEPS = 10_000
+_MAX_STEPS, _MAX_STEPS_BY_PRODUCTS = 10_000, 100_000
 
 
 def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -> T:
@@ -47,24 +50,38 @@ def row_scales(hessian: Callable[[Vec], Vec], length: Vec, separable: bool, anch
     return loop(lambda s: s[0] < _PROBES, probe, (jnp.uint32(0), v.full_like(length, 0)), anchor)[1]
 
 
+class Diagonal(NamedTuple):
+    """What scales the variables."""
+
+    sizes: Vec  # of the Hessian's rows
+    usual: Vec  # each variable's cost over its length
+    free: Vec
+
+    def root(self, straight: float) -> Vec:
+        """The inverse root, and zero unless free. A linear variable takes a part of the usual."""
+        sizes = v.where(self.sizes > 0, self.sizes, straight * self.usual)
+        return v.where(self.free, v.sqrt(1 / v.where(sizes > 0, sizes, 1)), 0)
+
+
+@functools.singledispatch
 def solve_bordered(
-    hessian: Callable[[Vec], Vec],
-    diagonal: Vec,
     normal: Vec,
+    hessian: Callable[[Vec], Vec],
+    diagonal: Diagonal,
     rhs: Vec,
     border: Array,
     accuracy: float,
 ) -> tuple[Vec, Array]:
     """Solve H dx + normal dmu = rhs and normal . dx = border, by projected conjugate gradients.
 
-    H need only be positive definite along the constraint. Variables with an infinite
-    `diagonal` stay at zero; with a zero `normal`, dmu is zero, and redundant rows share theirs.
+    H need only be positive definite along the constraint. Variables that are not
+    free stay at zero; with a zero `normal`, dmu is zero, and redundant rows share theirs.
     Failure gives NaN.
     `accuracy` is the relative residual to aim for.
     """
     p = Precision.of(rhs.dtype)
     # Unit scales first, so that no product below overflows or underflows.
-    root = v.sqrt(1 / diagonal)
+    root = diagonal.root(p.eps**0.5)  # a linear variable just takes up what the others leave
     basis = orthonormal(normal * root)
     rhs, border = rhs * root, basis.coordinates(border)
     size = jnp.maximum(abs(rhs).max(), jnp.abs(border).max())
@@ -101,3 +118,52 @@ def solve_bordered(
     )
     size = jnp.where(failed, jnp.nan, size)
     return end.x * root * size, basis.weights(end.residual) * size
+
+
+@solve_bordered.register(Products)
+def _by_products(
+    normal: Vec,
+    hessian: Callable[[Vec], Vec],
+    diagonal: Diagonal,
+    rhs: Vec,
+    border: Array,
+    accuracy: float,
+) -> tuple[Vec, Array]:
+    """Nothing can project on such rows, so MINRES takes the whole system, with unit rows."""
+    assert isinstance(normal, Products)
+    p, root = Precision.of(rhs.dtype), diagonal.root(1)
+    normal = normal * root
+    unit = 1 / normal.largest()
+    unit = jnp.where(unit < jnp.inf, unit, 0)
+    unit *= jnp.where(unit > 0, lax.rsqrt(normal.scaled(unit).diagonal(v.full_like(root, 1))), 0)
+    normal = normal.scaled(unit)
+
+    def apply(u: Vec) -> Vec:
+        dx, dmu = _parted(u)
+        top = v.where(root > 0, root * hessian(root * dx), 0) + normal.rmv(dmu)
+        return Vec((*top.blocks, normal.mv(dx)))
+
+    def is_null(s: minres.Iterate, bend: Array) -> Array:
+        """Only a conflict between redundant rows may be left."""
+        top, least = _parted(s.residual)[0], p.eps**0.45
+        return (bend <= least) & (v.dot(top, top) <= (least * s.norm) ** 2)
+
+    whole = Vec((*(rhs * root).blocks, border * unit))
+    size = abs(whole).max()
+    limit = min(20 * whole.size, _MAX_STEPS_BY_PRODUCTS)
+    end = minres.solve(
+        apply,
+        whole / jnp.where(size > 0, size, 1),
+        lambda s: (s.norm > accuracy) & (s.steps < limit),
+        is_null,
+    )
+    (dx, dmu), (top, left) = _parted(end.x), _parted(end.residual)
+    # The multipliers have drifted along that conflict, which moves no variable.
+    dmu -= left * jnp.where(end.ended, (left * dmu).sum() / (left * left).sum(), 0)
+    unsolved = jnp.where(end.ended, jnp.sqrt(v.dot(top, top)) / end.norm, end.norm)
+    size = jnp.where((unsolved <= p.eps**0.4) & (abs(dx).max() < 1 / p.noise), size, jnp.nan)
+    return dx * root * size, dmu * unit * size
+
+
+def _parted(u: Vec) -> tuple[Vec, Array]:
+    return Vec(u.blocks[:-1]), u.blocks[-1]

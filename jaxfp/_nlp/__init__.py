@@ -3,7 +3,7 @@
 from .box import Box, Sizes
 from .point import Curvature, Hessian, Point, Shape
 from .problem import Problem, Slopes
-from .rows import OneRow, SeveralRows, violation
+from .rows import OneRow, SeveralRows, SparseRows, violation
 
 __all__ = [
     "Box",
@@ -16,5 +16,6 @@ __all__ = [
     "Shape",
     "Sizes",
     "Slopes",
+    "SparseRows",
     "violation",
 ]

@@ -59,21 +59,27 @@ class Problem(NamedTuple):
     def point(self, x: Vec, f: Array, g: Array, grad: Vec, jac: Vec) -> Point:
         """Record an evaluation, dropping infinities that cannot affect the answer."""
         jac = one_number(jac) if self.structure.uniform else jac
-        grad, jac = self.box.significant(x, grad), v.where(self.box.fixed, 0, jac)
+        grad, jac = self.box.significant(x, grad), jac.without(self.box.fixed)
         return self.rows.point(self.sizes, x, f, g, grad, jac)
+
+    def blank_rows(self) -> Array:
+        """A zero for each row."""
+        return jnp.zeros(np.shape(self.rows.equality), self.start.dtype)
 
     def blank_point(self) -> Point:
         """Zeros, in the form of a point."""
         zero, zeros = jnp.zeros((), self.start.dtype), v.full_like(self.start, 0)
-        g = jnp.zeros(np.shape(self.rows.equality), zero.dtype)
-        return self.point(zeros, zero, g, zeros, self.rows.zeros(zeros))
+        return self.point(zeros, zero, self.blank_rows(), zeros, self.rows.zeros(zeros))
 
     def resource(self, point: Point) -> Array:
         return self.rows.resource(self.sizes, point)
 
+    def unforeseen(self, g: Array, resource: Array) -> Array:
+        """The rows that are violated by far more than their scales where the step began."""
+        return (self.rows.violation(g) > _UNFORESEEN * resource) & (resource > 0)
+
     def foresaw(self, trial: Point, resource: Array) -> Array:
-        """Whether no row is violated by far more than its scale where the step began."""
-        return ~((self.rows.violation(trial.g) > _UNFORESEEN * resource) & (resource > 0)).any()
+        return ~self.unforeseen(trial.g, resource).any()
 
     def cost_size(self, point: Point, mu: Array) -> Vec:
         return self.rows.cost_size(self.box, self.sizes, point, mu)

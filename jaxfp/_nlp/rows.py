@@ -8,6 +8,7 @@ from jax import Array
 
 from .._arrays import vec as v
 from .._arrays.precision import Precision
+from .._arrays.products import Products
 from .._arrays.rows import Rows
 from .._arrays.vec import Vec
 from .box import Box, Sizes
@@ -94,6 +95,13 @@ class SeveralRows(NamedTuple):
         """Multipliers that mostly cancel count for less."""
         gross = abs(point.jac).rmv(jnp.abs(mu))
         return v.maximum(abs(point.jac.rmv(mu)), gross / cancellation(box, sizes, point, mu))
+
+
+class SparseRows(SeveralRows):
+    """Their Jacobian is `Products`."""
+
+    def zeros(self, like: Vec) -> Vec:
+        return Products.zeros(like, jnp.zeros(self.equality.shape, like.dtype))
 
 
 def cancellation(box: Box, sizes: Sizes, point: Point, mu: Array) -> Array:

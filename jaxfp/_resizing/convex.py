@@ -16,9 +16,11 @@ from .._nlp import Curvature, Point, Problem, Shape
 from .formula import Model, MoveLimits
 
 # The proximal term starts at slope / length, and falls by this factor at each step.
-_FADE = 0.1
+FADE = 0.1
 # A variable counts as linear if its curvature is this far below the proximal term.
 _LINEAR = 1e-3
+# A variable that only its sparse rows curve takes this part of that term, in case they fall idle.
+_BESIDE_ROWS = 0.1
 # Rows that may come to bind count for at most this many times a variable's present slopes.
 _LIKELY = 1e3
 # The logarithm of the most that a row's modelled curvature may grow by.
@@ -36,29 +38,54 @@ def convexified(
     steps: Array,
 ) -> Curvature:
     """`known_mu` is zero while `mu` is only a guess, and `scale` is each row's mean return."""
-    of_f, of_g, shape = curvature
-    total = curvature.at(mu)
-    if of_g is not None:
-        own = v.maximum(of_g, 0).scaled(
-            jnp.asarray(np.logical_not(problem.rows.equality), mu.dtype)
-        )
-        of_f = of_f + (of_g - own).rmv(mu)
-
-    least = problem.precision.eps**0.5
-    weight = jnp.maximum(_FADE ** steps.astype(mu.dtype), least)
+    weight = jnp.maximum(FADE ** steps.astype(mu.dtype), problem.precision.eps**0.5)
     slopes = problem.slope_size(point, known_mu)
-    linear = ~(total * length > jnp.maximum(_LINEAR * weight, least) * slopes)
     likely = problem.slope_size(point, jnp.abs(mu) + jnp.abs(scale) / len(mu))
     # A row whose variables are all but empty has a huge mean return, which would pin them.
     proximal = v.where(slopes > 0, v.minimum(likely, slopes * _LIKELY), likely) / length
+    of_f, of_g, shape = curvature
+    total = curvature.at(mu)
+    linear = _is_linear(problem, total, slopes / length, weight)
     if of_g is not None:
+        inequality = jnp.asarray(np.logical_not(problem.rows.equality), mu.dtype)
+        own = v.maximum(of_g, 0).scaled(inequality)
+        of_f = of_f + (of_g - own).rmv(mu)
         folded = linear | (of_f < 0)
-        of_g = v.where(folded, 0, own)
+        of_g = own.without(folded)
         # The rounding of f's slope is its curvature, should all of a variable's rows fall idle.
         of_f = v.where(folded, total, v.maximum(of_f, problem.precision.eps * proximal))
-    if shape is not None:
-        shape = Shape(*(v.where(linear, 0, a) for a in shape))
-    return Curvature(v.where(linear, proximal * weight, of_f), of_g, shape)
+    return Curvature(v.where(linear, proximal * weight, of_f), of_g, _without(shape, linear))
+
+
+def by_products(
+    problem: Problem, point: Point, curvature: Curvature, mu: Array, usual: Vec, weight: Array
+) -> Curvature:
+    """Without the entries, a variable keeps all its curvature in the inequalities, or none.
+
+    It keeps that while its rows are idle too, or among very many some would run into a pole.
+    """
+    p, (of_f, of_g, shape), total = problem.precision, curvature, curvature.at(mu)
+    linear, proximal = _is_linear(problem, total, usual, weight), usual * weight
+    folded = v.where(linear, proximal, total)
+    if of_g is None:
+        return Curvature(folded, None, _without(shape, linear))
+    equality, unit = problem.rows.equality, 1 / problem.resource(point)
+    own = of_g.scaled(jnp.asarray(np.logical_not(equality), mu.dtype))
+    of_f = of_f + of_g.rmv(jnp.where(equality, mu, 0))
+    kept = (own.rmv(unit) > abs(own).rmv(unit) * (1 - p.noise)) & (of_f >= 0)
+    least = v.where(linear, proximal, v.maximum(proximal * _BESIDE_ROWS, usual * p.eps**0.5))
+    of_f = v.where(of_f > _LINEAR * proximal, of_f, least)
+    return Curvature(
+        v.where(kept, of_f, folded), own.without(~kept), _without(shape, linear & ~kept)
+    )
+
+
+def _is_linear(problem: Problem, h: Vec, usual: Vec, weight: Array) -> Vec:
+    return ~(h > jnp.maximum(_LINEAR * weight, problem.precision.eps**0.5) * usual)
+
+
+def _without(shape: Shape | None, linear: Vec) -> Shape | None:
+    return None if shape is None else Shape(*(v.where(linear, 0, a) for a in shape))
 
 
 def away_from_poles(model: Model) -> Model:

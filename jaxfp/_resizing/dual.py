@@ -19,7 +19,7 @@ from .._arrays import vec as v
 from .._arrays.control import Unheld, loop, select, when
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
-from .._nlp import Curvature, Point, Problem, violation
+from .._nlp import Point, Problem, violation
 from .._nlp.rows import cancellation
 from . import multiplier
 from .formula import Model
@@ -182,27 +182,16 @@ def _along(
     model: Model, s: _State, allowed: Array, give: Array, resource: Array, most: Array
 ) -> Model:
     """The model of one row whose multiplier is the length of the step."""
-    direction, (_, of_g, shape) = s.line.direction, model.curvature
+    direction = s.line.direction
     size = direction * resource
-    return model._replace(
-        g=(direction * (model.g - allowed)).sum(),
-        grad=s.grad,
-        jac=model.jac.rmv(direction),
-        curvature=Curvature(
-            model.curvature.at(s.mu), None if of_g is None else of_g.rmv(direction), shape
-        ),
-        relax=None,
-        idle=None,
-        stiffness=s.line.stiffness + (give * size * size).sum(),
-        most=most,
-    )
+    along = model._replace(g=model.g - allowed).along(s.mu, s.grad, direction)
+    return along._replace(stiffness=s.line.stiffness + (give * size * size).sum(), most=most)
 
 
 def _hessian(model: Model, along: Model, move: Vec, t: Array, scale: Array) -> Array:
     """Minus the dual function's Hessian, with each row multiplied by `scale`."""
     jac, rate = model.jac, along.rates(move, t)
     if model.curvature.of_g is not None:
-        newton = (-along.grad - along.jac * t) / along.second_derivative(t)
-        jac = jac + model.curvature.of_g * v.where(rate > 0, newton, 0)
+        jac = jac + model.curvature.of_g * v.where(rate > 0, along.newton(t), 0)
     jac = (jac * v.sqrt(rate)).scaled(scale)
     return rows.gram(jac, jac)

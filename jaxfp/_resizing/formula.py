@@ -74,6 +74,20 @@ class Model(NamedTuple):
         curvature = Curvature(of_f, None if of_g is None else of_g.rmv(mu), shape)
         return self._replace(jac=cost, curvature=curvature).parameter(jnp.ones((), mu.dtype))
 
+    def along(self, mu: Array, grad: Vec, direction: Array) -> "Model":
+        """Of several rows, the model of one whose multiplier is the length of a step from mu.
+
+        `grad` is the slope of the Lagrangian at mu.
+        """
+        _, of_g, shape = self.curvature
+        curvature = Curvature(self.curvature.at(mu), of_g and of_g.rmv(direction), shape)
+        g, jac = (direction * self.g).sum(), self.jac.rmv(direction)
+        return self._replace(g=g, grad=grad, jac=jac, curvature=curvature, relax=None, idle=None)
+
+    def newton(self, mu: Array) -> Vec:
+        """N. Over the move, the slope of each row changes by this times its curvature."""
+        return (-self.grad - self.jac * mu) / self.second_derivative(mu)
+
     def _remainder(self, mu: Array) -> Vec:
         """h (1 - q N). A part that is mere rounding, as for a pure power, would hide a tiny mu."""
         of_f, of_g, shape = self.curvature

@@ -116,7 +116,9 @@ def scipy_method(
         f, g, gradient = value(x), rows.values(x), objective.jacobian(inside, lower, upper)[0]
 
     multipliers = np.array(end.best.multiplier).ravel()[:count]
-    status, message = _STOPPED if stopped else _verdict(int(end.status), rows.names(), multipliers)
+    status, message = (
+        _STOPPED if stopped else _verdict(int(end.status), conflict(rows.name, multipliers, g))
+    )
     result = OptimizeResult(
         x=x,
         fun=float(f),
@@ -159,10 +161,9 @@ def _reporter(callback: Any, result: Any) -> Callable[[np.ndarray, float, int], 
     return report
 
 
-def _verdict(code: int, names: list[str], multipliers: np.ndarray) -> tuple[int, str]:
+def _verdict(code: int, blame: str) -> tuple[int, str]:
     status = Status(code)
     text = MESSAGES[status]
     for ours, theirs in _TERMS.items():
         text = text.replace(ours, theirs)
-    blame = conflict(names, multipliers) if status == Status.INFEASIBLE else ""
-    return code, f"{status.name}: {blame}{text}"
+    return code, f"{status.name}: {blame * (status == Status.INFEASIBLE)}{text}"

@@ -1,12 +1,18 @@
 """SciPy's bounds and constraints, as a box and rows g <= 0."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _inputs
-from .._constraints import check_count
 from .._host.function import Function, numbers
+from .._tracing.sparsity import check_dense
+
+check_count = functools.partial(check_dense, cause="through SciPy")
+# Of a sparse matrix, made dense: 0.8 GB, of which a solve holds several copies.
+_MOST_ENTRIES = 10**8
 
 
 def box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +58,10 @@ class Rows:
     def __init__(self, given: Any, start: np.ndarray) -> None:
         single = isinstance(given, dict) or hasattr(given, "lb")
         given = [given] if single else [] if given is None else list(given)
+        linear = [c for c in given if hasattr(c, "A")]
+        check_count(sum(_count(c.lb, c.ub, c.A.shape[0]) for c in linear))
         self._all = [_standard(c, f"constraints[{i}]", start) for i, c in enumerate(given)]
+        check_count(sum(_count(c.low, c.high, c.low.size) for c in self._all))
         self._ends = np.cumsum([0, *(c.low.size for c in self._all)])
         equal: list[_Row] = []
         unequal: list[_Row] = []
@@ -66,7 +75,6 @@ class Rows:
                 for j in np.flatnonzero(np.isfinite(side) & ~same).tolist()
             )
         self._rows = [*equal, *unequal, *mixed]
-        check_count(len(self._rows))
         self._index = np.array([self._ends[r.constraint] + r.entry for r in self._rows], int)
         self._sign, self._limit = (np.array([r[k] for r in self._rows], float) for k in (2, 3))
         self.equality = np.array([r.equality for r in self._rows], bool)
@@ -83,11 +91,15 @@ class Rows:
         parts = [c.function.jacobian(x, lower, upper) for c in self._all]
         return self._sign[:, None] * np.vstack([np.zeros((0, x.size)), *parts])[self._index]
 
-    def names(self) -> list[str]:
-        return [
-            f"constraints[{r.constraint}]" + f"[{r.entry}]" * (self._all[r.constraint].low.size > 1)
-            for r in self._rows
-        ]
+    def name(self, row: int) -> str:
+        constraint, entry, *_ = self._rows[row]
+        return f"constraints[{constraint}]" + f"[{entry}]" * (self._all[constraint].low.size > 1)
+
+
+def _count(low: Any, high: Any, size: int) -> int:
+    """Of the rows that these limits make."""
+    low, high = np.broadcast_arrays(low, high, np.empty(size, bool))[:2]
+    return int(np.isfinite(low).sum() + (np.isfinite(high) & (low != high)).sum())
 
 
 def _standard(c: Any, name: str, start: np.ndarray) -> _Constraint:
@@ -100,7 +112,11 @@ def _standard(c: Any, name: str, start: np.ndarray) -> _Constraint:
         fun, jac, args = c["fun"], c.get("jac"), c.get("args", ())
         low, high = 0, 0 if kind == "eq" else np.inf
     elif hasattr(c, "A"):
-        check_count(int(np.sum(np.isfinite(c.lb) | np.isfinite(c.ub))))
+        if hasattr(c.A, "toarray") and math.prod(c.A.shape) > _MOST_ENTRIES:
+            raise ValueError(
+                f"{name} has shape {c.A.shape}, and scipy_method would store it densely; the limit "
+                f"is {_MOST_ENTRIES:,} entries. jaxfp.minimize keeps a g written in JAX sparse."
+            )
         matrix = np.atleast_2d(numbers(c.A, name))
         if matrix.shape[1] != start.size:
             raise ValueError(f"{name} has {matrix.shape[1]} columns, but x0 has {start.size}.")

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays.control import anchor_of, on_mesh_of, tie
+from .._arrays.control import anchor_of, like, on_mesh_of, tie
 from .._arrays.layout import Layout
 from .._arrays.vec import Vec
 from .._methods.adaptive import Newton
 from .._methods.base import Method
-from .._nlp import Box, Problem, Slopes
+from .._nlp import Box, Problem, Slopes, SparseRows
 from .._solution import Solution, Status
-from .._tracing import jacobian, program
+from .._tracing import jacobian, linear, program, sparsity
 from .._tracing.curvature import choose_curvature
 from .._tracing.modes import unchecked
 from .._tracing.structure import Structure, prove
@@ -29,7 +29,7 @@ class Settings(NamedTuple):
     """The options that change the compiled program."""
 
     method: Method
-    equality: bool | tuple[bool, ...]  # of one row, or of each of several
+    equality: Any  # of one row, or of each of several
     nonnegative: bool  # known before the solve, which saves passes over x
     history: int  # entries to record
     progress: bool
@@ -66,6 +66,10 @@ def solver(
     traced: program.Program, settings: Settings, exact: bool
 ) -> Callable[[Inputs], Solution]:
     structure, shape = prove(traced.jaxpr), np.shape(settings.equality)
+    if not exact:
+        cause = 'with gradients alone, as from NumPy code, a callback or curvature="secant"'
+        sparsity.check_dense(sparsity.rows(traced.jaxpr), cause)
+    sparse = exact and sparsity.by_products(traced.jaxpr, structure.separable)
     chosen = _choose(settings.method, structure, exact)
 
     @jax.jit
@@ -74,16 +78,20 @@ def solver(
             return unchecked(lambda: run(inputs))
 
     def run(inputs: Inputs) -> Solution:
-        layout = Layout.of(inputs.x0)
+        layout = Layout.of(inputs.x0).flattened() if sparse else Layout.of(inputs.x0)
         box = Box(layout.pack(inputs.lower), layout.pack(inputs.upper))
         start = tie(anchor_of(inputs), box.clip(layout.pack(inputs.x0)))
         uniform = structure.uniform and not (layout.joined or shape)
         problem = Problem.of(box, start, settings.equality, structure._replace(uniform=uniform))
+        slopes = _slopes(traced, inputs.numbers, layout, shape)
+        if sparse:
+            slopes = _by_products(slopes, problem.blank_rows())
+            problem = problem._replace(rows=SparseRows(np.array(settings.equality)))
         if settings.nonnegative:
             problem = problem._replace(sizes=problem.sizes._replace(start=None))
         bar = Bar() if settings.progress else None
         options = Options(inputs.tol, inputs.max_steps, settings.history, bar)
-        end = chosen(problem, _slopes(traced, inputs.numbers, layout, shape), options)
+        end = chosen(problem, slopes, options)
         if bar is not None:
             bar.close(end.nit)
         return _solution(end, box, layout)
@@ -99,8 +107,20 @@ def _slopes(
         if rows:
             f, g, *both = jacobian.run(traced.jaxpr, numbers, rows[0], leaves)
         else:
-            f, g, *both = program.run(traced.jaxpr, numbers, [*weights, *leaves])
+            f, g, *both = program.run(
+                traced.jaxpr, numbers, [*(like(leaves[0], w) for w in weights), *leaves]
+            )
         return (layout.pack(both[: len(leaves)]), layout.pack(both[len(leaves) :], rows)), (f, g)
+
+    return slopes
+
+
+def _by_products(weighted: Slopes, zeros: Array) -> Slopes:
+    def slopes(x: Vec, *weights: Array) -> Any:
+        if weights:
+            return weighted(x, *weights)
+        (grad, _), values = weighted(x, zeros)
+        return (grad, linear.jacobian(lambda w: weighted(x, w)[0][1], x, zeros)), values
 
     return slopes
 

@@ -55,7 +55,8 @@ def with_values_on_bounds(problem: Problem, slopes: Slopes, end: Outcome, x: Vec
     """For functions that branch, whose f and g were taken just inside the box, and may jump."""
     best, inside = end.best, problem.box.just_inside(x)
     beside = (abs(inside - x) > 0).any()
-    f, g = when(beside, lambda _: slopes(x)[1], (best.f, best.g))
+    weights = [best.g] if best.g.ndim else []  # so that no Jacobian is traced
+    f, g = when(beside, lambda _: slopes(x, *weights)[1], (best.f, best.g))
     defined = jnp.isfinite(f) & jnp.isfinite(g).all() | ~jnp.isfinite(best.residual)
     best = select(defined, best._replace(x=x, f=f, g=g), best._replace(x=inside))
     return end._replace(best=best, nfev=end.nfev + beside)

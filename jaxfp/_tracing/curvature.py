@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from . import program
+from . import program, sparsity
 from .program import Program
 
 # Each further derivative multiplies the program, and compile time with it. Beyond this many
@@ -21,7 +21,8 @@ def choose_curvature(slopes: Program, wanted: str | None, leaves: int) -> tuple[
         return slopes, False
     if wanted == "auto":
         names = _operations(slopes.jaxpr)
-        if slopes.jaxpr.effects or "pure_callback" in names or len(names) > _LONGEST:
+        long = len(names) > _LONGEST and sparsity.rows(slopes.jaxpr) <= sparsity.MOST_DENSE_ROWS
+        if slopes.jaxpr.effects or "pure_callback" in names or long:
             return slopes, False
     # The cache cannot see custom rules, so a program with any is differentiated at each call.
     custom = program.has_custom_rules(slopes.jaxpr)

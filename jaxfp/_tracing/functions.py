@@ -33,14 +33,14 @@ class Functions(NamedTuple):
     def constraint(self, numbers: Numbers, leaves: Sequence[Array]) -> Array:
         return program.run(self.g, numbers[1], leaves)[0]
 
-    def weights(self) -> list[np.ndarray]:
+    def weights(self, x: Array) -> list[Any]:
         """What `slopes` takes before x: nothing for one row, and a weight for each of several."""
         g: Any = self.g.outvars[0].aval
-        return [np.ones(g.shape, g.dtype)] if g.shape else []
+        return [like(x, np.ones(g.shape, g.dtype))] if g.shape else []
 
     def slopes(self, numbers: Numbers, *inputs: Array) -> tuple[Any, ...]:
         """f, g, and the leaves of the gradients of f and weights . g, in one flat tuple."""
-        count = len(self.weights())
+        count = len(self.weights(inputs[-1]))
         weights, leaves = inputs[:count], inputs[count:]
         try:
             f, df = jax.value_and_grad(self.objective, argnums=1)(numbers, leaves)

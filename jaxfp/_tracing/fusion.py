@@ -54,11 +54,15 @@ class _Restatement(NamedTuple):
 
     def _apply(self, eqn: core.JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
         name, inputs = eqn.primitive.name, list(map(self._read, eqn.invars, inputs))
-        if name in program.CALLS and len(program.binders(program.inner_jaxpr(eqn))) == len(inputs):
+        if program.is_call(eqn):
             return self.run(program.inner_jaxpr(eqn), inputs)
         values = list(map(_value, inputs))
         if all(isinstance(a, _Data) for a in inputs):
-            if name in ELEMENTWISE and (kept := self._unhoisted(values)) is not None:
+            if (
+                name in ELEMENTWISE
+                and name != "pvary"
+                and (kept := self._unhoisted(values)) is not None
+            ):
                 return program.bind(eqn, kept)
             return list(map(_Data, program.bind(eqn, values)))
         if not jnp.issubdtype(getattr(values[0], "dtype", bool), jnp.floating):

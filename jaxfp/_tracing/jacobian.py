@@ -17,6 +17,7 @@ from jax.extend import core
 from .._arrays.control import like
 from . import incidence, program
 from .incidence import MANY, NONE, shape_of
+from .linear import depending_on
 
 # An array may hold this many Jacobians, or this many numbers. Beyond both, rows go in batches.
 _JACOBIANS, _NUMBERS = 4, 2**23
@@ -47,7 +48,7 @@ def with_value(g: Callable[..., Array], x: Sequence[Array]) -> tuple[Array, list
     if value.ndim == 0:
         return value, list(pull(jnp.ones_like(value)))
     jaxpr, numbers = program.trace(
-        lambda w, *_: pull(like(value, w)), np.ones(value.shape, value.dtype), *x
+        lambda w, *_: pull(like(value, w)), like(x[0], np.ones(value.shape, value.dtype)), *x
     )
     return value, run(jaxpr, numbers, len(value), x)
 
@@ -57,13 +58,8 @@ def run(jaxpr: core.Jaxpr, numbers: Sequence[Array], count: int, x: Sequence[Arr
     known: dict[Any, Any] = dict(zip(program.binders(jaxpr), (*numbers, None, *x), strict=True))
     weights, dtype, gradient = jaxpr.invars[-len(x) - 1], x[0].dtype, jaxpr.outvars[-len(x) :]
     # All that the rows have in common runs once.
-    weighted, rest = {weights}, []
-    for eqn in jaxpr.eqns:
-        if any(isinstance(a, core.Var) and a in weighted for a in eqn.invars):
-            weighted.update(eqn.outvars)
-            rest.append(eqn)
-        else:
-            program.evaluate([eqn], known)
+    shared_eqns, rest = depending_on(jaxpr, weights)
+    program.evaluate(shared_eqns, known)
     common = [program.read(known, a) for a in jaxpr.outvars[: -len(x)]]
 
     def gradients(w: Any, apply: Callable[..., Any]) -> list[Any]:
@@ -76,12 +72,12 @@ def run(jaxpr: core.Jaxpr, numbers: Sequence[Array], count: int, x: Sequence[Arr
     called = any(eqn.effects or eqn.primitive.name == "pure_callback" for eqn in inner)
     if not called:
         try:
-            shared = _Shared(jnp.ones(count, dtype), np.arange(count))
+            shared = _Shared(like(x[0], jnp.ones(count, dtype)), np.arange(count))
             return [*common, *map(rows.stacked, gradients(shared, rows.apply))]
         except _TooLarge:
             pass
     batch = None if called else max(rows.limit // _largest(inner), 1)
-    identity = jnp.eye(count, dtype=dtype)
+    identity = like(x[0], jnp.eye(count, dtype=dtype))
     return [*common, *lax.map(lambda w: gradients(w, program.bind), identity, batch_size=batch)]
 
 

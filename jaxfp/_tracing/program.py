@@ -68,6 +68,28 @@ def evaluate(
     return values
 
 
+def inlined(fn: Callable[..., Any]) -> Callable[..., list[Array]]:
+    """The leaves of what `fn` returns, with the body of each call in place of the call."""
+
+    def body(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> list[Array]:
+        known = evaluate(jaxpr.eqns, dict(zip(binders(jaxpr), inputs, strict=True)), apply)
+        return [read(known, a) for a in jaxpr.outvars]
+
+    def apply(eqn: core.JaxprEqn, inputs: Sequence[Any]) -> list[Array]:
+        return body(inner_jaxpr(eqn), inputs) if is_call(eqn) else bind(eqn, inputs)
+
+    def flat(*args: Array) -> list[Array]:
+        jaxpr, numbers = trace(fn, *args)
+        return body(jaxpr, [*numbers, *args])
+
+    return flat
+
+
+def is_call(eqn: core.JaxprEqn) -> bool:
+    """Whether it only runs a body, whose inputs are all its own."""
+    return eqn.primitive.name in CALLS and len(binders(inner_jaxpr(eqn))) == len(eqn.invars)
+
+
 def is_concrete(a: Any) -> bool:
     """Whether the value can be read here and now."""
     return not isinstance(a, jax.core.Tracer) and getattr(a, "is_fully_addressable", True)

@@ -4,6 +4,7 @@ The residual is a backward error. It is the largest relative change, in any slop
 or any variable, that is needed to make the point optimal; so it has no units.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import vec as v
+from .._arrays.products import Products
 from .._arrays.vec import Vec
 from .._nlp import Curvature, Point, Problem
 
@@ -61,7 +63,7 @@ def free_size(problem: Problem, x: Vec) -> Vec:
 
 def held_resource(problem: Problem, point: Point, curvature: Curvature | None) -> Array:
     """What the free variables hold. One on a bound counts only for the rounding that it brings."""
-    x, jac, p, box = point.x, point.jac, problem.precision, problem.box
+    x, jac, p = point.x, point.jac, problem.precision
     # A few roundings in each term, and half an eps for each level of a pairwise sum.
     rounding = (4 + math.log2(x.size) / 2) * p.eps / p.tol
     free, magnitude, least = free_size(problem, x), problem.sizes.magnitude(x), p.negligible / p.tol
@@ -70,16 +72,43 @@ def held_resource(problem: Problem, point: Point, curvature: Curvature | None) -
         return total + least * jac.abs_mv(v.full_like(x, 1))
     held = v.maximum(free, rounding * magnitude) + least
     # Beside a pole of g, a huge slope would pass any violation off as rounding in x.
-    x = problem.where_evaluated(x)
+    of_g = None if curvature is None else curvature.of_g
+    return _held_while_straight(jac, problem, point, of_g, held)
+
+
+def _trusted(problem: Problem, straight: Vec) -> Vec:
+    p = problem.precision
+    return straight * (_STRAIGHT / p.tol) + p.negligible / p.tol
+
+
+@functools.singledispatch
+def _held_while_straight(
+    jac: Vec, problem: Problem, point: Point, of_g: Vec | None, held: Vec
+) -> Array:
+    """In a violated row, no variable counts for more than its slope stays straight over."""
+    box, x = problem.box, problem.where_evaluated(point.x)
     straight = v.where(box.on_bound(x), jnp.inf, box.room(x, jac.scaled(jnp.sign(point.g))))
-    if curvature is not None and curvature.of_g is not None:
-        bend = abs(jac) / abs(curvature.of_g)
+    if of_g is not None:
+        bend = abs(jac) / abs(of_g)
         straight = v.where(bend < straight, bend, straight)
     violated = problem.rows.violation(point.g) > 0
-    most = (straight * (_STRAIGHT / p.tol) + least).scaled(
-        jnp.where(violated, 1, jnp.inf).astype(x.dtype)
-    )
+    most = _trusted(problem, straight).scaled(jnp.where(violated, 1, jnp.inf).astype(x.dtype))
     return v.where(most < held, abs(jac * most), abs(jac * held)).mv(v.full_like(x, 1))
+
+
+@_held_while_straight.register(Products)
+def _by_products(jac: Vec, problem: Problem, point: Point, of_g: Vec | None, held: Vec) -> Array:
+    """Without the entries, each variable has one such length for all its violated rows."""
+    box, x = problem.box, problem.where_evaluated(point.x)
+    violated = problem.rows.violation(point.g) > 0
+    weights = jnp.where(violated, jnp.sign(point.g) / problem.resource(point), 0)
+    straight = v.where(box.on_bound(x), jnp.inf, box.room(x, jac.rmv(weights)))
+    if of_g is not None:
+        bend = abs(jac).rmv(jnp.abs(weights)) / abs(of_g).rmv(jnp.abs(weights))
+        straight = v.where(bend < straight, bend, straight)
+    most = v.minimum(_trusted(problem, straight), held)
+    rounding = problem.resource(point) * (4 * problem.precision.eps / problem.precision.tol)
+    return jnp.maximum(jnp.where(violated, jac.abs_mv(most), jac.abs_mv(held)), rounding)
 
 
 def resolution(problem: Problem, x: Vec) -> Vec:

@@ -11,8 +11,6 @@ from ..._arrays import vec as v
 from ..._arrays.control import select
 from ..._arrays.vec import Vec
 from ..._nlp import Problem
-from ..._resizing import coupling
-from ..._resizing.dual import allocate
 from ..._resizing.formula import Model, MoveLimits
 from ..._solution import RUNNING
 from ..base import Evaluation, Method, Step
@@ -67,17 +65,9 @@ class Adaptive(Method):
         model = _model(problem, s.limits, told, supply)
         if trial.offsetting is not None:
             model = ties.drawn_back(model, told.point.x, trial.offsetting & told.accepted)
-        model, guess, resource = rules.subproblem(model, s.merit, told)
-
-        search, result = (
-            (problem.rows.equality, guess, s.scale, resource, active & ~s.returning),
-            None,
+        step, result, resource = rules.step(
+            model, supply.coupling, s.merit, told, active & ~s.returning
         )
-        if supply.coupling is None:
-            step = allocate(model, *search)
-        else:
-            result = coupling.solve(model, supply.coupling, *search)
-            step = result.allocation
 
         merit = select(s.returning, s.merit, s.merit.expecting(step, resource))
         mu = rules.usual(merit, s.scale)

@@ -1,14 +1,20 @@
-"""What the default method does differently for one row and for several."""
+"""What the default method does differently for one row, for several, and for sparse ones."""
+
+import functools
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
-from ..._nlp import OneRow, Point, Problem
-from ..._resizing import dual
+from ..._nlp import OneRow, Point, Problem, SparseRows
+from ..._resizing import augmented, coupling, dual, feasibility
 from ..._resizing.convex import away_from_poles
+from ..._resizing.coupling import Coupling, Result
 from ..._resizing.formula import Model, mean_return
+from ..._resizing.multiplier import Allocation
+from ..._resizing.returns import Returns
+from ..._verdict import conflict
 from .merit import Merit
 from .source import Review
 
@@ -50,6 +56,17 @@ class One:
         sign = jnp.where(merit.mu == 0, old, merit.mu)
         sign = jnp.where(first, -(point.grad * v.sign(point.jac) * weight).sum(), sign)
         return jnp.where(sign < 0, -scale, scale)
+
+    def step(
+        self, model: Model, coupled: Coupling | None, merit: Merit, review: Review, active: Array
+    ) -> tuple[Allocation, Result | None, Array]:
+        """Also returns the scale of g."""
+        model, guess, resource = self.subproblem(model, merit, review)
+        search = self.problem.rows.equality, guess, review.scale, resource, active
+        if coupled is None:
+            return dual.allocate(model, *search), None, resource
+        result = coupling.solve(model, coupled, *search)
+        return result.allocation, result, resource
 
     def subproblem(self, model: Model, merit: Merit, review: Review) -> tuple[Model, Array, Array]:
         """The model to solve, a guess at its multipliers, and the scale of g."""
@@ -104,5 +121,30 @@ class Several(One):
         return away_from_poles(model._replace(length=review.length)), guess, resource
 
 
+class Sparse(Several):
+    """Only with exact curvature, since secants would have to remember Jacobians."""
+
+    def first_guess(self, point: Point, scale: Array) -> Array:
+        return Returns.of(self.problem, point, point.grad * 0, self.problem.typical(point)).guess
+
+    def restoration(self, merit: Merit, scale: Array, f: Array, g: Array) -> Array:
+        owed = jnp.abs(merit.mu) * self.problem.rows.violation(g)
+        return f + (merit.mu * g + owed).sum(-1)
+
+    def step(
+        self, model: Model, coupled: Coupling | None, merit: Merit, review: Review, active: Array
+    ) -> tuple[Allocation, Result | None, Array]:
+        assert coupled is not None
+        problem, model = self.problem, model._replace(length=review.length)
+        returns = Returns.of(problem, review.point, model.curvature.of_f, review.length)
+        proves = functools.partial(conflict.is_proven, problem, review.point, None)
+        test = feasibility.Test(problem, review.point, proves)
+        search = problem.rows.equality, review.mu, returns, test, active
+        result = augmented.solve(model, coupled, *search)
+        return result.allocation, result, returns.resource
+
+
 def of(problem: Problem) -> One:
+    if isinstance(problem.rows, SparseRows):
+        return Sparse(problem)
     return One(problem) if isinstance(problem.rows, OneRow) else Several(problem)

@@ -83,10 +83,11 @@ def _linearised(problem: Problem, slopes: Slopes, x: Vec, mu: Array) -> tuple[Po
     # The curvature of several rows joins f's, so that one product serves them all.
     def joined(x: Vec) -> tuple[tuple[Vec, Vec | None], tuple]:
         (grad, weighted), values = slopes(x, mu)
-        return (grad if linear else grad + weighted, None), (*values, grad, slopes(x)[0][1])
+        return (grad if linear else grad + weighted, None), (*values, grad)
 
     _, products, first = jax.linearize(joined if mu.ndim else apart, x, has_aux=True)
-    return problem.point(x, *first), products
+    jac = [slopes(x)[0][1]] if mu.ndim else []
+    return problem.point(x, *first, *jac), products
 
 
 def _inside(problem: Problem, slopes: Slopes, x: Vec) -> Slopes:
@@ -127,8 +128,7 @@ def _with_poles_of_g(problem: Problem, point: Point, shift: Vec) -> Point:
     weight = jnp.where(problem.rows.violation(point.g) > 0, 1 / (jnp.abs(point.g) + held), 0)
     # Halfway, on a log scale, from the shift to the size of x.
     length = v.sqrt(abs(shift) * v.maximum(abs(x), 1))
-    steep = (abs(jac).scaled(weight) * length > 0.1) & (abs(jac) > p.negligible**-0.5)
-    steep &= box.on_bound(x) & (jac.scaled(point.g) * shift < 0)
-    return point._replace(
-        jac=v.where(steep, jac * jnp.inf, jac), finite=point.finite & ~steep.any()
-    )
+    steep = abs(jac).rmv(weight) * length > 0.1
+    steep &= abs(jac).rmv(jnp.sign(weight)) > p.negligible**-0.5
+    steep &= box.on_bound(x) & (jac.rmv(weight * jnp.sign(point.g)) * shift < 0)
+    return point._replace(jac=jac.infinite_at(steep), finite=point.finite & ~steep.any())

@@ -127,5 +127,5 @@ def _step(
 
 def outcome(problem: Problem, s: State, tol: Array) -> Outcome:
     best, end = s.monitor.best, s.proposal
-    best = best._replace(multiplier=rows.of(problem).reported(best, end.status, tol))
+    best = best._replace(multiplier=rows.of(problem).reported(best, end.arrival, end.status, tol))
     return Outcome(best, end.status, end.nit, s.nfev, end.nhev, s.history)

@@ -1,12 +1,12 @@
-"""What the loop does differently for one row and for several."""
+"""What the loop does differently for one row, for several, and for sparse ones."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
-from ..._nlp import Curvature, OneRow, Point, Problem
-from ..._verdict import multipliers
+from ..._nlp import Curvature, OneRow, Point, Problem, SparseRows
+from ..._verdict import conflict, multipliers
 from ..._verdict.best import Record
 from .arrival import Arrival
 
@@ -51,7 +51,7 @@ class One:
         """Two facts that, each true of some point, show that the constraints can be met."""
         return record.g <= 0, (record.g >= 0) | (not self.problem.rows.equality)
 
-    def reported(self, best: Record, status: Array, tol: Array) -> Array:
+    def reported(self, best: Record, last: Arrival, status: Array, tol: Array) -> Array:
         return multipliers.without_slack(self.problem, best.multiplier, best.imbalance, tol)
 
 
@@ -60,9 +60,9 @@ class Several(One):
         self, point: Point, curvature: Curvature | None, arrival: Arrival, tol: Array
     ) -> tuple[Array, Array]:
         mu = multipliers.significant(self.problem, point, curvature, arrival.mu, tol)
-        return mu, arrival.restoring & self._cornered(point, mu)
+        return mu, arrival.restoring & self._cornered(point, mu, arrival.mu)
 
-    def _cornered(self, point: Point, mu: Array) -> Array:
+    def _cornered(self, point: Point, mu: Array, proof: Array) -> Array:
         """Farkas's test on the multipliers of a restoration: nothing can lower mu . g to zero."""
         p = self.problem.precision
         trace, worth = 10 / p.steep, jnp.abs(mu) * self.problem.resource(point)
@@ -82,9 +82,21 @@ class Several(One):
     def sides(self, record: Record, margin: Array) -> tuple[Array, Array]:
         return record.is_feasible(self.problem, margin), jnp.asarray(True)
 
-    def reported(self, best: Record, status: Array, tol: Array) -> Array:
+    def reported(self, best: Record, last: Arrival, status: Array, tol: Array) -> Array:
         return multipliers.reported(self.problem, best, status, tol)
 
 
+class Sparse(Several):
+    def _cornered(self, point: Point, mu: Array, proof: Array) -> Array:
+        """`proof` is the step's own multiplier, of which no part has been dropped as slight."""
+        return conflict.is_proven(self.problem, point, None, proof)
+
+    def reported(self, best: Record, last: Arrival, status: Array, tol: Array) -> Array:
+        proof = jnp.where(last.restoring, last.mu, 0)
+        return conflict.reported(self.problem, best, proof, status, tol)
+
+
 def of(problem: Problem) -> One:
+    if isinstance(problem.rows, SparseRows):
+        return Sparse(problem)
     return One(problem) if isinstance(problem.rows, OneRow) else Several(problem)

@@ -10,11 +10,16 @@ from jax import Array, lax
 
 from ..._arrays import vec as v
 from ..._arrays.control import materialised, trues, unhoisted
+from ..._arrays.precision import Precision
 from ..._arrays.vec import Vec
-from ..._nlp import Curvature, Point, Problem, Shape, Slopes
+from ..._nlp import Curvature, Point, Problem, Shape, Slopes, SparseRows
 from ..._nlp.problem import one_number
 from ..._resizing import formula
+from ..._tracing import linear
 from ..._tracing.fusion import fusible
+
+# The weight of an idle sparse row in the shape of a variable, relative to its return.
+_TRACE = 1e-3
 
 
 class Derivatives:
@@ -40,25 +45,22 @@ class Derivatives:
 
     def second(self, problem: Problem, x: Vec, count: Array) -> tuple[Point, Curvature]:
         """`count` is any count from the loop's state."""
-        structure, box, flags = problem.structure, problem.box, trues(count >= 0, count)
+        flags = trues(count >= 0, count)
         (f, g), first, second = self._chain(x, next(flags))[0], next(flags), next(flags)
-        of_g: Vec | None
         (grad, jac), (of_f, of_g) = self._of_order(1, x, first), self._of_order(2, x, second)
         # Constant slopes are used as they are, which saves their copies.
-        if structure.linear_objective:
+        if problem.structure.linear_objective:
             grad, of_f = self._grad, v.lift(lambda a: jnp.zeros((), a.dtype))(x)
         else:
-            grad = box.significant(x, grad)
-        if structure.linear:
-            jac, of_g = self._jac, None
+            grad, of_f = _stored(problem, x, problem.box.significant(x, grad), of_f, first, second)
+        if problem.structure.linear:
+            jac, curvature = self._jac, Curvature(of_f, None, None)
         else:
-            jac = materialised(first, v.where(box.fixed, 0, jac))
-        if not structure.quadratic:
-            if not structure.linear_objective:
-                grad = materialised(first, grad)
-                of_f = materialised(second, _finite(problem, x, grad, of_f))
-            of_g = of_g and materialised(second, _finite(problem, x, jac, of_g))
-        return problem.rows.point(problem.sizes, x, f, g, grad, jac), Curvature(of_f, of_g, None)
+            jac, of_g = self._of_rows(
+                problem, x, jac.without(problem.box.fixed), of_g, first, second
+            )
+            curvature = Curvature(of_f, of_g, None)
+        return problem.rows.point(problem.sizes, x, f, g, grad, jac), curvature
 
     def shape(
         self, problem: Problem, point: Point, h: Curvature, mu: Array, flags: Iterator[Array]
@@ -72,17 +74,97 @@ class Derivatives:
             return *unhoisted(true, (point, h)), Curvature(of_f, h.of_g and of_g, None)
 
         at, second, third = with_order(3, true := next(flags))
-        terms = _of_lagrangian(at, second, mu), _of_lagrangian(at, third, mu)
-        steepest = _steepest(at, second, mu, v.isfinite(third.of_f))
+        terms = self._of_lagrangian(at, second, mu), self._of_lagrangian(at, third, mu)
+        steepest = self._steepest(at, second, mu, v.isfinite(third.of_f))
         decay = materialised(true, formula.decay_of(at.x - problem.box.lower, *terms, steepest))
 
         at, second, fourth = with_order(4, true := next(flags))
-        terms = _of_lagrangian(at, second, mu), _of_lagrangian(at, fourth, mu)
+        terms = self._of_lagrangian(at, second, mu), self._of_lagrangian(at, fourth, mu)
         p = formula.p_of(at.x, at.x - problem.box.lower, decay, *terms)
         return Shape(materialised(true, p), decay)
 
     def _of_order(self, order: int, x: Vec, true: Array) -> tuple[Vec, Vec]:
         return self._chain(unhoisted(true, x), true)[1][order - 1]
+
+    def _of_rows(self, problem: Problem, x: Vec, *derivatives: Any) -> tuple[Vec, Vec]:
+        return _stored(problem, x, *derivatives)
+
+    def _of_lagrangian(self, point: Point, terms: Curvature, mu: Array) -> Vec:
+        """Without a multiplier yet, each variable's own return weighs g."""
+        if terms.of_g is None:
+            return terms.of_f
+        weights = _row_weights(point, mu)
+        own = v.where((mu == 0).all(), _own_return(point, weights), 1)
+        return terms.of_f + terms.of_g.rmv(weights) * own
+
+    def _steepest(self, point: Point, h: Curvature, mu: Array, in_g: Vec) -> tuple[Vec, Vec]:
+        """The slope and the curvature of f, or of g where `in_g` holds."""
+        if h.of_g is None:
+            return point.grad, h.of_f
+        unit = _row_weights(point, mu)
+        unit /= abs(unit).max()
+        slope = v.where(in_g, point.jac.rmv(unit), point.grad)
+        return slope, v.where(in_g, h.of_g.rmv(unit), h.of_f)
+
+
+class ByProducts(Derivatives):
+    """For sparse rows. The chain gives f's derivatives, and each of g's is a `Products`."""
+
+    def __init__(self, problem: Problem, slopes: Slopes) -> None:
+        self._slopes, self._rows = slopes, problem.blank_rows()
+        super().__init__(problem, lambda x: slopes(x, jnp.ones_like(self._rows)))
+        self._linear = problem.structure.linear
+        self._jac = self._of_g(1, problem.start)
+
+    def second(self, problem: Problem, x: Vec, count: Array) -> tuple[Point, Curvature]:
+        """A curved term such as exp(-x) has a size at x = 0 too, and its row has that rounding."""
+        point, curvature = super().second(problem, x, count)
+        if curvature.of_g is None:
+            return point, curvature
+        p, scale, jac, of_g = problem.precision, problem.resource(point), point.jac, curvature.of_g
+        unit = jnp.where(of_g.largest() > 0, 1 / scale, 0)
+        bend = (abs(jac).rmv(unit) / abs(of_g).rmv(unit)).or_zero()
+        most = v.maximum(abs(problem.start), 1) * (p.tol / p.noise / 3)
+        hidden = v.maximum(v.minimum(bend, most) - problem.sizes.magnitude(x), 0)
+        scale += jnp.minimum(jac.abs_mv(hidden), of_g.abs_mv(hidden * hidden))
+        return point._replace(scale=scale), curvature
+
+    def _of_order(self, order: int, x: Vec, true: Array) -> tuple[Vec, Vec]:
+        of_f, _ = super()._of_order(order, x, true)
+        return of_f, self._jac if self._linear else self._of_g(order, x)
+
+    def _of_g(self, order: int, x: Vec) -> Vec:
+        def pull(weights: Array) -> Vec:
+            return _chain(lambda x: self._slopes(x, weights), order - 1, x)[1][-1][1]
+
+        return (linear.jacobian if order == 1 else linear.curvatures)(pull, x, self._rows)
+
+    def _of_rows(self, problem: Problem, x: Vec, *derivatives: Any) -> tuple[Vec, Vec]:
+        return derivatives[0], derivatives[1]
+
+    def _steepest(self, point: Point, h: Curvature, mu: Array, in_g: Vec) -> tuple[Vec, Vec]:
+        """A term of f is taken for x log x, whose model has no pole that could stop the search."""
+        slope, second = super()._steepest(point, h, mu, in_g)
+        return v.where(in_g, slope, -second * Precision.of(slope.dtype).huge), second
+
+    def _of_lagrangian(self, point: Point, terms: Curvature, mu: Array) -> Vec:
+        """With a trace of every row, for the variables whose own rows are all idle."""
+        if terms.of_g is None:
+            return terms.of_f
+        unit, part = _row_weights(point, mu * 0), jnp.where((mu == 0).all(), 1, _TRACE)
+        return terms.at(mu) + terms.of_g.rmv(unit) * _own_return(point, unit) * part
+
+
+def of(problem: Problem, slopes: Slopes) -> Derivatives:
+    return (ByProducts if isinstance(problem.rows, SparseRows) else Derivatives)(problem, slopes)
+
+
+def _stored(problem: Problem, x: Vec, slope: Vec, h: Vec, *flags: Array) -> tuple[Vec, Vec]:
+    """A slope and its derivative. Those of a quadratic are cheaper to compute again."""
+    if problem.structure.quadratic:
+        return slope, h
+    slope = materialised(flags[0], slope)
+    return slope, materialised(flags[1], _finite(problem, x, slope, h))
 
 
 def _row_weights(point: Point, mu: Array) -> Array:
@@ -90,23 +172,9 @@ def _row_weights(point: Point, mu: Array) -> Array:
     return jnp.where((mu == 0).all(), unit, mu)
 
 
-def _of_lagrangian(point: Point, terms: Curvature, mu: Array) -> Vec:
-    """Without a multiplier yet, each variable's own return weighs g."""
-    if terms.of_g is None:
-        return terms.of_f
-    weights = _row_weights(point, mu)
+def _own_return(point: Point, weights: Array) -> Vec:
     own = abs(point.grad / abs(point.jac).rmv(weights)).or_zero()
-    return terms.of_f + terms.of_g.rmv(weights) * v.where((mu == 0).all() & (own > 0), own, 1)
-
-
-def _steepest(point: Point, curvature: Curvature, mu: Array, in_g: Vec) -> tuple[Vec, Vec]:
-    """The slope and the curvature of f, or of g where `in_g` holds."""
-    if curvature.of_g is None:
-        return point.grad, curvature.of_f
-    unit = _row_weights(point, mu)
-    unit /= abs(unit).max()
-    slope = v.where(in_g, point.jac.rmv(unit), point.grad)
-    return slope, v.where(in_g, curvature.of_g.rmv(unit), curvature.of_f)
+    return v.where(own > 0, own, 1)
 
 
 def _finite(problem: Problem, x: Vec, slope: Vec, h: Vec) -> Vec:

@@ -15,6 +15,7 @@ from ..._verdict import kkt
 from ..outcome import Options, Outcome, with_values_on_bounds
 from . import rows
 from .derivatives import Derivatives
+from .derivatives import of as derivatives_of
 from .resize import Counts, Resize
 from .stopping import Monitor
 from .trial import Step, Trial
@@ -31,7 +32,7 @@ class State(NamedTuple):
 
 
 def solve(problem: Problem, slopes: Slopes, options: Options) -> Outcome:
-    rules, derivatives, zero = rows.of(problem), Derivatives(problem, slopes), jnp.int32(0)
+    rules, derivatives, zero = rows.of(problem), derivatives_of(problem, slopes), jnp.int32(0)
     step, history = Step.blank(problem, rules.blank(problem)), options.blank_history(problem)
     s = State(step, Monitor.blank(problem), step.x, jnp.int32(RUNNING), zero, zero, history)
     body = functools.partial(_iterate, rules, derivatives, problem, options)
@@ -55,13 +56,15 @@ def _iterate(
 
     point, curvature = derivatives.second(problem, step.x.value, s.nfev)
     held = kkt.held_resource(problem, point, curvature)
-    priced = rules.price(problem, step, point, curvature, held, tol)
-    trial = Trial.of(problem, step, priced, curvature, held, tol, old.idle)
+    priced = rules.price(problem, step, point, curvature, held, tol, old.idle)
+    trial = Trial.of(problem, step, priced, curvature, tol, old.idle)
     usable = trial.point.finite & ~(trial.point.flat & (s.nfev == 0))
     improves = trial.is_acceptable(problem, step, old.least_residual, old.ceiling)
     accepted = stored(jnp.where(step.is_first, usable, improves))
 
-    monitor, (status, kept, restart) = old.observe(problem, step, trial, accepted, s.nfev, tol)
+    monitor, (status, kept, restart) = old.observe(
+        rules, problem, step, trial, accepted, s.nfev, tol
+    )
     counted = (status == RUNNING) & (accepted | ~step.is_first)  # not a try at a usable start
     status = jnp.where(counted & (s.nit >= options.max_steps), int(Status.MAX_STEPS), status)
     status = jnp.where(posed.box.valid, status, int(Status.INVALID_BOUNDS))

@@ -15,19 +15,19 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import Box, Curvature, Point, Problem, Shape, Sizes
-from .trial import Step, Trial
+from .trial import Blame, Step, Trial
 
 # The most that a step may multiply a variable by; or enough to take every other one's share.
 _FACTOR = 2e4
-# The growth of a radius that holds its variable back.
-_GROWTH = 3.0
+# The growth of a radius that holds its variable back; and of one far short of Newton's step.
+_GROWTH, _LEAP = 3.0, 1e3
 # The equal shares that a straight line may take. It may only look straight, as x^3 does at zero.
 _SHARES = 1.5
 # The least length of an empty variable, as a part of its value.
 _VISIBLE = 1e-3
 # A rejection is blamed on the variables that did all but this part of the harm.
 _BLAMELESS = 0.1
-# Rejections in a row after which every variable goes back: the slopes cannot show a hill between.
+# Rejections in a row after which an infinite slope on a bound is no longer taken for a pole.
 _REJECTIONS = 2
 # Steps without progress after which even a move as short as noise may have overshot.
 _IDLE = 2
@@ -104,7 +104,7 @@ class Limits(NamedTuple):
 
 
 def common_factor(step: Step, accepted: Array) -> Array:
-    """Among very many variables some always go astray, so a rejection holds them all back."""
+    """The limit on growth that a rejection sets for all variables, and that acceptances lift."""
     return jnp.where(accepted, step.factor**2, jnp.where(step.is_first, jnp.inf, _GROWTH**0.5))
 
 
@@ -128,16 +128,18 @@ def after_acceptance(problem: Problem, step: Step, trial: Trial, idle: Array) ->
     # A move of mere noise says nothing, unless the steps go back and forth without progress.
     overshot &= (length > p.eps**0.5 * abs(point.x)) | (idle > _IDLE)
     bisecting = (radius < 0) & (length > -0.9 * radius)
-    wider = v.where(bisecting, length / 2, v.maximum(2 * abs(radius), _GROWTH * length))
+    hindered = (h > 0) & (h * length * _LEAP**2 < -back)
+    wider = v.maximum(2 * abs(radius), v.where(hindered, _LEAP * length, _GROWTH * length))
+    wider = v.where(bisecting, length / 2, wider)
     return v.where(overshot, -length / 2, wider)
 
 
-def after_rejection(problem: Problem, step: Step, trial: Trial) -> tuple[Vec, Vec]:
+def after_rejection(problem: Problem, step: Step, trial: Trial, blame: Blame) -> tuple[Vec, Vec]:
     """The next point and radius. Only the variables to blame go back, at the same multipliers."""
     box, point, origin, move = problem.box, trial.point, step.origin.value, step.move
     singular, harm = ~point.finite_slopes, -point.descent(step.mu) * move
     share = _BLAMELESS / move.size * jnp.fmin(trial.rise, jnp.abs(step.f) + trial.worth)
-    blamed = (singular | (harm > share)) & (abs(move) > 0)
+    blamed = (singular | (harm > share) | blame.variables) & (abs(move) > 0)
 
     # Halfway back; after a leap, halfway on a log scale; and further with each rejection.
     amount = problem.sizes.magnitude(origin)
@@ -149,6 +151,5 @@ def after_rejection(problem: Problem, step: Step, trial: Trial) -> tuple[Vec, Ve
     on_pole = singular & box.on_bound(point.x) & (step.rejections < _REJECTIONS)
     undefined = v.isnan(point.grad + point.row_sum) & jnp.isfinite(point.f + point.g.sum())
     beside = box.just_inside(v.where(undefined, point.x, point.x - _KEPT * move))
-    returns = blamed | (step.rejections >= _REJECTIONS) | ~trial.foreseen
-    x = v.where(on_pole, beside, v.where(returns, origin + part * move, point.x))
+    x = v.where(on_pole, beside, v.where(blamed | blame.everyone, origin + part * move, point.x))
     return x, v.where(blamed, v.where(on_pole, -abs(move), radius), step.radius.value)

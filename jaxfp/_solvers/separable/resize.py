@@ -42,7 +42,7 @@ class Resize(NamedTuple):
         # A usable start is the origin already.
         moved = self.rejected | (self.accepted & (self.counts.evaluations > 0))
         step = in_place_when(moved, self._reviewed, step)
-        return self._resized(true, step._replace(factor=limits.common_factor(step, self.accepted)))
+        return self._resized(true, step._replace(factor=self.rules.factor(step, self.accepted)))
 
     def _reviewed(self, true: Array, step: Step) -> Step:
         """With the origin and the radius that follow from the trial; and x, if it was rejected."""
@@ -53,10 +53,11 @@ class Resize(NamedTuple):
         length = limits.Share.of(problem, trial.point).length(problem.box, problem.sizes, x)
         another = start.next_try(problem, trial.point, origin, length, self.counts.evaluations)
         another = v.where(self.restart, start.without_lines(problem, trial), another)
-        back = limits.after_rejection(problem, step, trial)[0]
+        blame = self.rules.blame(problem, step, trial)
+        back = limits.after_rejection(problem, step, trial, blame)[0]
         x = materialised(true, v.where(self.rejected, v.where(first, another, back), x))
         old = unhoisted(next(trues(true, self.counts.steps)), step)
-        shorter = limits.after_rejection(problem, old, trial)[1]
+        shorter = limits.after_rejection(problem, old, trial, blame)[1]
         radius = limits.after_acceptance(problem, step, trial, self.counts.idle)
         return step._replace(
             x=Unheld(x),

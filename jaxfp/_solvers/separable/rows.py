@@ -1,4 +1,4 @@
-"""What the dual solver does differently for one row and for several."""
+"""What the dual solver does differently for one row and for several. See also `sparse`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.control import when
 from ..._arrays.vec import Vec
-from ..._nlp import Curvature, OneRow, Point, Problem
+from ..._nlp import Curvature, OneRow, Point, Problem, SparseRows
 from ..._resizing import dual, multiplier
 from ..._resizing.convex import away_from_poles, convexified
 from ..._resizing.formula import Model, mean_return, return_weights
@@ -18,7 +18,9 @@ from ..._solution import Status
 from ..._verdict import kkt, multipliers
 from ..outcome import Outcome
 from . import sample
-from .trial import Priced, Step
+from .limits import common_factor
+from .sparse import Sparse
+from .trial import Blame, Priced, Step, Trial
 
 # The free variables hold less than this part of the resource only at a vertex of the box.
 _VERTEX = 1e-3
@@ -26,6 +28,8 @@ _VERTEX = 1e-3
 _NET = 1e-3
 # More rejections than this, of one step, show that the multipliers were wrong.
 _PATIENCE = 1
+# Rejections in a row after which every variable goes back: the slopes cannot show a hill between.
+_REJECTIONS = 2
 
 
 class _Returns(NamedTuple):
@@ -34,7 +38,20 @@ class _Returns(NamedTuple):
     vertex: Array  # no free variable fixes mu
 
 
-class One:
+class _Few:
+    """All variables share the rows. Restoration minimises the violation, and all but forgets f."""
+
+    factor = staticmethod(common_factor)
+
+    def blame(self, _: Problem, step: Step, trial: Trial) -> Blame:
+        return Blame(False, (step.rejections >= _REJECTIONS) | ~trial.foreseen)
+
+    def cornered(self, _: Problem, __: Step, trial: Trial, idle: Array, margin: Array) -> Array:
+        """Whether restoration has come to rest, where no variable can lessen the violation."""
+        return (idle > 0) & (trial.stationarity <= margin**0.5)
+
+
+class One(_Few):
     def blank(self, problem: Problem) -> _Returns:
         zero = problem.blank_point().f
         return _Returns(zero, zero, jnp.asarray(False))
@@ -46,7 +63,7 @@ class One:
         point: Point,
         curvature: Curvature,
         held: Array,
-        _: Array,
+        *_: Array,
     ) -> Priced:
         """The start has no multiplier yet, so it takes the free variables' mean return."""
         p, rows, resource = problem.precision, problem.rows, problem.resource(point)
@@ -68,7 +85,7 @@ class One:
         # Beside a pole of g the rounding of x would excuse a violation that the verdict does not.
         resource = jnp.minimum(resource, held * (p.tol / (4 * p.eps)) + jnp.abs(point.g))
         returns = _Returns(mean, resource, use < _VERTEX * held)
-        return Priced(point, mu, jnp.asarray(True), offsetting, returns)
+        return Priced(point, mu, jnp.asarray(True), offsetting, returns, held)
 
     def allocate(
         self, problem: Problem, step: Step, point: Point, model: Model, _: Array, active: Array
@@ -115,7 +132,7 @@ class _Scales(NamedTuple):
     resource: Array
 
 
-class Several:
+class Several(_Few):
     def blank(self, problem: Problem) -> _Scales:
         return _Scales(*[problem.blank_point().g] * 2)
 
@@ -125,12 +142,13 @@ class Several:
         step: Step,
         point: Point,
         curvature: Curvature,
-        _: Array,
+        held: Array,
         tol: Array,
+        _: Array,
     ) -> Priced:
         mu = multipliers.significant(problem, point, curvature, step.mu, tol)
         foreseen = problem.foresaw(point, step.memory.resource)
-        return Priced(point, mu, foreseen, jnp.asarray(False), step.memory)
+        return Priced(point, mu, foreseen, jnp.asarray(False), step.memory, held)
 
     def allocate(
         self, problem: Problem, step: Step, point: Point, model: Model, steps: Array, active: Array
@@ -162,8 +180,10 @@ class Several:
         return end._replace(best=end.best._replace(multiplier=mu))
 
 
-Rules = One | Several
+Rules = One | Several | Sparse
 
 
 def of(problem: Problem) -> Rules:
+    if isinstance(problem.rows, SparseRows):
+        return Sparse()
     return One() if isinstance(problem.rows, OneRow) else Several()

@@ -11,6 +11,7 @@ from ..._nlp import Problem
 from ..._solution import RUNNING, Status
 from ..._verdict import kkt
 from ..._verdict.best import Record
+from .rows import Rules
 from .start import TRIES
 from .trial import Step, Trial
 
@@ -47,6 +48,7 @@ class Monitor(NamedTuple):
 
     def observe(
         self,
+        rules: Rules,
         problem: Problem,
         step: Step,
         trial: Trial,
@@ -84,7 +86,10 @@ class Monitor(NamedTuple):
             restarted=self.restarted | restart,
         )
         escaped = accepted & ~restart & (largest > new.horizon)
-        status = new._failure(problem, step, trial, escaped, margin)
+        cornered = rules.cornered(problem, step, trial, new.idle, margin) | (
+            escaped & (new.idle > 0)
+        )
+        status = new._failure(problem, step, trial, escaped, cornered & point.finite, margin)
         # NaN in the data of a linear g spoils g everywhere.
         hopeless = (nfev >= TRIES) | (jnp.isnan(point.g).any() & problem.structure.linear)
         status = jnp.where(usable, status, jnp.where(hopeless, int(Status.NONFINITE), RUNNING))
@@ -103,15 +108,19 @@ class Monitor(NamedTuple):
         return accepted & ((-trial.rise > least) | nearer | (far & (now < 0.9 * before)))
 
     def _failure(
-        self, problem: Problem, step: Step, trial: Trial, escaped: Array, margin: Array
+        self,
+        problem: Problem,
+        step: Step,
+        trial: Trial,
+        escaped: Array,
+        cornered: Array,
+        margin: Array,
     ) -> Array:
         point, verdict, best = trial.point, trial.verdict, self.best
         stalled = self.idle > _PATIENCE
         kink = stalled & (best.residual > _JUMP * margin) & problem.structure.piecewise
         met = ((problem.rows.violation(point.g) == 0) | (abs(verdict.imbalance) <= margin)).all()
         falling = (escaped & (point.f <= jnp.minimum(best.f, step.f))) | jnp.isneginf(point.f)
-        # Restoration has come to rest where no variable can lessen the violation.
-        cornered = (self.idle > 0) & point.finite & (escaped | (trial.stationarity <= margin**0.5))
         never_met = step.restoring & ~best.is_feasible(problem, margin)
         status = jnp.int32(RUNNING)
         for code, ended in (

@@ -48,6 +48,14 @@ class Priced(NamedTuple):
     foreseen: Array  # the rows are not far more violated than their model said
     offsetting: Array  # what some variables use and others supply dwarfs the difference
     memory: Any  # for the next step
+    resource: Array  # what each row's violation is relative to
+
+
+class Blame(NamedTuple):
+    """For a rejection, beyond the variables whose own terms of the Lagrangian rose."""
+
+    variables: Vec | bool
+    everyone: Array  # all go back
 
 
 class Trial(NamedTuple):
@@ -67,12 +75,11 @@ class Trial(NamedTuple):
         step: Step,
         priced: Priced,
         curvature: Curvature,
-        resource: Array,
         tol: Array,
         idle: Array,
     ) -> "Trial":
         """`idle` counts the steps since the last progress, each of which shows more noise."""
-        point, mu, foreseen, offsetting, _ = priced
+        point, mu, foreseen, offsetting, _, resource = priced
         grad, jac = unhoisted(idle >= 0, (point.grad, point.jac))
         seen = point._replace(grad=grad, jac=jac)
         errors = kkt.slope_errors(problem, seen, curvature, mu)

@@ -1,0 +1,106 @@
+"""What the dual solver does differently for rows that are known only by their products.
+
+Among very many rows and variables, some go astray in every step. So only those go back.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._nlp import Curvature, Point, Problem
+from ..._resizing import convex, feasibility, sparse
+from ..._resizing.formula import Model
+from ..._resizing.multiplier import Allocation
+from ..._resizing.returns import Returns
+from ..._verdict import conflict, multipliers, reduction
+from ..outcome import Outcome
+from .trial import Blame, Priced, Step, Trial
+
+# A row may be violated by this many times more than one of a few may, before it rejects a step.
+_LENIENCE = 300.0
+# A variable is blamed for such a row if it brought this part of the violation.
+_BLAMED = 1e-3
+# Rejections in a row after which every variable goes back.
+_REJECTIONS = 4
+# The proximal term changes by these factors: after a search for the multipliers that did not end,
+# after one that could not meet the rows, and after one that took half of its steps.
+_UNFINISHED, _ELASTIC, _LONG = 10.0, 0.5, 0.3
+# The most of a row's scale that its rounding may be taken for, as a part of the tolerance.
+_ROUNDING = 0.01
+
+
+class _Memory(NamedTuple):
+    resource: Array
+    proof: Array  # the weights that show a conflict of the rows, or zeros
+    weight: Array  # of the proximal term
+
+
+class Sparse:
+    def blank(self, problem: Problem) -> _Memory:
+        zeros = problem.blank_rows()
+        return _Memory(zeros, zeros, jnp.ones((), zeros.dtype))
+
+    def price(
+        self,
+        problem: Problem,
+        step: Step,
+        point: Point,
+        curvature: Curvature,
+        held: Array,
+        tol: Array,
+        idle: Array,
+    ) -> Priced:
+        """Many rows have no free variable, so that only their rounding decides if they hold."""
+        mu = multipliers.significant(problem, point, curvature, step.mu, tol)
+        foreseen = problem.structure.linear | problem.foresaw(
+            point, _LENIENCE * step.memory.resource
+        )
+        most = max(_ROUNDING, problem.precision.noise / problem.precision.tol)
+        rounding = jnp.minimum(reduction.noise_after(problem, idle, tol) / tol, most)
+        held = jnp.maximum(held, rounding * problem.resource(point))
+        return Priced(point, mu, foreseen, jnp.asarray(False), step.memory, held)
+
+    def factor(self, step: Step, _: Array) -> Array:
+        return step.factor
+
+    def blame(self, problem: Problem, step: Step, trial: Trial) -> Blame:
+        g, jac = trial.point.g, trial.point.jac
+        far = problem.unforeseen(g, _LENIENCE * step.memory.resource)
+        parts = jac.rmv(jnp.where(far, 1 / g, 0)) * step.move
+        return Blame(parts > _BLAMED, step.rejections >= _REJECTIONS)
+
+    def cornered(self, problem: Problem, step: Step, trial: Trial, *_: Array) -> Array:
+        return conflict.is_proven(problem, trial.point, trial.curvature.of_g, step.memory.proof)
+
+    def allocate(
+        self, problem: Problem, step: Step, point: Point, model: Model, _: Array, active: Array
+    ) -> tuple[Allocation, _Memory]:
+        box, weight = problem.box, step.memory.weight
+        share = v.minimum(model.limits.share.each(point.x), box.upper - box.lower)
+        length = v.where(box.fixed, 1, v.maximum(problem.sizes.amount(point.x), share))
+        returns = Returns.of(problem, point, model.curvature.of_f, length)
+        mu = jnp.where(step.is_first, returns.guess, step.mu)
+
+        proves = functools.partial(conflict.is_proven, problem, point, model.curvature.of_g)
+        test = feasibility.Test(problem, point, proves)
+        usual = v.maximum(returns.slopes, abs(point.jac.rmv(mu))) / length
+        curvature = convex.by_products(problem, point, model.curvature, mu, usual, weight)
+        model, most = convex.away_from_poles(model._replace(curvature=curvature)), returns.most(mu)
+        mu = jnp.clip(mu, -most, most)
+        end = sparse.allocate(model, problem.rows.equality, mu, returns, most, test, active)
+        plan, effort = end.allocation, end.effort
+
+        factor = jnp.where(plan.infeasible, _ELASTIC, jnp.where(effort > 0.5, _LONG, convex.FADE))
+        weight *= jnp.where(effort >= 1, _UNFINISHED, factor)
+        # With less, conjugate gradients could not tell the linear variables from the others.
+        weight = jnp.clip(weight, problem.precision.eps**0.375, 1)
+        return plan, _Memory(returns.resource, end.weights, weight)
+
+    def finish(
+        self, problem: Problem, end: Outcome, memory: _Memory, _: Any, tol: Array
+    ) -> Outcome:
+        mu = conflict.reported(problem, end.best, memory.proof, end.status, tol)
+        return end._replace(best=end.best._replace(multiplier=mu))

@@ -1,0 +1,70 @@
+"""The choice, made when tracing, between storing g's Jacobian and taking only its products."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend import core
+
+from . import program
+from .linear import depending_on
+
+# With a stored Jacobian, each step factors a dense matrix with a row and a column for each row.
+MOST_DENSE_ROWS = 1000
+# Products pay once the dense entries are this many times the numbers that one product touches.
+_SPARSE = 32
+# Dense rows are not slowed by their conditioning, and so are kept while they are quick: up to this
+# many entries; and for coupled variables, up to this many operations in their Gram matrix.
+_ENTRIES, _OPERATIONS = 10**5, 2**25
+
+
+def check_dense(count: int, cause: str) -> None:
+    if count > MOST_DENSE_ROWS:
+        raise ValueError(
+            f"There are {count:,} constraints, and the limit is {MOST_DENSE_ROWS:,} {cause}, since "
+            "each is stored as a dense row. jaxfp.minimize takes any number of them, with its "
+            "default method and with f and g written in JAX."
+        )
+
+
+def rows(slopes: core.Jaxpr) -> int:
+    """`slopes` maps (w, *x) to f, g and the gradients of f and w . g."""
+    return _size(slopes.outvars[1])
+
+
+def by_products(slopes: core.Jaxpr, separable: bool) -> bool:
+    count, leaves = rows(slopes), len(slopes.outvars) // 2 - 1
+    if count <= MOST_DENSE_ROWS:
+        entries = count * sum(map(_size, slopes.invars[-leaves:]))
+        if count <= 1 or entries < _ENTRIES or (not separable and count * entries < _OPERATIONS):
+            return False
+        linear = slopes.replace(eqns=depending_on(slopes, slopes.invars[-leaves - 1])[1])
+        atoms = (a for eqn in program.equations(linear) for a in (*eqn.invars, *eqn.outvars))
+        if entries < _SPARSE * max(map(_size, atoms), default=0):
+            return False
+    if _transposes(slopes, leaves):
+        return True
+    check_dense(count, "where g has no forward derivative, as with NumPy code or a callback")
+    return False
+
+
+def _size(atom: Any) -> int:
+    return math.prod(getattr(atom.aval, "shape", ()))
+
+
+def _transposes(slopes: core.Jaxpr, leaves: int) -> bool:
+    def push(*inputs: Array) -> Any:
+        numbers, weights, x = inputs[: -leaves - 1], inputs[-leaves - 1], inputs[-leaves:]
+
+        def pull(w: Array) -> Sequence[Array]:
+            return program.run(slopes, numbers, [w, *x])[-leaves:]
+
+        return jax.linear_transpose(program.inlined(pull), weights)(list(x))
+
+    try:
+        jax.make_jaxpr(push)(*(a.aval for a in program.binders(slopes)))
+    except (NotImplementedError, TypeError, ValueError, AssertionError):
+        return False
+    return True

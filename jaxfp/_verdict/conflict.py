@@ -1,0 +1,54 @@
+"""The proof that rows cannot all hold, by Farkas's lemma."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.vec import Vec
+from .._nlp import Point, Problem
+from .._solution import Status
+from . import multipliers
+from .best import Record
+
+# A row with less than this part of the largest weight is no part of a conflict.
+_TRACE = 1e-4
+# The rows' slopes in a variable cancel if they sum to less than this part of their size.
+_CANCELLED = 1e-2
+# Such a variable is taken to move by at most this many times its size.
+_REACH = 1e3
+# A violation is at rest if no move can remove this part of it.
+_AT_REST = 1e-2
+
+
+def at_fault(problem: Problem, weights: Array, resource: Array) -> Array:
+    """The weights without their traces, and without those that have the wrong sign."""
+    weights = jnp.where(problem.rows.equality, weights, jnp.maximum(weights, 0))
+    worth = jnp.abs(weights) * resource
+    return jnp.where(worth > _TRACE * worth.max(), weights, 0)
+
+
+def is_proven(problem: Problem, point: Point, of_g: Vec | None, weights: Array) -> Array:
+    """Whether no move can lower weights . g to zero, by the slopes at this point.
+
+    Slopes cancel only to the accuracy of the weights. `of_g` is the rows' curvature, if known.
+    """
+    p, resource = problem.precision, problem.resource(point)
+    weights = at_fault(problem, weights, resource)
+    cost, gross = point.jac.rmv(weights), abs(point.jac).rmv(jnp.abs(weights))
+    reach = (problem.sizes.magnitude(point.x) + problem.typical(point)) * _REACH
+    room = problem.box.room(point.x, -cost)
+    room = v.where(abs(cost) > _CANCELLED * gross, room, v.minimum(room, reach))
+    relief, owed = v.where(abs(cost) > 0, abs(cost) * room, 0).sum(), (weights * point.g).sum()
+    # The slopes of a row that is not convex speak only for a point where it has come to rest.
+    convex = problem.structure.linear or (of_g is not None and (of_g.rmv(weights) >= 0).all())
+    allowed = p.tol * (jnp.abs(weights) * resource).sum()
+    return relief + allowed < owed * jnp.where(convex, 1, _AT_REST)
+
+
+def reported(problem: Problem, best: Record, weights: Array, status: Array, tol: Array) -> Array:
+    """The multipliers. If the rows conflict, the weights of the proof, with the largest worth 1."""
+    assert best.scale is not None
+    weights = at_fault(problem, weights, best.scale)
+    weights /= jnp.maximum((jnp.abs(weights) * best.scale).max(), problem.precision.tiny)
+    proven = (status == Status.INFEASIBLE) & (weights != 0).any()
+    return jnp.where(proven, weights, multipliers.reported(problem, best, status, tol))
