@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from . import (
     evaluations,
+    many_rows,
     overhead,
     paper,
     pipelines,
@@ -22,6 +23,7 @@ from . import (
     speed,
     stress,
     stress_rows,
+    stress_sparse,
     textbook,
     waits,
 )
@@ -32,9 +34,11 @@ PARTS = {
         evaluations,
         stress,
         stress_rows,
+        stress_sparse,
         textbook,
         speed,
         several,
+        many_rows,
         scipy_clients,
         pipelines,
         waits,
@@ -44,8 +48,8 @@ PARTS = {
     )
 }
 # What --quick runs, unless parts are named: those whose figures depend most on the device.
-QUICK = "speed several pipelines scipy_clients evaluations stress waits overhead".split()
-PACKAGES = "jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver clarabel"
+QUICK = "speed several many_rows pipelines scipy_clients evaluations stress waits overhead".split()
+PACKAGES = "jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver clarabel pot"
 
 
 def machine():

@@ -61,8 +61,12 @@ def iterate(transform, f, x, steps, state=None):
     return jax.lax.scan(step, (x, state or transform.init(x)), length=steps)
 
 
-def shared_table(name):
+def shared_path(name):
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():
         pytest.skip("../shared/data is absent")
-    return np.genfromtxt(path, delimiter=",", names=True)
+    return path
+
+
+def shared_table(name):
+    return np.genfromtxt(shared_path(name), delimiter=",", names=True)

@@ -65,6 +65,40 @@ def several_rows(mesh):
     check(lambda a: outputs(a, ROOTS.sum(), jnp.ones_like(a), rows=True), [a], ROOTS, SLOPE)
 
 
+def sparse_rows(mesh, outer=lambda f: f):
+    """A budget for each of 1,200 groups, and an idle cap for each of the four columns."""
+    a, total = spread(np.tile(ROOTS[:4] ** 2, (1200, 1)), mesh), ROOTS[:4].sum()
+
+    def loss(a):
+        sol = jaxfp.minimize(
+            lambda x: outer(jnp.sum(a / x)),
+            lambda x: (x.sum(1) - total, x.sum(0) - 1e5),
+            jnp.ones_like(a),
+        )
+        return jnp.sum(sol.x**2), sol.x
+
+    slope, x = jax.jit(jax.grad(loss, has_aux=True))(a)
+    assert x.sharding.spec[0] == slope.sharding.spec[0] == "d"
+    np.testing.assert_allclose(x, np.tile(ROOTS[:4], (1200, 1)), 1e-6)
+    expected = 1 - np.sum(ROOTS[:4] ** 2) / total / ROOTS[:4]
+    np.testing.assert_allclose(slope, np.tile(expected, (1200, 1)), 1e-6, 1e-7)
+
+
+def coupled_sparse_rows(mesh):
+    sparse_rows(mesh, jnp.log)
+
+
+def sparse_batch(mesh):
+    def solve(a):
+        return jaxfp.minimize(lambda x: jnp.sum(a / x), lambda x: x.sum(1) - 10, jnp.ones_like(a)).x
+
+    a = spread(np.tile(ROOTS[:4] ** 2, (8, 1200, 1)), mesh)
+    x = jax.jit(jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=SPLIT, out_specs=SPLIT))(a)
+    np.testing.assert_allclose(x, np.sqrt(a), 1e-6)
+    few = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)
+    np.testing.assert_allclose(jax.jit(lambda a: few(a[:, :3]))(a), np.sqrt(a)[:, :3], 1e-6)
+
+
 def coupled_pytree(mesh):
     a = dict.fromkeys("pq", spread(ROOTS**2, mesh))
     check(

@@ -165,8 +165,6 @@ def test_the_papers_methods_point_to_the_default(method):
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match=r"1,001 constraints.*limit is 1,000"):
-        jaxfp.minimize(jnp.sum, lambda x: x - 1, jnp.ones(1001))
     with pytest.raises(ValueError, match="equality does not fit"):
         capped(equality=[True, False, True])
     with pytest.raises(TypeError, match="not traced"):
