@@ -91,6 +91,7 @@ def constraints(sol: Solution) -> Figure:
         right.update_datalim(
             [(a, 0) for a in np.nan_to_num([g.min(), g.max()], posinf=0, neginf=0)]
         )
+        right.plot(g[rows], index, ".")  # a row that binds has no bar
         right.autoscale_view()  # so that rounding is not magnified into a pattern
         for column, (values, color, label) in enumerate(below):
             axes = figure.add_subplot(grid[1, column])

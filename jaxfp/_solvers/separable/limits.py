@@ -128,7 +128,8 @@ def after_acceptance(problem: Problem, step: Step, trial: Trial, idle: Array) ->
     # A move of mere noise says nothing, unless the steps go back and forth without progress.
     overshot &= (length > p.eps**0.5 * abs(point.x)) | (idle > _IDLE)
     bisecting = (radius < 0) & (length > -0.9 * radius)
-    hindered = (h > 0) & (h * length * _LEAP**2 < -back)
+    # Newton's step says nothing of the way to a kink.
+    hindered = (h > 0) & (h * length * _LEAP**2 < -back) & (not problem.structure.piecewise)
     wider = v.maximum(2 * abs(radius), v.where(hindered, _LEAP * length, _GROWTH * length))
     wider = v.where(bisecting, length / 2, wider)
     return v.where(overshot, -length / 2, wider)
