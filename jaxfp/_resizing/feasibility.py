@@ -44,43 +44,40 @@ class Test(NamedTuple):
 
     def conflict(self, move: Vec, active: Array) -> tuple[Array, Array]:
         """From a move that nearly meets the rows: the weights, and whether they are a proof."""
-        return _least_violation(*self, move, active)
+        problem, point, proves = self
+        box, jac = problem.box, point.jac
+        assert isinstance(jac, Products)
+        length = v.where(box.fixed, 0, problem.typical(point) + abs(move))
+        unit = 1 / jac.diagonal(length * length)
+        unit = jnp.where(unit < jnp.inf, unit, problem.resource(point) ** -2)
+        # By Gershgorin's theorem, steps of this size are never too long.
+        rate = (length / abs(jac).rmv(unit * jac.abs_mv(length))).or_zero()
 
+        def weights(move: Vec) -> Array:
+            g = point.g + jac.mv(move)
+            return unit * jnp.where(problem.rows.equality, g, jnp.maximum(g, 0))
 
-def _least_violation(
-    problem: Problem, point: Point, proves: Callable[[Array], Array], move: Vec, active: Array
-) -> tuple[Array, Array]:
-    box, jac = problem.box, point.jac
-    assert isinstance(jac, Products)
-    length = v.where(box.fixed, 0, problem.typical(point) + abs(move))
-    unit = 1 / jac.diagonal(length * length)
-    unit = jnp.where(unit < jnp.inf, unit, problem.resource(point) ** -2)
-    # By Gershgorin's theorem, steps of this size are never too long.
-    rate = (length / abs(jac).rmv(unit * jac.abs_mv(length))).or_zero()
+        def lowered(s: _Iterate) -> _Iterate:
+            slope = jac.rmv(weights(s.ahead))
+            move = v.clip(s.ahead - rate * slope, box.lower - point.x, box.upper - point.x)
+            k = jnp.where(v.dot(slope, move - s.move) > 0, 0, s.momentum + 1)
+            return _Iterate(move, move + (move - s.move) * (k / (k + 3)), k, s.steps + 1)
 
-    def weights(move: Vec) -> Array:
-        g = point.g + jac.mv(move)
-        return unit * jnp.where(problem.rows.equality, g, jnp.maximum(g, 0))
+        def tested(r: _Round) -> _Round:
+            last = r.iterate.steps + _STEPS
+            s = loop(lambda s: ~r.done & (s.steps < last), lowered, r.iterate, active)
+            w = weights(s.move)
+            violation, proven = (w / unit * w).sum(), proves(w)
+            # Rows that can hold would take long to get there, and show it sooner by progress.
+            vanishing = (violation <= _LASTING * r.violation) & (s.steps > 3 * _STEPS)
+            # A proof may come while rows that are not at fault still have some weight.
+            resting = violation >= r.violation * (1 - problem.precision.noise)
+            ended = jnp.where(proven, resting, vanishing | ~(violation > 0))
+            return _Round(s, w, violation, proven, ended | (s.steps >= _STEPS * _ROUNDS))
 
-    def lowered(s: _Iterate) -> _Iterate:
-        slope = jac.rmv(weights(s.ahead))
-        move = v.clip(s.ahead - rate * slope, box.lower - point.x, box.upper - point.x)
-        k = jnp.where(v.dot(slope, move - s.move) > 0, 0, s.momentum + 1)
-        return _Iterate(move, move + (move - s.move) * (k / (k + 3)), k, s.steps + 1)
-
-    def tested(r: _Round) -> _Round:
-        last = r.iterate.steps + _STEPS
-        s = loop(lambda s: ~r.done & (s.steps < last), lowered, r.iterate, active)
-        w = weights(s.move)
-        violation, proven = (w / unit * w).sum(), proves(w)
-        # Rows that can hold would take long to get there, and are seen sooner by their progress.
-        vanishing = (violation <= _LASTING * r.violation) & (s.steps > 3 * _STEPS)
-        # A proof may come while rows that are not at fault still have some weight.
-        resting = violation >= r.violation * (1 - problem.precision.noise)
-        ended = jnp.where(proven, resting, vanishing | ~(violation > 0))
-        return _Round(s, w, violation, proven, ended | (s.steps >= _STEPS * _ROUNDS))
-
-    zero, no = jnp.zeros_like(point.f), jnp.asarray(False)
-    start = _Round(_Iterate(move, move, zero, jnp.int32(0)), point.g, zero + jnp.inf, no, ~active)
-    end = loop(lambda r: ~r.done, tested, start, active)
-    return end.weights, end.proven
+        zero, no = jnp.zeros_like(point.f), jnp.asarray(False)
+        start = _Round(
+            _Iterate(move, move, zero, jnp.int32(0)), point.g, zero + jnp.inf, no, ~active
+        )
+        end = loop(lambda r: ~r.done, tested, start, active)
+        return end.weights, end.proven

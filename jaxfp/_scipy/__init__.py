@@ -116,9 +116,9 @@ def scipy_method(
         f, g, gradient = value(x), rows.values(x), objective.jacobian(inside, lower, upper)[0]
 
     multipliers = np.array(end.best.multiplier).ravel()[:count]
-    status, message = (
-        _STOPPED if stopped else _verdict(int(end.status), conflict(rows.name, multipliers, g))
-    )
+    code = int(end.status)
+    blame = conflict(rows.name, multipliers, g) if code == Status.INFEASIBLE else ""
+    status, message = _STOPPED if stopped else _verdict(code, blame)
     result = OptimizeResult(
         x=x,
         fun=float(f),
@@ -166,4 +166,4 @@ def _verdict(code: int, blame: str) -> tuple[int, str]:
     text = MESSAGES[status]
     for ours, theirs in _TERMS.items():
         text = text.replace(ours, theirs)
-    return code, f"{status.name}: {blame * (status == Status.INFEASIBLE)}{text}"
+    return code, f"{status.name}: {blame}{text}"
