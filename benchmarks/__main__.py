@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from . import (
+from .runs import (
     evaluations,
     many_rows,
     overhead,
@@ -22,6 +22,7 @@ from . import (
     several,
     speed,
     stress,
+    stress_kinks,
     stress_rows,
     stress_sparse,
     textbook,
@@ -35,6 +36,7 @@ PARTS = {
         stress,
         stress_rows,
         stress_sparse,
+        stress_kinks,
         textbook,
         speed,
         several,

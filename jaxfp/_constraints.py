@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from . import _inputs
+from ._arrays.control import replicated
 from ._methods.base import Method
 from ._solution import Solution
 
@@ -52,7 +53,7 @@ class Constraints:
             return jnp.full((), -1, dtype)
         if self.count == 1:
             return next(a for a in parts if a.size).reshape(())
-        return jnp.concatenate([_replicated(a).ravel() for a in parts])
+        return jnp.concatenate([replicated(a).ravel() for a in parts])
 
     @staticmethod
     def check_flags(equality: Any) -> None:
@@ -120,8 +121,3 @@ def _matched(prefix: Any, tree: Any) -> list[tuple[Any, Any]]:
         else:
             pairs.append((flag, subtree))
     return pairs
-
-
-def _replicated(a: Array) -> Array:
-    sharding = jax.typeof(a).sharding
-    return jax.sharding.reshard(a, sharding.update(spec=jax.P())) if any(sharding.spec) else a

@@ -65,9 +65,10 @@ MESSAGES = {
         "See the residual, or leave out `stop` to go on to the KKT test."
     ),
     Status.NONSMOOTH: (
-        "f or g has a kink here, as abs, max, norm and interp do: a slope jumps, so the KKT test "
-        "cannot pass. x is the best point found. Smooth the kink, or give each piece its own "
-        "variable or constraint. Noisy slopes look the same; for those, loosen tol."
+        "f or g has a kink here that jaxfp cannot follow: one of several variables, as a max or a "
+        "norm has, or any kink with gradients alone. x is the best point found. Give each piece "
+        "its own variable or constraint: for the largest of some terms, minimise t with each term "
+        "at most t. Noisy slopes look the same; for those, loosen tol."
     ),
 }
 

@@ -9,7 +9,7 @@ import scipy.special
 from jax.scipy.special import xlogy
 
 import jaxfp
-from benchmarks import coupled, families, separable
+from benchmarks.problems import coupled, families, separable
 from jaxfp._arrays.special import box_cox, inverse_box_cox
 
 from .common import A, close, neyman, one_in, slow, solved, within

@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfp
-from benchmarks import families, stress, stress_rows
-from benchmarks.planted import plant, plant_batch
+from benchmarks.problems import families
+from benchmarks.problems.planted import plant, plant_batch
+from benchmarks.runs import stress, stress_rows
 
 from .common import close, slow, solved, within
 

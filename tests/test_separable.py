@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxfp
-from benchmarks import stress
+from benchmarks.runs import stress
 from jaxfp import Status
 from jaxfp._solvers.general import iteration
 

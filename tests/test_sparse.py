@@ -12,7 +12,9 @@ from jax.experimental.sparse import BCOO
 from jax.ops import segment_sum
 
 import jaxfp
-from benchmarks import sparse, sparse_peers, stress_sparse
+from benchmarks.peers import sparse as sparse_peers
+from benchmarks.problems import sparse
+from benchmarks.runs import stress_sparse
 from jaxfp import Status, plot
 
 from .common import close, quietly, slow, solved

@@ -63,6 +63,12 @@ def like(model: Array, value: Any) -> Array:
     return cast(Array, lax.pcast(value, tuple(missing), to="varying") if missing else value)
 
 
+def replicated(a: Array) -> Array:
+    """Whole on each device, as Explicit axes need before a reshape or a scatter."""
+    sharding = jax.typeof(a).sharding
+    return jax.sharding.reshard(a, sharding.update(spec=jax.P())) if any(sharding.spec) else a
+
+
 def unhoisted(true: Array, tree: T) -> T:
     """The same values, given a flag from a loop's state that XLA cannot prove true.
 

@@ -23,7 +23,7 @@ _FIRST_ORDER_ONLY = (
     "cannot take those here (a callback, a while_loop or a ref?). First derivatives do work."
 )
 # What JAX raises for a callback, a loop or a ref that it cannot differentiate.
-_NO_DERIVATIVE = (ValueError, TypeError, NotImplementedError, AttributeError)
+NO_DERIVATIVE = (ValueError, TypeError, NotImplementedError, AttributeError)
 
 
 class Hessian(NamedTuple):
@@ -51,7 +51,7 @@ def hessian_of(
         pull = by_reverse_mode(lambda: jax.vjp(lambda x: gradient(x, parameters), x)[1])
         pull_x = by_reverse_mode(lambda: jax.vjp(lambda x: gradient(x, parameters)[0], x)[1])
         jax.eval_shape(lambda: jax.linear_transpose(pull, (x, parameters))((x,)))
-    except _NO_DERIVATIVE:
+    except NO_DERIVATIVE:
         return _by_differences(gradient, x, parameters, *map(layout.pack, box(parameters)))
     return Hessian(lambda dx: pull_x(dx)[0], lambda *change: pull(change)[0], exact=True)
 
@@ -74,7 +74,7 @@ def by_reverse_mode(compute: Callable[[], T]) -> T:
         try:
             out, pull = jax.vjp(of_moving, *(numbers[i] for i in moving))
             push = jax.vjp(pull, list(map(_zero_cotangent, out)))[1]
-        except _NO_DERIVATIVE as error:
+        except NO_DERIVATIVE as error:
             raise TypeError(_FIRST_ORDER_ONLY) from error
         return out, push(tuple(tangents[i] for i in moving))[0]
 

@@ -28,7 +28,7 @@ from .._tracing.linear import jacobian as products_of
 from .._tracing.modes import lenient
 from .._tracing.sparsity import by_products
 from .._tracing.structure import prove
-from . import linear
+from . import kinks, linear
 from .hessian import by_reverse_mode, hessian_of
 
 # An unfinished solve with a residual below eps to this power is near enough to differentiate.
@@ -103,11 +103,19 @@ def _changes(
     slopes = program.run(jaxpr, known, [*weights, *lax.stop_gradient(sol.x)])[2:]
     singular = ~v.isfinite(layout.pack(slopes[: len(sol.x)]) + layout.pack(slopes[len(sol.x) :]))
     structure = prove(jaxpr)
-    sparse = by_products(jaxpr, structure.separable)
+    held = None
     if structure.piecewise:  # as in the solve, the slope that counts is the one just inside
         singular |= ~v.equal(at_lower, at_upper)
+        held = kinks.held(functions, lambda p: data(p)[0], parameters, directions, sol)
     x = _off_singular_bounds(layout.pack(sol.x), singular, at_upper & ~at_lower)
-    leaves = layout.unpack(x)
+    dlower, dupper = (
+        layout.pack(d) for d in jax.jvp(lambda p: data(p)[1:], (parameters,), (directions,))[1]
+    )
+    if held is not None:
+        x, structure = x + held.shift, held.structure
+        at_lower, dlower = at_lower | held.below, v.where(held.below, held.change, dlower)
+        at_upper, dupper = at_upper | held.above, v.where(held.above, held.change, dupper)
+    leaves, sparse = layout.unpack(x), by_products(jaxpr, structure.separable)
 
     def constraint(leaves: Any, parameters: Any) -> Array:
         return functions.constraint(data(parameters)[0], leaves)
@@ -137,9 +145,6 @@ def _changes(
     binds = ((mu != 0) | np.asarray(equality)) & (abs(normal).mv(v.full_like(x, 1)) > 0)
     normal = normal.scaled(binds.astype(mu.dtype))
 
-    dlower, dupper = (
-        layout.pack(d) for d in jax.jvp(lambda p: data(p)[1:], (parameters,), (directions,))[1]
-    )
     follows_upper = at_upper & (~at_lower | (slope < 0))
     carried = v.where(free, 0, v.where(follows_upper, dupper, dlower))
 

@@ -27,6 +27,7 @@ class Step(NamedTuple):
     status: Array | int  # RUNNING, or the reason why the method cannot go on
     mu: Array | float = 0.0  # weighs g in the second derivatives at x
     restoring: Array | bool = False  # the step could only lessen the violation of several rows
+    unmet: Array | bool = False  # it could not meet the rows, whether one or several
     kinked: Array | bool = False  # recent steps crossed a jump in the slopes
     products: Array | int = 0  # with the exact Hessian
     predicted_reduction: Array | float = 0.0  # in f + mu g, by the exact Hessian

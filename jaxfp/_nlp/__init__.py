@@ -2,7 +2,7 @@
 
 from .box import Box, Sizes
 from .point import Curvature, Hessian, Point, Shape
-from .problem import Problem, Slopes
+from .problem import Piece, Problem, Slopes
 from .rows import OneRow, SeveralRows, SparseRows, violation
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "Curvature",
     "Hessian",
     "OneRow",
+    "Piece",
     "Point",
     "Problem",
     "SeveralRows",

@@ -28,12 +28,24 @@ def one_number(jac: Vec) -> Vec:
     return Vec(tuple(jnp.max(block, initial=-jnp.inf) for block in jac.blocks))
 
 
+class Piece(NamedTuple):
+    """What a step must know of the kinks."""
+
+    on: Vec  # the variables that are on one
+    reach: Box  # how far it may go
+    grad: Vec  # on the other side of those kinks
+    jac: Vec
+
+
 class Problem(NamedTuple):
     box: Box
     sizes: Sizes
     rows: OneRow | SeveralRows
     start: Vec
     structure: Structure
+    # Where f or g has kinks, each is a bound of the box while its variable is on it.
+    on_kink: Array | bool = False  # some variable is
+    piece: Piece | None = None
 
     @classmethod
     def of(cls, box: Box, start: Vec, equality: Any, structure: Structure) -> "Problem":
@@ -45,6 +57,11 @@ class Problem(NamedTuple):
     def precision(self) -> Precision:
         return Precision.of(self.start.dtype)
 
+    @property
+    def reach(self) -> Box:
+        """What a step must stay in."""
+        return self.box if self.piece is None else self.piece.reach
+
     def near(self, x: Vec) -> "Problem":
         return self._replace(sizes=self.sizes.near(x))
 
@@ -54,7 +71,7 @@ class Problem(NamedTuple):
 
     def where_evaluated(self, x: Vec) -> Vec:
         """A slope exactly on a bound is whatever a `where` defines it to be."""
-        return self.box.just_inside(x) if self.structure.piecewise else x
+        return self.reach.just_inside(x) if self.structure.piecewise else x
 
     def point(self, x: Vec, f: Array, g: Array, grad: Vec, jac: Vec) -> Point:
         """Record an evaluation, dropping infinities that cannot affect the answer."""

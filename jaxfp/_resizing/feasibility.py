@@ -41,11 +41,12 @@ class Test(NamedTuple):
     problem: Problem
     point: Point
     proves: Callable[[Array], Array]  # whether weights for the rows prove a conflict
+    total: Callable[[Vec], Vec]  # of the parts of a move; see `split`
 
     def conflict(self, move: Vec, active: Array) -> tuple[Array, Array]:
         """From a move that nearly meets the rows: the weights, and whether they are a proof."""
-        problem, point, proves = self
-        box, jac = problem.box, point.jac
+        problem, point, proves, total = self
+        box, jac, move = problem.box, point.jac, total(move)
         assert isinstance(jac, Products)
         length = v.where(box.fixed, 0, problem.typical(point) + abs(move))
         unit = 1 / jac.diagonal(length * length)

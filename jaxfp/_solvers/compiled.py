@@ -15,13 +15,15 @@ from .._methods.adaptive import Newton
 from .._methods.base import Method
 from .._nlp import Box, Problem, Slopes, SparseRows
 from .._solution import Solution, Status
-from .._tracing import jacobian, linear, program, sparsity
+from .._tracing import jacobian, kinks, linear, program, sparsity
 from .._tracing.curvature import choose_curvature
 from .._tracing.modes import unchecked
 from .._tracing.structure import Structure, prove
+from .._tracing.switches import Switches
 from . import separable
 from .general import curvature, iteration
 from .outcome import Options, Outcome
+from .pieces import Kinked, Pieces
 from .progress import Bar
 
 
@@ -52,7 +54,7 @@ def solve(slopes: program.Program, settings: Settings, inputs: Inputs) -> Soluti
 
 def _choose(
     method: Method, structure: Structure, exact: bool
-) -> Callable[[Problem, Slopes, Options], Outcome]:
+) -> Callable[[Problem, Pieces, Options], Outcome]:
     if exact and structure.separable:
         return separable.solve
     if exact:
@@ -66,6 +68,8 @@ def solver(
     traced: program.Program, settings: Settings, exact: bool
 ) -> Callable[[Inputs], Solution]:
     structure, shape = prove(traced.jaxpr), np.shape(settings.equality)
+    switches = Switches.of(traced.jaxpr) if exact and structure.piecewise else None
+    structure = structure if switches is None else switches.structure
     if not exact:
         cause = 'with gradients alone, as from NumPy code, a callback or curvature="secant"'
         sparsity.check_dense(sparsity.rows(traced.jaxpr), cause)
@@ -91,7 +95,13 @@ def solver(
             problem = problem._replace(sizes=problem.sizes._replace(start=None))
         bar = Bar() if settings.progress else None
         options = Options(inputs.tol, inputs.max_steps, settings.history, bar)
-        end = chosen(problem, slopes, options)
+        if switches is None:
+            pieces = Pieces(problem, slopes)
+        else:
+            weights = [problem.blank_rows()] if shape else []
+            locate = functools.partial(kinks.locate, switches, [*inputs.numbers, *weights], layout)
+            pieces = Kinked(problem, slopes, locate)
+        end = chosen(problem, pieces, options)
         if bar is not None:
             bar.close(end.nit)
         return _solution(end, box, layout)

@@ -18,7 +18,7 @@ ELEMENTWISE = frozenset(
     atanpi bessel_i0e bessel_i1e bitcast_convert_type cbrt ceil clamp complex conj
     convert_element_type copy cos cosh cospi digamma div eq erf erf_inv erfc exp exp2
     exp2m1 expm1 floor fma fmuladd ge gt igamma igamma_grad_a igammac imag integer_pow
-    is_finite le lgamma log log1p log2 log2p1 logistic lt max min mul name ne neg
+    is_finite le le_to lgamma log log1p log2 log2p1 logistic lt lt_to max min mul name ne neg
     nextafter not one_minus_square or polygamma polynomial pow pvary real
     reduce_precision regularized_incomplete_beta rem reshard round rsqrt select_n
     sharding_constraint shift_left shift_right_arithmetic shift_right_logical sign sin

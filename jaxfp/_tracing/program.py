@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
 T = TypeVar("T")
 
@@ -99,6 +100,35 @@ def inner_jaxpr(eqn: core.JaxprEqn) -> core.Jaxpr:
     """The body of a call or a scan."""
     inner = eqn.params["call_jaxpr" if "call_jaxpr" in eqn.params else "jaxpr"]
     return cast(core.Jaxpr, getattr(inner, "jaxpr", inner))
+
+
+def body_of(eqn: core.JaxprEqn) -> core.Jaxpr | None:
+    """What a call runs; or what newer JAX will expand a compound operation into."""
+    if eqn.primitive.name in CALLS:
+        return inner_jaxpr(eqn)
+    avals = [a.aval for a in eqn.invars]
+    if eqn.effects or not eqn.primitive.name.startswith("call_hi"):
+        return None
+    expand = functools.partial(eqn.primitive.to_lojax, **eqn.params)  # type: ignore[attr-defined]
+    closed = jax.make_jaxpr(expand)(*avals)
+    return None if closed.consts else closed.jaxpr
+
+
+def scan_parts(eqn: core.JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many after those are carried."""
+    body = inner_jaxpr(eqn)
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unstacked(eqn.outvars, body.outvars)
+    return unstacked(eqn.invars, body.invars) - carried, carried
+
+
+def pruned(fn: Callable[..., Any], avals: Sequence[Any]) -> core.Jaxpr:
+    """The jaxpr of a function without a closure, less all that its results do not need."""
+    jaxpr = jax.make_jaxpr(fn)(*avals).jaxpr
+    return cast(core.Jaxpr, dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0])
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

@@ -15,18 +15,24 @@ from jax.extend import core
 
 from . import incidence
 from .incidence import MANY, NONE, shape_of
-from .program import CALLS, binders, equations, freeze, inner_jaxpr
+from .program import binders, body_of, equations, freeze, inner_jaxpr, scan_parts
 
 _LINEAR = frozenset(
     """add add_any convert_element_type copy neg pvary reduce_sum reshard sharding_constraint
     sub""".split()
 )
 # A callback may hide any of the others.
-_BRANCHING = frozenset("abs clamp eq ge gt le lt max min ne pure_callback sign while".split())
+_BRANCHING = frozenset(
+    """abs approx_top_k argmax argmin clamp eq ge gt le le_to lt lt_to max min ne pure_callback sign
+    sort top_k while""".split()
+)
+_EXTREMES = frozenset("max min reduce_max reduce_min".split())
 # A scan's carry has reached its fixed point well before this, unless it mixes its entries.
 _SCAN_ROUNDS = 4
 # Numbers per variable, in one array, beyond which reading them outweighs the solver's own work.
 _COSTLY = 1024
+# In the path to an equation, the step into a branch of a `cond`, which may never run.
+UNREACHABLE = -1
 
 
 class Structure(NamedTuple):
@@ -37,6 +43,11 @@ class Structure(NamedTuple):
     costly: bool = False  # they read far more numbers than there are variables
     piecewise: bool = False  # they branch on x, and so may have a kink
     linear_objective: bool = False  # the gradient of f is constant
+    located: bool = False  # each such kink is in a single variable, and the solver can find it
+
+    @property
+    def hides_kinks(self) -> bool:
+        return self.piecewise and not self.located
 
 
 class _Data(NamedTuple):
@@ -49,6 +60,7 @@ class _Data(NamedTuple):
 class _Varying(NamedTuple):
     variable: np.ndarray  # see `incidence`
     affine: bool = False
+    extreme: bool = False  # a maximum or a minimum
 
 
 _Value = _Data | _Varying
@@ -57,22 +69,7 @@ _COUPLED = _Varying(np.array(MANY))
 
 def prove(jaxpr: core.Jaxpr) -> Structure:
     """Inspect a jaxpr from the leaves of x to (f, g, leaves of grad f, leaves of grad g)."""
-    count, proof = len(jaxpr.outvars) // 2 - 1, _Proof()
-    own = [proof.new_variables(shape_of(a)) for a in jaxpr.invars[-count:]]
-    slopes = proof.run(jaxpr, [_Varying(a, True) for a in own])[2:]
-    sizes = (getattr(a.aval, "size", 0) for eqn in equations(jaxpr) for a in eqn.invars)
-    largest = max(sizes, default=0)
-    return Structure(
-        separable=all(
-            incidence.within(_variable(slope), a) for slope, a in zip(slopes, own * 2, strict=True)
-        ),
-        linear=all(isinstance(slope, _Data) for slope in slopes[count:]),
-        uniform=all(isinstance(slope, _Data) and slope.uniform for slope in slopes[count:]),
-        quadratic=all(isinstance(slope, _Data) or slope.affine for slope in slopes),
-        piecewise=proof.branches,
-        linear_objective=all(isinstance(slope, _Data) for slope in slopes[:count]),
-        costly=largest > _COSTLY * sum(a.size for a in own),
-    )
+    return Proof(jaxpr, len(jaxpr.outvars) // 2 - 1).structure
 
 
 def _variable(value: _Value) -> np.ndarray:
@@ -87,12 +84,33 @@ class _Lookup(NamedTuple):
     taken: np.ndarray
 
 
-class _Proof:
-    def __init__(self) -> None:
+class Proof:
+    """Of a jaxpr whose last inputs are `count` leaves of x, and whose last results are slopes."""
+
+    def __init__(self, jaxpr: core.Jaxpr, count: int) -> None:
         self.issued = 0  # the variables numbered so far
         self.names: dict[Hashable, object] = {}
         self.lookups: list[_Lookup] = []
         self.branches = False
+        self.path: tuple[int, ...] = ()  # the place of the present equation, at each depth
+        self.own = [self.new_variables(shape_of(a)) for a in jaxpr.invars[-count:]]
+        slopes = self.run(jaxpr, [_Varying(a, True) for a in self.own])[-2 * count :]
+        sizes = (getattr(a.aval, "size", 0) for eqn in equations(jaxpr) for a in eqn.invars)
+        pairs = zip(slopes, self.own * 2, strict=True)
+        self.structure = Structure(
+            separable=all(incidence.within(_variable(slope), a) for slope, a in pairs),
+            linear=all(isinstance(slope, _Data) for slope in slopes[count:]),
+            uniform=all(isinstance(slope, _Data) and slope.uniform for slope in slopes[count:]),
+            quadratic=all(isinstance(slope, _Data) or slope.affine for slope in slopes),
+            piecewise=self.branches,
+            linear_objective=all(isinstance(slope, _Data) for slope in slopes[:count]),
+            costly=max(sizes, default=0) > _COSTLY * sum(a.size for a in self.own),
+        )
+
+    def is_fixed(self, eqn: core.JaxprEqn, variable: np.ndarray, extreme: bool) -> bool:
+        """Whether a branch counts as data. `extreme` says that it reads a maximum or a minimum."""
+        self.branches = True
+        return False
 
     def new_variables(self, shape: tuple[int, ...]) -> np.ndarray:
         first, self.issued = self.issued, self.issued + int(np.prod(shape))
@@ -114,28 +132,32 @@ class _Proof:
                 return _Data(freeze(np.asarray(atom.val)), np.ndim(atom.val) == 0)
             return known[atom]
 
-        for eqn in jaxpr.eqns:
+        outer = self.path
+        for place, eqn in enumerate(jaxpr.eqns):
+            self.path = (*outer, place)
             results = self._apply(eqn, [read(a) for a in eqn.invars])
             known.update(zip(eqn.outvars, results, strict=True))
+        self.path = outer
         return [read(a) for a in jaxpr.outvars]
 
     def _apply(self, eqn: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         name = eqn.primitive.name
-        if name in CALLS:
-            return self.run(inner_jaxpr(eqn), inputs)
+        if (body := body_of(eqn)) is not None:
+            return self.run(body, inputs)
         if eqn.effects:
             return [_COUPLED] * len(eqn.outvars)
         data = [a for a in inputs if isinstance(a, _Data)]
         if len(data) == len(inputs):
             return self._of_data(eqn, data)
-        self.branches |= name in _BRANCHING
         self.branches |= name == "sqrt" and bool((_variable(inputs[0]) == MANY).any())  # a norm
         if name == "scan":
             return self._scan(eqn, inputs)
         if name == "cond":
+            path, self.path = self.path, (*self.path, UNREACHABLE)
             branches = [
                 self.run(getattr(b, "jaxpr", b), inputs[1:]) for b in eqn.params["branches"]
             ]
+            self.path = path
             return [
                 _Varying(incidence.join(*map(_variable, (inputs[0], *results))))
                 for results in zip(*branches, strict=True)
@@ -143,14 +165,19 @@ class _Proof:
         if name in ("gather", "dynamic_slice", "scatter-add", "dynamic_update_slice"):
             return [self._index(eqn, inputs)]
         variables = incidence.through(eqn, [_variable(a) for a in inputs])
+        extreme = any(isinstance(a, _Varying) and a.extreme for a in inputs)
+        if name in _BRANCHING and self.is_fixed(eqn, variables[0], extreme):
+            return [self.new_data(a) for a in eqn.outvars]
         affine = all(isinstance(a, _Data) or a.affine for a in inputs) and (
             name in _LINEAR
             or name in incidence.REARRANGING
             or (name in ("mul", "dot_general") and bool(data))
             or (name == "div" and isinstance(inputs[1], _Data))
+            or (name == "select_n" and isinstance(inputs[0], _Data))
             or (name == "integer_pow" and eqn.params["y"] == 1)
         )
-        return [_Varying(a, affine) for a in variables]
+        extreme = name in _EXTREMES or (extreme and name in incidence.REARRANGING)
+        return [_Varying(a, affine, extreme) for a in variables]
 
     def _of_data(self, eqn: core.JaxprEqn, inputs: list[_Data]) -> list[_Value]:
         name = eqn.primitive.name
@@ -194,13 +221,8 @@ class _Proof:
         return _COUPLED
 
     def _scan(self, eqn: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
-        body = inner_jaxpr(eqn)
-
-        def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-            return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-        carried, whole = unstacked(eqn.outvars, body.outvars), unstacked(eqn.invars, body.invars)
-        first = self.issued
+        body, (constants, carried) = inner_jaxpr(eqn), scan_parts(eqn)
+        whole, first = constants + carried, self.issued
         stacks: list[tuple[np.ndarray, np.ndarray]] = []
 
         def one_slice(value: _Value, atom: Any) -> _Value:
@@ -236,4 +258,5 @@ class _Proof:
                     for a, atom in zip([*carry, *ys], eqn.outvars, strict=True)
                 ]
             carry = list(map(incidence.join, carry, leaving))
+        self.run(body, [_COUPLED] * len(body.invars))  # for what its branches may depend on
         return [_COUPLED] * len(eqn.outvars)

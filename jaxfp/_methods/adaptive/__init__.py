@@ -47,7 +47,7 @@ class Adaptive(Method):
     def init(self, problem: Problem) -> Iterate:
         point = problem.blank_point()
         merit, limits = Merit.at(problem, point), Limits.blank(point.x)
-        seen = kinks.Kinks.blank(point) if problem.structure.piecewise else None
+        seen = kinks.Kinks.blank(point) if problem.structure.hides_kinks else None
         no, zero = jnp.asarray(False), jnp.int32(0)
         return Iterate(point.x, point.g, merit, limits, no, zero, self._source.init(problem), seen)
 
@@ -73,11 +73,12 @@ class Adaptive(Method):
         mu = rules.usual(merit, s.scale)
         seen = None if s.kinks is None else s.kinks.expecting(told.point, mu, step.move)
         return Step(
-            v.where(s.returning, s.x, problem.box.displace(s.x, step.move)),
+            v.where(s.returning, s.x, problem.reach.displace(s.x, step.move)),
             s._replace(merit=merit, source=supply.state(result), kinks=seen),
             RUNNING,
             mu,
             rules.restoring(merit),
+            merit.infeasible,
             seen is not None and seen.found,
             *self._source.work(result),
         )

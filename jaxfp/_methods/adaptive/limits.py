@@ -25,7 +25,7 @@ _LOWER, _UPPER = 1, 2
 def shifted(problem: Problem, x: Vec, span: Vec) -> Vec:
     """x + shift, which stays positive on a bound."""
     return problem.sizes.amount(x) + v.where(
-        problem.box.lower > 0, _SHIFT_ABOVE_ZERO * span, _SHIFT * span
+        problem.sizes.lower > 0, _SHIFT_ABOVE_ZERO * span, _SHIFT * span
     )
 
 
@@ -56,8 +56,8 @@ class Limits(NamedTuple):
             distance = v.where((self.singular & side) > 0, v.maximum(short, 0), distance)
             return v.minimum(distance, self.radius)
 
-        below = room(x - problem.box.lower, _LOWER, problem.box.lower)
-        above = room(problem.box.upper - x, _UPPER, problem.box.upper)
+        below = room(x - problem.reach.lower, _LOWER, problem.box.lower)
+        above = room(problem.reach.upper - x, _UPPER, problem.box.upper)
         fall = length * (1 - 1 / factor)
         if problem.sizes.start is not None:  # far from its bound, a variable falls as it rises
             fall = v.where(x - problem.box.lower > length * factor, fall * factor, fall)

@@ -8,7 +8,7 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import OneRow, Point, Problem, SparseRows
-from ..._resizing import augmented, coupling, dual, feasibility
+from ..._resizing import augmented, coupling, dual, feasibility, split
 from ..._resizing.convex import away_from_poles
 from ..._resizing.coupling import Coupling, Result
 from ..._resizing.formula import Model, mean_return
@@ -65,7 +65,8 @@ class One:
         search = self.problem.rows.equality, guess, review.scale, resource, active
         if coupled is None:
             return dual.allocate(model, *search), None, resource
-        result = coupling.solve(model, coupled, *search)
+        parts = split.of(self.problem, review.point.x)
+        result = _whole(parts, coupling.solve(parts.model(model), _split(parts, coupled), *search))
         return result.allocation, result, resource
 
     def subproblem(self, model: Model, merit: Merit, review: Review) -> tuple[Model, Array, Array]:
@@ -138,10 +139,24 @@ class Sparse(Several):
         problem, model = self.problem, model._replace(length=review.length)
         returns = Returns.of(problem, review.point, model.curvature.of_f, review.length)
         proves = functools.partial(conflict.is_proven, problem, review.point, None)
-        test = feasibility.Test(problem, review.point, proves)
+        parts = split.of(problem, review.point.x)
+        test = feasibility.Test(problem, review.point, proves, parts.total)
+        returns = returns._replace(slopes=parts.each(returns.slopes))
         search = problem.rows.equality, review.mu, returns, test, active
-        result = augmented.solve(model, coupled, *search)
+        result = _whole(parts, augmented.solve(parts.model(model), _split(parts, coupled), *search))
         return result.allocation, result, returns.resource
+
+
+def _split(parts: split.Whole, coupled: Coupling) -> Coupling:
+    return coupled._replace(
+        hessian=lambda d: parts.each(coupled.hessian(parts.total(d))),
+        diagonal=parts.each(coupled.diagonal),
+    )
+
+
+def _whole(parts: split.Whole, result: Result) -> Result:
+    plan = result.allocation
+    return result._replace(allocation=plan._replace(move=parts.total(plan.move)))
 
 
 def of(problem: Problem) -> One:

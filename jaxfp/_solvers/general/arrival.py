@@ -12,4 +12,5 @@ class Arrival(NamedTuple):
     length: Array  # of the step, relative to x; NaN at the start
     mu: Array
     restoring: Array  # the step could only lessen the violation of several rows
+    unmet: Array  # it could not meet the rows. For one, `mu` is then only the mean return
     pinned: Array  # how many steps in a row have been very short, at a kink

@@ -9,10 +9,11 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.control import loop, select, when
 from ..._methods.base import Method
-from ..._nlp import Problem, Slopes
+from ..._nlp import Problem
 from ..._solution import RUNNING, History, Status
 from ..._verdict import kkt
 from ..outcome import Options, Outcome, with_values_on_bounds
+from ..pieces import Pieces
 from . import rows
 from .arrival import Arrival
 from .curvature import Confirmation, Judged, Seen
@@ -37,35 +38,39 @@ class State(NamedTuple):
     test: Any  # one of the classes of `curvature`
     nfev: Array
     history: History | None
+    travel: Any = None  # see `pieces`
 
 
-def solve(method: Method, test: Any, problem: Problem, slopes: Slopes, options: Options) -> Outcome:
-    body = functools.partial(iterate, method, problem, slopes, options)
-    s = begin(method, test, problem, options)
+def solve(method: Method, test: Any, problem: Problem, pieces: Pieces, options: Options) -> Outcome:
+    body = functools.partial(iterate, method, pieces, options)
+    s = begin(method, test, problem, options)._replace(travel=pieces.blank())
     s = loop(lambda s: s.proposal.status == RUNNING, body, s, v.isnan(problem.start).any())
-    end = outcome(problem, s, options.tol)
+    end = outcome(problem, s, options.tol)._replace(nfev=s.nfev + pieces.evaluations(s.travel))
     if problem.structure.piecewise:
-        return with_values_on_bounds(problem, slopes, end, end.best.x)
+        return with_values_on_bounds(problem, pieces.slopes, end, end.best.x)
     return end
 
 
 def begin(method: Method, test: Any, problem: Problem, options: Options) -> State:
     blank, zero, test = problem.blank_point(), jnp.int32(0), test.blank(problem)
-    arrival = Arrival(problem.start, blank.f + jnp.nan, blank.g, jnp.asarray(False), zero)
+    no = jnp.asarray(False)
+    arrival = Arrival(problem.start, blank.f + jnp.nan, blank.g, no, no, zero)
     first = _Proposal(arrival, test.memory(method.init(problem)), jnp.int32(RUNNING), zero, zero)
     history = options.blank_history(problem)
     return State(first, Start.blank(blank), Monitor.blank(problem), test, zero, history)
 
 
-def iterate(method: Method, posed: Problem, slopes: Slopes, options: Options, s: State) -> State:
+def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State:
     """Evaluate the proposed point, judge it, and propose the next."""
     now, arrival, tol = s.proposal, s.proposal.arrival, options.tol
+    place = pieces.enter(arrival.x, s.travel, arrival.mu, tol, now.status == RUNNING, arrival.unmet)
+    posed, slopes, arrival = place.problem, place.slopes, arrival._replace(x=place.x)
     problem = posed.unhoisted(s.nfev >= 0).near(arrival.x)
 
     lengths = functools.partial(method.lengths, problem, now.memory.value)
     test, seen = s.test.evaluate(problem, slopes, arrival, lengths, s.nfev)
     start, hopeless = s.start.take(problem, seen.trial.point)
-    judged = _judge(problem, seen, arrival, start, tol)
+    judged = _judge(problem, seen, arrival._replace(mu=place.mu), start, tol)
     test, confirmed = test.confirm(problem, judged, arrival.length, tol)
     monitor, status = s.monitor.observe(problem, start, judged, confirmed, arrival, tol)
     status = jnp.where(hopeless, int(Status.NONFINITE), status)
@@ -83,12 +88,13 @@ def iterate(method: Method, posed: Problem, slopes: Slopes, options: Options, s:
     status = jnp.where(spent, int(Status.MAX_STEPS), status)
     now = now._replace(arrival=arrival, status=status, nhev=now.nhev + seen.passes)
     stepping &= ~spent
+    problem, travel = pieces.ahead(problem, place, s.travel, judged.point)
     now = when(
         stepping, functools.partial(_step, method, problem, options, confirmed, stepping), now
     )
     x = when(running & ~start.found, lambda _: start.next(problem, judged.point), now.arrival.x)
     now = now._replace(arrival=now.arrival._replace(x=x))
-    return State(now, start, monitor, test, s.nfev + 1, history)
+    return State(now, start, monitor, test, s.nfev + 1, history, travel)
 
 
 def _judge(problem: Problem, seen: Seen, arrival: Arrival, start: Start, tol: Array) -> Judged:
@@ -119,6 +125,7 @@ def _step(
         length=problem.sizes.distance(x, taken.x),
         mu=jnp.broadcast_to(jnp.asarray(taken.mu, x.dtype), now.arrival.mu.shape),
         restoring=jnp.asarray(taken.restoring),
+        unmet=jnp.asarray(taken.unmet),
         pinned=pinned_after(problem, now.arrival.pinned, x, taken, options.tol),
     )
     nit, nhev = now.nit + jnp.int32(status == RUNNING), now.nhev + taken.products

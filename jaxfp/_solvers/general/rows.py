@@ -21,7 +21,10 @@ class One:
         """The multiplier to test a point with, and whether no variable can ease a violation."""
         least, most = multipliers.return_range(self.problem, point, curvature, tol)
         cornered = jnp.where(point.g > 0, most == jnp.inf, least == -jnp.inf)
-        return multipliers.within(self.problem, least, most), cornered
+        # On a kink, the slopes are those of the side that the step's multiplier picked.
+        on_kink, mu = self.problem.on_kink, multipliers.within(self.problem, least, most)
+        cornered &= arrival.unmet | jnp.logical_not(on_kink)
+        return jnp.where(on_kink, arrival.mu, mu), cornered
 
     def balances(self, point: Point, mu: Array, allowed: Vec) -> Array:
         """Whether the Lagrangian's slopes are within what is allowed.

@@ -21,6 +21,7 @@ from ..._tracing.modes import lenient
 from ..._tracing.program import CACHE_SIZE
 from ..._tracing.structure import Structure
 from ..outcome import Options, Outcome
+from ..pieces import Pieces
 from . import iteration
 from .curvature import Probed
 
@@ -87,7 +88,8 @@ def _compiled(equality: bool | tuple[bool, ...], linear: bool, small: bool) -> t
     def advance(box: Any, tol: Any, max_steps: Any, state: iteration.State, values: Any) -> Any:
         problem, (f, g, df, dg) = posed(box), values
         given = (Vec((df,)), (Rows if g.ndim else Vec)((dg,))), (f, g)
-        state = iteration.iterate(_METHOD, problem, lambda _: given, Options(tol, max_steps), state)
+        whole = Pieces(problem, lambda _: given)
+        state = iteration.iterate(_METHOD, whole, Options(tol, max_steps), state)
         so_far = iteration.outcome(problem, state, tol)
         return _strong(state), state.proposal.arrival.x.blocks[0], so_far
 

@@ -125,7 +125,7 @@ class Monitor(NamedTuple):
 
 def pinned_after(problem: Problem, pinned: Array, x: Vec, step: Step, tol: Array) -> Array:
     """Count the steps in a row, at a kink, that are shorter than it is worth locating to."""
-    if not problem.structure.piecewise:
+    if not problem.structure.hides_kinks:
         return pinned
     long = (abs(step.x - x) > problem.sizes.magnitude(x) * jnp.maximum(tol, _LOCATED)).any()
     return jnp.where(~long & (step.kinked | (pinned > 0)), pinned + 1, 0)

@@ -1,7 +1,8 @@
 """The loop: evaluate f and g, test the point, and step."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,10 +10,11 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.control import Unheld, loop, stored
 from ..._arrays.vec import Vec
-from ..._nlp import Problem, Slopes
+from ..._nlp import Problem
 from ..._solution import RUNNING, History, Status
 from ..._verdict import kkt
 from ..outcome import Options, Outcome, with_values_on_bounds
+from ..pieces import Pieces, Place
 from . import rows
 from .derivatives import Derivatives
 from .derivatives import of as derivatives_of
@@ -23,6 +25,7 @@ from .trial import Step, Trial
 
 class State(NamedTuple):
     step: Step
+    travel: Any  # see `pieces`
     monitor: Monitor
     best: Unheld[Vec]
     status: Array
@@ -31,32 +34,41 @@ class State(NamedTuple):
     history: History | None
 
 
-def solve(problem: Problem, slopes: Slopes, options: Options) -> Outcome:
-    rules, derivatives, zero = rows.of(problem), derivatives_of(problem, slopes), jnp.int32(0)
+def solve(problem: Problem, pieces: Pieces, options: Options) -> Outcome:
+    rules, zero, derivatives = rows.of(problem), jnp.int32(0), pieces.derived(derivatives_of)
     step, history = Step.blank(problem, rules.blank(problem)), options.blank_history(problem)
-    s = State(step, Monitor.blank(problem), step.x, jnp.int32(RUNNING), zero, zero, history)
-    body = functools.partial(_iterate, rules, derivatives, problem, options)
+    monitor, travel = Monitor.blank(problem), pieces.blank()
+    s = State(step, travel, monitor, step.x, jnp.int32(RUNNING), zero, zero, history)
+    body = functools.partial(_iterate, rules, pieces, derivatives, options)
     s = loop(lambda s: s.status == RUNNING, body, s, v.isnan(problem.start).any())
 
     best = s.monitor.best._replace(x=s.best.value)
-    end = Outcome(best, s.status, s.nit, s.nfev, derivatives.passes(s.nfev), s.history)
-    second = functools.partial(derivatives.second, problem, count=s.nfev)
+    last = derivatives(Place(problem, pieces.slopes, best.x, best.multiplier))
+    nfev = s.nfev + pieces.evaluations(s.travel)
+    end = Outcome(best, s.status, s.nit, nfev, last.passes(s.nfev), s.history)
+    second = functools.partial(last.second, problem, count=s.nfev)
     end = rules.finish(problem, end, s.step.memory, second, options.tol)
     if not problem.structure.piecewise:
         return end
-    return with_values_on_bounds(problem, slopes, end, problem.box.snap(end.best.x))
+    return with_values_on_bounds(problem, pieces.slopes, end, problem.box.snap(end.best.x))
 
 
 def _iterate(
-    rules: rows.Rules, derivatives: Derivatives, posed: Problem, options: Options, s: State
+    rules: rows.Rules,
+    pieces: Pieces,
+    derivatives_at: Callable[[Place], Derivatives],
+    options: Options,
+    s: State,
 ) -> State:
     step, old, tol, running = s.step, s.monitor, options.tol, s.status == RUNNING
-    posed = posed.near(step.x.value)
+    place = pieces.enter(step.x.value, s.travel, step.mu, tol, running)
+    step, derivatives = step.at(place.x, s.nfev == 0), derivatives_at(place)
+    posed = place.problem.near(place.x)
     problem = posed.unhoisted(s.nfev >= 0)
 
-    point, curvature = derivatives.second(problem, step.x.value, s.nfev)
+    point, curvature = derivatives.second(problem, place.x, s.nfev)
     held = kkt.held_resource(problem, point, curvature)
-    priced = rules.price(problem, step, point, curvature, held, tol, old.idle)
+    priced = rules.price(problem, step._replace(mu=place.mu), point, curvature, held, tol, old.idle)
     trial = Trial.of(problem, step, priced, curvature, tol, old.idle)
     usable = trial.point.finite & ~(trial.point.flat & (s.nfev == 0))
     improves = trial.is_acceptable(problem, step, old.least_residual, old.ceiling)
@@ -74,8 +86,10 @@ def _iterate(
     accepted &= ~restart
     outcome = going & accepted, going & ~accepted, restart
     step = step._replace(memory=priced.memory)
+    posed, travel = pieces.ahead(posed, place, s.travel, point)
     step = Resize(rules, derivatives, posed, trial, *outcome, counts).taken(step)
     # Read after the step, since XLA would copy an x that it still needed while the step wrote it.
     x = v.where(going, step.origin.value, step.x.value)
     best = Unheld(v.where(kept & running, x, s.best.value))
-    return State(step, monitor, best, status, s.nit + (going & counted), s.nfev + 1, history)
+    nit = s.nit + (going & counted)
+    return State(step, travel, monitor, best, status, nit, s.nfev + 1, history)

@@ -77,7 +77,7 @@ class Limits(NamedTuple):
         factor = jnp.minimum(step.factor, max(_FACTOR, 2.0 * point.x.size))
         share = Share.of(problem, point)
         return cls(
-            point.x, problem.box, problem.sizes, step.radius.value, factor, share, curvatures
+            point.x, problem.reach, problem.sizes, step.radius.value, factor, share, curvatures
         )
 
     @property
@@ -110,7 +110,7 @@ def common_factor(step: Step, accepted: Array) -> Array:
 
 def moved(problem: Problem, x: Vec, move: Vec, shape: Shape | None) -> Vec:
     """x + move, short of a pole of the model that rounding alone would reach."""
-    box = problem.box
+    box = problem.reach
     if shape is not None:
         pole = (shape.q * shape.p > -0.01 * shape.p * shape.p) & (shape.p > 0)
         nearest = (problem.precision.eps**0.6 - 1) / shape.p
@@ -132,7 +132,9 @@ def after_acceptance(problem: Problem, step: Step, trial: Trial, idle: Array) ->
     hindered = (h > 0) & (h * length * _LEAP**2 < -back) & (not problem.structure.piecewise)
     wider = v.maximum(2 * abs(radius), v.where(hindered, _LEAP * length, _GROWTH * length))
     wider = v.where(bisecting, length / 2, wider)
-    return v.where(overshot, -length / 2, wider)
+    radius = v.where(overshot, -length / 2, wider)
+    # From one kink to another, `pieces` does the bisection.
+    return radius if problem.piece is None else v.where(problem.piece.on, jnp.inf, radius)
 
 
 def after_rejection(problem: Problem, step: Step, trial: Trial, blame: Blame) -> tuple[Vec, Vec]:

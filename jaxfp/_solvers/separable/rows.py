@@ -10,7 +10,7 @@ from ..._arrays import vec as v
 from ..._arrays.control import when
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, OneRow, Point, Problem, SparseRows
-from ..._resizing import dual, multiplier
+from ..._resizing import dual, multiplier, split
 from ..._resizing.convex import away_from_poles, convexified
 from ..._resizing.formula import Model, mean_return, return_weights
 from ..._resizing.multiplier import Allocation
@@ -80,11 +80,13 @@ class One(_Few):
             side = jnp.where(step.mu == 0, -v.dot(point.grad * point.jac, weight), step.mu)
             mean = jnp.where(side < 0, -mean, mean)
         binds = known & (rows.equality | (point.g > -(p.tol**0.5) * held))
-        mu = jnp.where(step.is_first, jnp.where(binds, mean, 0), step.mu)
+        # On a kink, the slopes are those of the side that the step's multiplier picked.
+        smooth = jnp.logical_not(problem.on_kink)
+        mu = jnp.where(step.is_first & smooth, jnp.where(binds, mean, 0), step.mu)
         offsetting = abs(point.jac.mv(point.x)) < _NET * resource
         # Beside a pole of g the rounding of x would excuse a violation that the verdict does not.
         resource = jnp.minimum(resource, held * (p.tol / (4 * p.eps)) + jnp.abs(point.g))
-        returns = _Returns(mean, resource, use < _VERTEX * held)
+        returns = _Returns(mean, resource, (use < _VERTEX * held) & smooth)
         return Priced(point, mu, jnp.asarray(True), offsetting, returns, held)
 
     def allocate(
@@ -99,7 +101,9 @@ class One(_Few):
         equality, fresh = bool(problem.rows.equality), step.is_first | step.restoring
         guess = sample.guess(model, equality, mean, resource, active & fresh)
         guess, scale = jnp.where(fresh, guess, step.mu), jnp.where(fresh, guess, mean)
-        return multiplier.root(model, equality, guess, scale, resource, active), step.memory
+        search = equality, guess, scale, resource, active
+        plan = split.of(problem, point.x).solved(model, lambda a: multiplier.root(a, *search))
+        return plan, step.memory
 
     def finish(
         self,
@@ -171,7 +175,8 @@ class Several(_Few):
             away_from_poles(model._replace(curvature=curvature, length=length)),
             jnp.where(stale, fresh, mu),
         )
-        allocation = dual.allocate(model, problem.rows.equality, guess, mean, resource, active)
+        search = problem.rows.equality, guess, mean, resource, active
+        allocation = split.of(problem, point.x).solved(model, lambda a: dual.allocate(a, *search))
         allocation = allocation._replace(mu=jnp.nan_to_num(allocation.mu, posinf=0, neginf=0))
         return allocation, _Scales(mean, resource)
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._arrays import vec as v
 from ..._nlp import Curvature, Point, Problem
-from ..._resizing import convex, feasibility, sparse
+from ..._resizing import convex, feasibility, sparse, split
 from ..._resizing.formula import Model
 from ..._resizing.multiplier import Allocation
 from ..._resizing.returns import Returns
@@ -85,13 +85,15 @@ class Sparse:
         mu = jnp.where(step.is_first, returns.guess, step.mu)
 
         proves = functools.partial(conflict.is_proven, problem, point, model.curvature.of_g)
-        test = feasibility.Test(problem, point, proves)
+        parts = split.of(problem, point.x)
+        test = feasibility.Test(problem, point, proves, parts.total)
         usual = v.maximum(returns.slopes, abs(point.jac.rmv(mu))) / length
         curvature = convex.by_products(problem, point, model.curvature, mu, usual, weight)
         model, most = convex.away_from_poles(model._replace(curvature=curvature)), returns.most(mu)
         mu = jnp.clip(mu, -most, most)
-        end = sparse.allocate(model, problem.rows.equality, mu, returns, most, test, active)
-        plan, effort = end.allocation, end.effort
+        search = problem.rows.equality, mu, returns, most, test, active
+        end = sparse.allocate(parts.model(model), *search)
+        plan, effort = end.allocation._replace(move=parts.total(end.allocation.move)), end.effort
 
         factor = jnp.where(plan.infeasible, _ELASTIC, jnp.where(effort > 0.5, _LONG, convex.FADE))
         weight *= jnp.where(effort >= 1, _UNFINISHED, factor)

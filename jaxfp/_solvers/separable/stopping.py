@@ -118,7 +118,7 @@ class Monitor(NamedTuple):
     ) -> Array:
         point, verdict, best = trial.point, trial.verdict, self.best
         stalled = self.idle > _PATIENCE
-        kink = stalled & (best.residual > _JUMP * margin) & problem.structure.piecewise
+        kink = stalled & (best.residual > _JUMP * margin) & problem.structure.hides_kinks
         met = ((problem.rows.violation(point.g) == 0) | (abs(verdict.imbalance) <= margin)).all()
         falling = (escaped & (point.f <= jnp.minimum(best.f, step.f))) | jnp.isneginf(point.f)
         never_met = step.restoring & ~best.is_feasible(problem, margin)

@@ -33,6 +33,12 @@ class Step(NamedTuple):
         radius, nan, no = Unheld(zero.x + jnp.inf), zero.f + jnp.nan, jnp.asarray(False)
         return cls(x, x, radius, nan, zero.g, zero.g, no, zero.f + jnp.inf, jnp.int32(0), memory)
 
+    def at(self, x: Vec, start: Array) -> "Step":
+        """With its point moved onto the kinks that are within rounding of it."""
+        if x is self.x.value:
+            return self
+        return self._replace(x=Unheld(x), origin=Unheld(v.where(start, x, self.origin.value)))
+
     @property
     def is_first(self) -> Array:
         return jnp.isnan(self.f)

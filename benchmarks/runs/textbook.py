@@ -17,7 +17,7 @@ import scipy.optimize
 
 import jaxfp
 
-from .general import ipopt, slsqp
+from ..peers.general import ipopt, slsqp
 
 ACCURACY = 1e-5
 

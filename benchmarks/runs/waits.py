@@ -13,7 +13,8 @@ from jax.extend import core
 import jaxfp
 from jaxfp._tracing import program
 
-from . import coupled, separable, several
+from ..problems import coupled, separable
+from . import several
 
 N = 1000
 SIZES = {"mixture": 200, "coverage": 1024, "carry-over": 1040, "posynomial": 40, "truss": 36}

@@ -6,8 +6,9 @@ import numpy as np
 
 import jaxfp
 
-from . import sparse, sparse_peers
-from .timing import once, warm
+from ..peers import sparse as sparse_peers
+from ..problems import sparse
+from ..timing import once, warm
 
 SIZES = {"budgets": 20_000, "network": 2000, "table": 22_500, "ramps": 20_000}
 FURTHER = {"transport": 2500, "domains": 100_000, "jobs": 20_000}

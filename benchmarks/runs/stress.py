@@ -10,8 +10,8 @@ import numpy as np
 
 import jaxfp
 
-from .planted import plant_batch
-from .planted_hard import KINDS
+from ..problems.planted import plant_batch
+from ..problems.planted_hard import KINDS
 
 # What an answer must meet, in float64 arithmetic and relative to the problem's own scale.
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}

@@ -15,11 +15,12 @@ import numpy as np
 
 import jaxfp
 
-from . import coupled, separable, several
-from .timing import once, warm
+from ..problems import coupled, separable
+from ..timing import once, warm
+from . import several
 
 RELEASE = "9cb6dd9"
-ROOT = pathlib.Path(__file__).parent.parent
+ROOT = pathlib.Path(__file__).parents[2]
 LANES = 128
 
 

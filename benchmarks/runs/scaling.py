@@ -1,8 +1,9 @@
 """Time against n on the search problem, beside every peer."""
 
-from . import families, peers
-from .separable import search_by_hand
-from .timing import first_and_warm
+from ..peers import search as peers
+from ..problems import families
+from ..problems.separable import search_by_hand
+from ..timing import first_and_warm
 
 
 def solve(model):

@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import families, scipy_nlopt
-from .separable import search_by_hand
+from ..problems import families
+from ..problems.separable import search_by_hand
+from . import scipy_nlopt
 
 # Peers that stop by their own rule get the loosest of these that reaches the goal.
 TOLERANCES = (1e-3, 1e-4, 1e-6, 1e-8, 1e-10)

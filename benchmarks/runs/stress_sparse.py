@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxfp
 
-from .planted_sparse import plant_batch
+from ..problems.planted_sparse import plant_batch
 from .stress import ACCURACY, summary
 
 SEED = 2027  # one that no fix was tried on

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import families, scipy_nlopt
-from .timing import first_and_warm
+from ..peers import scipy_nlopt
+from ..problems import families
+from ..timing import first_and_warm
 
 
 def gradient_row(family, n):

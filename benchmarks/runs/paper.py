@@ -7,8 +7,8 @@ import numpy as np
 import jaxfp
 from jaxfp import problems
 
-from . import families
-from .scipy_nlopt import Oracle, scipy_solver
+from ..peers.scipy_nlopt import Oracle, scipy_solver
+from ..problems import families
 
 # n: the evaluations printed for the fixed-point method and for the NLP routine, and the gap
 # between their objectives. Table 1's last row is printed as n = 100, but 20,021 = 20 x 1,001 + 1.

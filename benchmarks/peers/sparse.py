@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .sparse import MACHINES, PERIODS, UNITS
-from .timing import once
+from ..problems.sparse import MACHINES, PERIODS, UNITS
+from ..timing import once
 
 SECONDS = 30
 

@@ -12,8 +12,8 @@ import numpy as np
 
 import jaxfp
 
-from . import families
-from .timing import once
+from ..problems import families
+from ..timing import once
 
 
 def memory_bytes(field):

@@ -4,8 +4,8 @@ import numpy as np
 
 import jaxfp
 
-from . import families
-from .scipy_nlopt import Oracle, mma, slsqp
+from ..peers.scipy_nlopt import Oracle, mma, slsqp
+from ..problems import families
 
 CASES = [
     *((family, n) for family in families.SEPARABLE for n in (10, 100, 10_000, 1_000_000)),

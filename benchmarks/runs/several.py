@@ -10,7 +10,7 @@ from scipy import sparse
 
 import jaxfp
 
-from .timing import once, warm
+from ..timing import once, warm
 
 # Peers are not run on a Jacobian with more entries than this, nor for more seconds.
 LARGEST, SECONDS = 1e6, 20.0

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxfp
 
-from .planted_rows import plant_batch
+from ..problems.planted_rows import plant_batch
 from .stress import ACCURACY, summary
 
 SEED = 10  # one that no fix was tried on

@@ -8,8 +8,9 @@ import numpy as np
 
 import jaxfp
 
-from . import coupled, release, separable
-from .timing import warm
+from ..problems import coupled, separable
+from ..timing import warm
+from . import release
 
 # label: the shape of the data, and its dtype.
 SETTINGS = {

@@ -1,0 +1,1 @@
+"""Other solvers, each given exact derivatives and sensible settings."""
