@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     ASSUMPTION_VIOLATED = 7
     SMALL_CHANGE = 8
     NONSMOOTH = 9
+    IMPRECISE = 10
 
 
 RUNNING = -1  # inside the loop only
@@ -70,11 +71,17 @@ MESSAGES = {
         "its own variable or constraint: for the largest of some terms, minimise t with each term "
         "at most t. Noisy slopes look the same; for those, loosen tol."
     ),
+    Status.IMPRECISE: (
+        "Rounding hides the answer, so x may be far from it. If constraints are nearly dependent, as "
+        "a year and its square are, centre their data or drop one, or use float64 (jax_enable_x64). "
+        "If a NumPy function rounds its value, remove the rounding or give its gradient."
+    ),
 }
 
 
 # Up to this many rows at fault are all named. Of more, only the worst few are.
 _MOST_NAMES, _WORST = 20, 6
+_FAULTS = {Status.INFEASIBLE: "conflict", Status.IMPRECISE: "are nearly dependent"}
 
 
 def row_name(tree: Any, row: int) -> str:
@@ -93,17 +100,17 @@ def flat_rows(tree: Any, count: int = 1) -> np.ndarray:
     return np.hstack([np.zeros((count, 0)), *parts])
 
 
-def conflict(name: Callable[[int], str], multipliers: np.ndarray, g: np.ndarray) -> str:
-    """A sentence that names those of several rows that cannot all hold."""
-    blamed = np.flatnonzero(multipliers).tolist()
-    if len(multipliers) < 2 or not blamed:
+def blame(status: int, name: Callable[[int], str], multipliers: np.ndarray, g: np.ndarray) -> str:
+    """A sentence that names those of several rows that are at fault for a status, if any are."""
+    blamed, verb = np.flatnonzero(multipliers).tolist(), _FAULTS.get(Status(status))
+    if len(multipliers) < 2 or not blamed or verb is None:
         return ""
     if len(blamed) <= _MOST_NAMES:
-        verb = "conflict" if len(blamed) > 1 else "cannot be met"
+        verb = "cannot be met" if (len(blamed), status) == (1, Status.INFEASIBLE) else verb
         return f"{', '.join(map(name, blamed))} {verb}. "
     worst = [blamed[i] for i in np.argsort(-(multipliers * g)[blamed], kind="stable")[:_WORST]]
     return (
-        f"{len(blamed):,} of the {len(g):,} constraints conflict, and have a nonzero multiplier. "
+        f"{len(blamed):,} of the {len(g):,} constraints {verb}, and have a nonzero multiplier. "
         f"The worst are {', '.join(map(name, worst))}. "
     )
 
@@ -154,15 +161,15 @@ class Solution:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         statuses = [Status(int(code)) for code in codes]
         if np.ndim(self.status) == 0:
-            return f"{statuses[0].name}: {self._conflict()}{MESSAGES[statuses[0]]}"
+            return f"{statuses[0].name}: {self._blame()}{MESSAGES[statuses[0]]}"
         lines = zip(counts, statuses, strict=True)
         return "\n".join(f"{count} {s.name}: {MESSAGES[s]}" for count, s in lines)
 
-    def _conflict(self) -> str:
-        if self.status != Status.INFEASIBLE:
+    def _blame(self) -> str:
+        if int(self.status) not in _FAULTS:
             return ""
         mu, g = (flat_rows(rows)[0] for rows in (self.multiplier, self.constraint))
-        return conflict(functools.partial(row_name, self.multiplier), mu, g)
+        return blame(int(self.status), functools.partial(row_name, self.multiplier), mu, g)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)

@@ -132,7 +132,10 @@ def test_a_factor_portfolio_against_its_split_form(limited):
         np.zeros(2 * n),
         jac=True,
         bounds=scipy.optimize.Bounds(0, np.r_[posed["upper"] - old, old]),
-        constraints=scipy.optimize.LinearConstraint([sign, sign**2], [0, -np.inf], [0, limit]),
+        constraints=[
+            scipy.optimize.LinearConstraint(sign, 0, 0),
+            scipy.optimize.LinearConstraint(sign**2, ub=limit),
+        ],
         method="SLSQP",
         options={"ftol": 1e-15, "maxiter": 1000},
     )

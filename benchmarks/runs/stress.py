@@ -10,8 +10,8 @@ import numpy as np
 
 import jaxfp
 
+from ..problems import planted_hard, planted_tables
 from ..problems.planted import plant_batch
-from ..problems.planted_hard import KINDS
 
 # What an answer must meet, in float64 arithmetic and relative to the problem's own scale.
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
@@ -19,7 +19,8 @@ ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 COUNTS = {2: 1200, 5: 1200, 20: 1200, 100: 100}
 # Problems of each hard kind, and the error in the kind's own measure that makes an answer wrong.
 HARD_COUNT, HARD_ACCURACY = 500, {"float64": 1e-5, "float32": 1e-2}
-SEED = 46  # one that no fix was tried on
+KINDS = planted_hard.KINDS | planted_tables.KINDS
+SEED = 47  # one that no fix was tried on
 
 
 class Path(NamedTuple):

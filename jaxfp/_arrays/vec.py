@@ -86,6 +86,10 @@ class Vec:
         """J' weights."""
         return self * weights
 
+    def diagonal(self, weights: Vec) -> Array:
+        """Of J diag(weights) J'."""
+        return (self * self).mv(weights)
+
     def scaled(self, factors: Array) -> Vec:
         """Each row times its own factor."""
         return self * factors

@@ -55,9 +55,9 @@ def differentiable(
             return sol, still
 
         near = sol.residual <= Precision.of(sol.fun.dtype).eps ** _NEAR_ENOUGH
-        good = sol.success | (
-            near & (sol.status != Status.INFEASIBLE) & (sol.status != Status.UNBOUNDED)
-        )
+        for status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.IMPRECISE):
+            near &= sol.status != status
+        good = sol.success | near
         # Cut a failed lane off on both sides, so that its NaNs cannot reach a shared parameter.
         parameters = [_gate(good, values[i]) for i in moving]
         directions = [jnp.where(good, t, 0) for t in moving.values()]

@@ -19,7 +19,7 @@ from .._arrays import vec as v
 from .._arrays.control import Unheld, loop, select, when
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
-from .._nlp import Point, Problem, violation
+from .._nlp import Curvature, Point, Problem, violation
 from .._nlp.rows import cancellation
 from . import multiplier
 from .formula import Model
@@ -37,6 +37,8 @@ _PATIENCE = 2
 _WILD = 1e3
 # The most that the penalty of restoration grows by in a step.
 _PENALTY_GROWTH = 10.0
+# A variable is hidden if the tolerance on its rows' terms is a hundredth of its own slopes.
+_HIDING = 100.0
 
 
 class _Line(NamedTuple):
@@ -90,6 +92,16 @@ def is_stale(problem: Problem, point: Point, mu: Array) -> Array:
     return cancellation(problem.box, problem.sizes, point, mu) > 1
 
 
+def hides(problem: Problem, point: Point, curvature: Curvature, mu: Array) -> Array:
+    """Whether the part that cancels is so large that the KKT test could not see some variable."""
+    h = curvature.at(mu) * problem.sizes.magnitude(point.x)
+    own = abs(point.grad) + abs(point.jac.rmv(mu)) + h
+    gross = abs(point.jac).rmv(jnp.abs(mu)) * (_HIDING * problem.precision.tol)
+    return (
+        (gross > own) & (h > abs(point.grad) * problem.precision.tol) & problem.box.free(point.x)
+    ).any()
+
+
 def allocate(
     model: Model, equality: Any, guess: Array, scale: Array, resource: Array, active: Array
 ) -> Allocation:
@@ -138,14 +150,15 @@ def allocate(
             hessian = _hessian(model, along, move, t, jnp.sqrt(unit) / resource)
             # Without a floor, rows that conflict only by rounding would inflate their multipliers.
             ridge = jnp.maximum(damping * jnp.minimum(residual, 1), p.noise)
-            hessian += (ridge + give * unit) * jnp.eye(len(mu), dtype=mu.dtype)
+            ridge += p.noise * jnp.diagonal(hessian)  # for a row that is worth little
+            hessian += jnp.diag(ridge + give * unit)
             lower = None if np.all(equality) else jnp.where(equality, -jnp.inf, -held / unit)
             step = box_qp.solve(hessian, excess, lower, ~done & ~runaway & ~s.done)
             direction = step * unit / resource
             if lower is not None:
                 direction = jnp.where(step <= lower, -mu, direction)
             return _Line(
-                direction, unit * ridge * (step * step).sum(), unit * (step * excess).sum()
+                direction, unit * (ridge * step * step).sum(), unit * (step * excess).sum()
             )
 
         line = when(~done & ~runaway & ~s.done, newton, s.line)
@@ -175,7 +188,7 @@ def allocate(
         done=~active,
     )
     s = loop(lambda s: ~s.done, improve, start, active)
-    return Allocation(s.move.value, s.mu, s.elastic)
+    return Allocation(s.move.value, jnp.nan_to_num(s.mu, posinf=0, neginf=0), s.elastic)
 
 
 def _along(

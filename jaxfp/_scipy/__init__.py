@@ -11,7 +11,7 @@ import numpy as np
 from .. import _inputs
 from .._arrays.precision import Precision
 from .._host import differences
-from .._solution import MESSAGES, Status, conflict
+from .._solution import MESSAGES, Status, blame
 from .._solvers.general import stepwise
 from . import problem
 
@@ -117,8 +117,9 @@ def scipy_method(
 
     multipliers = np.array(end.best.multiplier).ravel()[:count]
     code = int(end.status)
-    blame = conflict(rows.name, multipliers, g) if code == Status.INFEASIBLE else ""
-    status, message = _STOPPED if stopped else _verdict(code, blame)
+    status, message = (
+        _STOPPED if stopped else _verdict(code, blame(code, rows.name, multipliers, g))
+    )
     result = OptimizeResult(
         x=x,
         fun=float(f),
@@ -161,9 +162,9 @@ def _reporter(callback: Any, result: Any) -> Callable[[np.ndarray, float, int], 
     return report
 
 
-def _verdict(code: int, blame: str) -> tuple[int, str]:
+def _verdict(code: int, cause: str) -> tuple[int, str]:
     status = Status(code)
     text = MESSAGES[status]
     for ours, theirs in _TERMS.items():
         text = text.replace(ours, theirs)
-    return code, f"{status.name}: {blame}{text}"
+    return code, f"{status.name}: {cause}{text}"

@@ -37,6 +37,7 @@ class Place(NamedTuple):
     x: Vec
     mu: Array  # to test it with
     shift: Vec | None = None  # from each kink to the side that was taken
+    slack: Vec | None = None  # what was added to the slope on that side
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,25 +106,28 @@ class Kinked(Pieces):
         on = (up > 0) & (down > 0)
         on_kink = on.any()
 
-        def choose(_: Any) -> tuple[Vec, Array]:
+        def choose(_: Any) -> tuple[Vec, Vec, Array]:
             return self._sides(x, on, (up, -down), mu, tol, unmet)
 
-        rises, mu = when(on_kink & active, choose, (on, mu))
+        rises, jump, mu = when(on_kink & active, choose, (on, v.full_like(x, 0), mu))
+        # A one-sided slope of zero is only rounding, which the jump gives a scale.
+        slack = v.where(on, v.where(rises, jump, -jump), 0).or_zero() * (tol / 2)
         shift = v.where(on, v.where(rises, up, -down), up - down)
         problem = self.problem._replace(box=_bounded(box, x, on, rises), on_kink=on_kink)
 
         def slopes(y: Vec, *weights: Array) -> Any:
-            return self.slopes(y + shift, *weights)[0], self.slopes(y, *self._weights(mu))[1]
+            grad, jac = self.slopes(y + shift, *weights)[0]
+            return (grad + slack, jac), self.slopes(y, *self._weights(mu))[1]
 
-        return Place(problem, slopes, x, mu, shift)
+        return Place(problem, slopes, x, mu, shift, slack)
 
     def _weights(self, mu: Array) -> list[Array]:
         return [mu] if mu.ndim else []
 
     def _sides(
         self, x: Vec, on: Vec, shifts: tuple[Vec, Vec], mu: Array, tol: Array, unmet: Any
-    ) -> tuple[Vec, Array]:
-        """Which variables take the side above their kink, and the multiplier that says so."""
+    ) -> tuple[Vec, Vec, Array]:
+        """Which variables take the side above their kink, its jump, and the multiplier for that."""
         inside = self.problem.where_evaluated(x)
 
         def slopes(side: Array) -> tuple[Vec, Vec]:
@@ -136,7 +140,7 @@ class Kinked(Pieces):
         if isinstance(self.problem.rows, OneRow):
             weight = mu = self._of_one_row(x, on, sides, mu, tol, unmet)
         above, below = (grad + jac * weight for grad, jac in sides)
-        return (above + below < 0) | v.isnan(below), mu
+        return (above + below < 0) | v.isnan(below), abs(above - below), mu
 
     def _of_one_row(
         self, x: Vec, on: Vec, sides: list[Any], mu: Array, tol: Array, unmet: Any
@@ -159,7 +163,7 @@ class Kinked(Pieces):
     def ahead(
         self, problem: Problem, place: Place, travel: _Travel, point: Point
     ) -> tuple[Problem, _Travel]:
-        assert place.shift is not None
+        assert place.shift is not None and place.slack is not None
         x, box, bounds, descent = place.x, problem.box, self.problem.box, point.descent(place.mu)
         on = (box.lower > bounds.lower) | (box.upper < bounds.upper)
         width, move = abs(place.shift), x - travel.x
@@ -179,7 +183,7 @@ class Kinked(Pieces):
         lower, upper = (self._last_kink(x, side, stride, width) for side in (-1, 1))
         across = self.problem.where_evaluated(x) + v.where(on, -place.shift, place.shift)
         (grad, jac), _ = self.slopes(across)
-        other = self.problem.point(x, point.f, point.g, grad, jac)
+        other = self.problem.point(x, point.f, point.g, grad - place.slack, jac)
         slack = problem.precision.noise * problem.slope_size(point, place.mu)
         convex = (other.descent(place.mu) - descent) * v.sign(place.shift) >= -slack
         lower = v.maximum(lower, v.where(convex, bounds.lower, box.lower))

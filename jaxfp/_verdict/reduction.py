@@ -46,7 +46,15 @@ def unsettled(problem: Problem, point: Point, h: Vec, mu: Array, tol: Array, idl
     far = h * problem.sizes.size(point.x) * UNEXCUSED
     excused = v.maximum(v.minimum(slopes * noise, far), slopes * (4 * problem.precision.eps))
     long = abs(descent) > h * allowed_move(problem, point, tol, noise)[0] + excused
-    return long & problem.box.can_move(point.x, descent) & (noise < tol)
+    # In the end noise excuses anything, except by way of multipliers that cancel.
+    net = abs(point.grad) + abs(point.jac.rmv(mu))
+    hidden = (
+        (h > 0)
+        & (abs(descent) > v.maximum(v.maximum(far, net * tol), slopes * problem.precision.noise))
+        if mu.ndim
+        else False
+    )
+    return long & problem.box.can_move(point.x, descent) & (hidden | (noise < tol))
 
 
 def is_small(problem: Problem, point: Point, mu: Array, tol: Array) -> Array:

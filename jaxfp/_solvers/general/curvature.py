@@ -1,8 +1,8 @@
 """Where the loop's test of optimality gets its curvature: nowhere, from probes, or from autodiff.
 
-Each class is a state of the loop, with the same four steps. `evaluate` takes in the next point,
-`confirm` finishes the verdict on it, `request` may ask for a probe, and `memory` wraps the
-method's state.
+Each class is a state of the loop, with the same five steps. `evaluate` takes in the next point,
+`confirm` finishes the verdict on it, `request` may ask for a probe, `escape` looks for a way off a
+saddle, and `memory` wraps the method's state.
 """
 
 from collections.abc import Callable
@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays.control import Unheld
+from ..._arrays.control import Unheld, when
 from ..._arrays.vec import Vec
 from ..._methods.base import Evaluation
 from ..._nlp import Curvature, Point, Problem, Slopes
-from ..._verdict import reduction
+from ..._verdict import reduction, saddle
 from ..._verdict.kkt import Verdict
 from . import evaluation, rows
 from .arrival import Arrival
@@ -52,6 +52,12 @@ class Confirmation(NamedTuple):
     negligible: Array | float = 0.0
 
 
+class Escape(NamedTuple):
+    found: Array
+    x: Vec
+    products: Array
+
+
 class _Held(NamedTuple):
     value: Any
 
@@ -77,13 +83,18 @@ class Absent(NamedTuple):
     def request(self, problem: Problem, now: Judged, *_: Any) -> tuple["Absent", Array, Vec]:
         return self, jnp.asarray(False), now.point.x
 
+    def escape(self, *_: Any) -> tuple["Absent", None]:
+        return self, None
+
 
 class Exact(NamedTuple):
     steps: Steps
+    left_at: Array  # f at the last saddle
 
     @classmethod
     def blank(cls, problem: Problem) -> "Exact":
-        return cls(Steps(jnp.int32(0), jnp.zeros((), problem.start.dtype)))
+        zero = jnp.zeros((), problem.start.dtype)
+        return cls(Steps(jnp.int32(0), zero), zero + jnp.nan)
 
     def memory(self, state: Any) -> Any:
         return Unheld(state)
@@ -111,10 +122,24 @@ class Exact(NamedTuple):
         final, negligible = settled & ~small, reduction.negligible(problem, point, h, mu, tol)
         trial = now.seen.trial._replace(final=final)
         confirmation = Confirmation(trial, settled & small, False, final, negligible)
-        return Exact(self.steps.after(length, now.passed & slowing)), confirmation
+        return self._replace(steps=self.steps.after(length, now.passed & slowing)), confirmation
 
     def request(self, problem: Problem, now: Judged, *_: Any) -> tuple["Exact", Array, Vec]:
         return self, jnp.asarray(False), now.point.x
+
+    def escape(
+        self, problem: Problem, now: Judged, tol: Array, active: Array
+    ) -> tuple["Exact", Escape]:
+        point, mu, trial = now.point, now.verdict.multiplier, now.seen.trial
+        active &= saddle.is_new(problem, point.f, self.left_at)
+
+        def search(_: Escape) -> Escape:
+            assert trial.hessian is not None and trial.curvature is not None
+            second = trial.hessian(mu), trial.curvature.at(jnp.abs(mu))
+            return Escape(*saddle.descent(problem, point, mu, *second, tol, active))
+
+        end = when(active, search, Escape(jnp.asarray(False), point.x, jnp.int32(0)))
+        return self._replace(left_at=jnp.where(end.found, point.f, self.left_at)), end
 
 
 class Probed(NamedTuple):
@@ -173,3 +198,6 @@ class Probed(NamedTuple):
         probe, beside = self.probe.request(problem, now.verdict, tol, idle, length, due)
         pending = probe.pending & going
         return self._replace(probe=probe._replace(pending=pending)), pending, beside
+
+    def escape(self, *_: Any) -> tuple["Probed", None]:
+        return self, None

@@ -11,12 +11,12 @@ from ..._arrays.control import loop, select, when
 from ..._methods.base import Method
 from ..._nlp import Problem
 from ..._solution import RUNNING, History, Status
-from ..._verdict import kkt
+from ..._verdict import conditioning, kkt
 from ..outcome import Options, Outcome, with_values_on_bounds
 from ..pieces import Pieces
 from . import rows
 from .arrival import Arrival
-from .curvature import Confirmation, Judged, Seen
+from .curvature import Confirmation, Escape, Judged, Seen
 from .start import Start
 from .stopping import Monitor, pinned_after
 
@@ -29,12 +29,14 @@ class _Proposal(NamedTuple):
     status: Array
     nit: Array
     nhev: Array
+    fresh: Array  # the method has not stepped since the start, or since a saddle
 
 
 class State(NamedTuple):
     proposal: _Proposal
     start: Start
     monitor: Monitor
+    doubt: Any  # see `conditioning`
     test: Any  # one of the classes of `curvature`
     nfev: Array
     history: History | None
@@ -55,9 +57,12 @@ def begin(method: Method, test: Any, problem: Problem, options: Options) -> Stat
     blank, zero, test = problem.blank_point(), jnp.int32(0), test.blank(problem)
     no = jnp.asarray(False)
     arrival = Arrival(problem.start, blank.f + jnp.nan, blank.g, no, no, zero)
-    first = _Proposal(arrival, test.memory(method.init(problem)), jnp.int32(RUNNING), zero, zero)
+    first = _Proposal(
+        arrival, test.memory(method.init(problem)), jnp.int32(RUNNING), zero, zero, ~no
+    )
     history = options.blank_history(problem)
-    return State(first, Start.blank(blank), Monitor.blank(problem), test, zero, history)
+    blanks = Start.blank(blank), Monitor.blank(problem), conditioning.blank(problem)
+    return State(first, *blanks, test, zero, history)
 
 
 def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State:
@@ -73,6 +78,10 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
     judged = _judge(problem, seen, arrival._replace(mu=place.mu), start, tol)
     test, confirmed = test.confirm(problem, judged, arrival.length, tol)
     monitor, status = s.monitor.observe(problem, start, judged, confirmed, arrival, tol)
+    passed = (now.status == RUNNING) & (confirmed.success | confirmed.final)
+    point, mu = judged.point, judged.verdict.multiplier
+    doubt, passed, status = s.doubt.after(problem, point, mu, tol, passed, status)
+    confirmed = confirmed._replace(final=confirmed.final & passed)
     status = jnp.where(hopeless, int(Status.NONFINITE), status)
     status = jnp.where(posed.box.valid, status, int(Status.INVALID_BOUNDS))
     history = options.recorded(s.history, s.nfev, now.nit, judged.point, judged.verdict)
@@ -94,7 +103,10 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
     )
     x = when(running & ~start.found, lambda _: start.next(problem, judged.point), now.arrival.x)
     now = now._replace(arrival=now.arrival._replace(x=x))
-    return State(now, start, monitor, test, s.nfev + 1, history, travel)
+    test, escape = test.escape(problem, judged, tol, passed & (now.status == Status.SUCCESS))
+    if escape is not None:
+        now, monitor = _escaped(now, escape, options), monitor.afresh(escape.found)
+    return State(now, start, monitor, doubt, test, s.nfev + 1, history, travel)
 
 
 def _judge(problem: Problem, seen: Seen, arrival: Arrival, start: Start, tol: Array) -> Judged:
@@ -116,7 +128,7 @@ def _step(
     now: _Proposal,
 ) -> _Proposal:
     x = confirmed.trial.point.x
-    taken = method.step(problem, now.memory.value, confirmed.trial, now.nit == 0, active)
+    taken = method.step(problem, now.memory.value, confirmed.trial, now.fresh, active)
     status = jnp.where(now.nit >= options.max_steps, int(Status.MAX_STEPS), jnp.int32(taken.status))
     done = confirmed.final & (taken.predicted_reduction <= confirmed.negligible)
     status = jnp.where(done, int(Status.SUCCESS), status)
@@ -129,10 +141,20 @@ def _step(
         pinned=pinned_after(problem, now.arrival.pinned, x, taken, options.tol),
     )
     nit, nhev = now.nit + jnp.int32(status == RUNNING), now.nhev + taken.products
-    return _Proposal(arrival, type(now.memory)(taken.state), status, nit, nhev)
+    return _Proposal(arrival, type(now.memory)(taken.state), status, nit, nhev, jnp.asarray(False))
+
+
+def _escaped(now: _Proposal, escape: Escape, options: Options) -> _Proposal:
+    """Start anew beside a saddle."""
+    going = escape.found & (now.nit < options.max_steps)
+    status = jnp.where(going, RUNNING, jnp.where(escape.found, int(Status.MAX_STEPS), now.status))
+    arrival = now.arrival._replace(x=v.where(going, escape.x, now.arrival.x))
+    nit, nhev = now.nit + going, now.nhev + escape.products
+    return _Proposal(arrival, now.memory, status, nit, nhev, now.fresh | going)
 
 
 def outcome(problem: Problem, s: State, tol: Array) -> Outcome:
     best, end = s.monitor.best, s.proposal
-    best = best._replace(multiplier=rows.of(problem).reported(best, end.arrival, end.status, tol))
+    mu = rows.of(problem).reported(best, end.arrival, end.status, tol)
+    best = best._replace(multiplier=s.doubt.reported(mu, end.status))
     return Outcome(best, end.status, end.nit, s.nfev, end.nhev, s.history)

@@ -42,6 +42,9 @@ class Monitor(NamedTuple):
         zero = jnp.zeros_like(best.f)
         return cls(best, jnp.int32(0), best.f, best.f, best.g, best.g, (no, no), zero)
 
+    def afresh(self, restarting: Array) -> "Monitor":
+        return self._replace(least_residual=jnp.where(restarting, jnp.inf, self.least_residual))
+
     def observe(
         self,
         problem: Problem,

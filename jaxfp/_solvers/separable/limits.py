@@ -23,6 +23,8 @@ _FACTOR = 2e4
 _GROWTH, _LEAP = 3.0, 1e3
 # The equal shares that a straight line may take. It may only look straight, as x^3 does at zero.
 _SHARES = 1.5
+# The part of that which a concave variable may take. An S-curve soon levels out.
+_CONCAVE = 0.3
 # The least length of an empty variable, as a part of its value.
 _VISIBLE = 1e-3
 # A rejection is blamed on the variables that did all but this part of the harm.
@@ -74,7 +76,9 @@ class Limits(NamedTuple):
         of_f, of_g, _ = curvature
         both = (of_f,) if of_g is None else (of_f, of_g.rmv(jnp.ones_like(point.g)))
         curvatures = () if problem.structure.quadratic else both
-        factor = jnp.minimum(step.factor, max(_FACTOR, 2.0 * point.x.size))
+        factor = jnp.minimum(
+            step.factor, max(_FACTOR, 2.0 * point.x.size) * _shortfall(problem, point)
+        )
         share = Share.of(problem, point)
         return cls(
             point.x, problem.reach, problem.sizes, step.radius.value, factor, share, curvatures
@@ -86,12 +90,10 @@ class Limits(NamedTuple):
         far = length * self.factor
         if self.curvatures:
             # A straight line takes up any error in the others' models, and nothing brings it back.
-            straight = functools.reduce(operator.and_, (v.equal(h, 0) for h in self.curvatures))
-            far = v.where(
-                straight,
-                self.sizes.amount(self.x) * _GROWTH + self.share.each(self.x) * _SHARES,
-                far,
-            )
+            of_f, *of_g = self.curvatures
+            straight = functools.reduce(operator.and_, (v.equal(h, 0) for h in of_g), of_f <= 0)
+            near = self.sizes.amount(self.x) * _GROWTH + self.share.each(self.x) * _SHARES
+            far = v.where(straight, v.where(of_f < 0, near * _CONCAVE, near), far)
         return v.minimum(abs(self.radius), far)
 
     @property
@@ -101,6 +103,15 @@ class Limits(NamedTuple):
     @property
     def up(self) -> Vec:
         return v.minimum(self.box.upper - self.x, self._far)
+
+
+def _shortfall(problem: Problem, point: Point) -> Array | float:
+    """How many times larger its variables must become, for the worst of several linear rows."""
+    if point.scale is None or not problem.structure.linear:
+        return 1.0
+    owed = problem.rows.violation(point.g)
+    held = jnp.maximum(point.scale - owed, problem.precision.eps * point.scale)
+    return jnp.maximum((owed / held).max(), 1)
 
 
 def common_factor(step: Step, accepted: Array) -> Array:

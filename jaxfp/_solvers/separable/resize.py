@@ -30,7 +30,7 @@ class Resize(NamedTuple):
     trial: Trial
     accepted: Array
     rejected: Array
-    restart: Array  # it is rejected for its straight lines, which have run far
+    restart: Array  # it is a saddle, or its straight lines have run far
     counts: Counts
 
     def taken(self, step: Step) -> Step:
@@ -52,7 +52,8 @@ class Resize(NamedTuple):
 
         length = limits.Share.of(problem, trial.point).length(problem.box, problem.sizes, x)
         another = start.next_try(problem, trial.point, origin, length, self.counts.evaluations)
-        another = v.where(self.restart, start.without_lines(problem, trial), another)
+        afresh = start.afresh(problem, trial, length, self.counts.steps)
+        another = v.where(self.restart, afresh, another)
         blame = self.rules.blame(problem, step, trial)
         back = limits.after_rejection(problem, step, trial, blame)[0]
         x = materialised(true, v.where(self.rejected, v.where(first, another, back), x))

@@ -170,14 +170,14 @@ class Several(_Few):
         fresh = dual.first_guess(problem, point, mean)
         mu = jnp.where(first | (step.rejections > _PATIENCE), fresh, step.mu)
         curvature = convexified(problem, point, model.curvature, mu, step.mu, mean, length, steps)
-        stale = dual.is_stale(problem, point, mu) & ~step.restoring
+        stale = dual.is_stale(problem, point, mu) | dual.hides(problem, point, curvature, mu)
+        stale &= ~step.restoring
         model, guess = (
             away_from_poles(model._replace(curvature=curvature, length=length)),
             jnp.where(stale, fresh, mu),
         )
         search = problem.rows.equality, guess, mean, resource, active
         allocation = split.of(problem, point.x).solved(model, lambda a: dual.allocate(a, *search))
-        allocation = allocation._replace(mu=jnp.nan_to_num(allocation.mu, posinf=0, neginf=0))
         return allocation, _Scales(mean, resource)
 
     def finish(self, problem: Problem, end: Outcome, _: Any, __: Any, tol: Array) -> Outcome:

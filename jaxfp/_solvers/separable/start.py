@@ -6,6 +6,7 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import Point, Problem
+from ..._verdict import saddle
 from .trial import Trial
 
 # Each try resizes far more than the last, so a few cover many orders of magnitude.
@@ -36,7 +37,10 @@ def next_try(problem: Problem, point: Point, start: Vec, length: Vec, tries: Arr
     return box.clip(v.where(v.isnan(x), x, v.where(point.finite, beside, moved)))
 
 
-def without_lines(problem: Problem, trial: Trial) -> Vec:
-    """A new start, with every free variable emptied that has no curvature."""
-    x, straight = trial.point.x, v.equal(trial.curvature.at(trial.verdict.multiplier), 0)
-    return v.where(straight & problem.box.free(x), problem.box.clip(v.full_like(x, 0)), x)
+def afresh(problem: Problem, trial: Trial, length: Vec, seed: Array) -> Vec:
+    """A new start: beside a saddle, or else with every free variable emptied that is straight."""
+    x, mu, box = trial.point.x, trial.verdict.multiplier, problem.box
+    h = trial.curvature.at(mu)
+    concave = saddle.concave(problem, trial.point, h, mu, trial.verdict.residual)
+    emptied = v.where(v.equal(h, 0) & box.free(x), box.clip(v.full_like(x, 0)), x)
+    return v.where(trial.saddle, saddle.scattered(problem, x, length, concave, seed), emptied)

@@ -40,11 +40,14 @@ class Monitor(NamedTuple):
     ceiling: Array  # f at a feasible start; a stationary point above it is no answer
     horizon: Array  # beyond this, x has run away; 0 while x is
     restarted: Array  # those that had run far were emptied once already
+    left_at: Array  # f at the last saddle
 
     @classmethod
     def blank(cls, problem: Problem) -> "Monitor":
         zero, best = jnp.zeros((), problem.start.dtype), _without_x(Record.blank(problem))
-        return cls(best, jnp.int32(0), zero + jnp.inf, zero, zero, jnp.asarray(False))
+        return cls(
+            best, jnp.int32(0), zero + jnp.inf, zero, zero, jnp.asarray(False), zero + jnp.nan
+        )
 
     def observe(
         self,
@@ -76,14 +79,18 @@ class Monitor(NamedTuple):
         success |= (nfev == 1) & step.is_first & (old.residual <= tol) & ~kept
 
         horizon = jnp.where(accepted & (largest > 0), jnp.maximum(largest, 1) / p.eps**2, 0)
-        progress = step.is_first | self._progress(problem, step, trial, accepted, margin)
+        saddle = trial.saddle & accepted
+        progress = step.is_first | saddle | self._progress(problem, step, trial, accepted, margin)
         new = Monitor(
             best=select(kept, record, old),
             idle=jnp.where(progress, 0, self.idle + 1),
-            least_residual=jnp.fmin(self.least_residual, verdict.residual),
+            least_residual=jnp.where(
+                saddle, jnp.inf, jnp.fmin(self.least_residual, verdict.residual)
+            ),
             ceiling=ceiling,
             horizon=jnp.where(self.horizon == 0, horizon, self.horizon),
             restarted=self.restarted | restart,
+            left_at=jnp.where(saddle, point.f, self.left_at),
         )
         escaped = accepted & ~restart & (largest > new.horizon)
         cornered = rules.cornered(problem, step, trial, new.idle, margin) | (
@@ -93,7 +100,7 @@ class Monitor(NamedTuple):
         # NaN in the data of a linear g spoils g everywhere.
         hopeless = (nfev >= TRIES) | (jnp.isnan(point.g).any() & problem.structure.linear)
         status = jnp.where(usable, status, jnp.where(hopeless, int(Status.NONFINITE), RUNNING))
-        return new, Finding(jnp.where(success, int(Status.SUCCESS), status), kept, restart)
+        return new, Finding(jnp.where(success, int(Status.SUCCESS), status), kept, restart | saddle)
 
     def _progress(
         self, problem: Problem, step: Step, trial: Trial, accepted: Array, margin: Array

@@ -9,7 +9,7 @@ from ..._arrays import vec as v
 from ..._arrays.control import Unheld, unhoisted
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem
-from ..._verdict import kkt, reduction
+from ..._verdict import kkt, reduction, saddle
 
 # Within this residual, halving it shows a good step, even if rounding hides the fall in f.
 _LOCAL = 0.01
@@ -69,6 +69,7 @@ class Trial(NamedTuple):
     curvature: Curvature
     verdict: kkt.Verdict
     stationarity: Array
+    saddle: Array  # it passes the KKT test, but some variable's curvature is negative
     foreseen: Array
     offsetting: Array
     rise: Array  # in the Lagrangian, over the step and at its multipliers
@@ -83,6 +84,7 @@ class Trial(NamedTuple):
         curvature: Curvature,
         tol: Array,
         idle: Array,
+        left_at: Array,
     ) -> "Trial":
         """`idle` counts the steps since the last progress, each of which shows more noise."""
         point, mu, foreseen, offsetting, _, resource = priced
@@ -90,8 +92,13 @@ class Trial(NamedTuple):
         seen = point._replace(grad=grad, jac=jac)
         errors = kkt.slope_errors(problem, seen, curvature, mu)
         unsettled = reduction.unsettled(problem, seen, abs(curvature.at(mu)), mu, tol, idle)
-        # One pass serves both tests: a variable that fails the second counts as just above tol.
-        stationarity = v.where(unsettled, v.maximum(errors, 1.001 * tol), errors).max()
+        concave = saddle.concave(problem, seen, curvature.at(mu), mu, tol)
+        concave &= saddle.is_new(problem, point.f, left_at)
+        # One pass serves all three tests: a variable that fails a later one is just above tol.
+        curved = 1.001 * tol
+        stationarity = v.maximum(
+            errors, v.where(unsettled, 1.002 * tol, v.where(concave, curved, 0))
+        ).max()
         verdict = kkt.verdict(problem, point, mu, resource, stationarity)
         rise = point.f - step.f + (step.mu * (point.g - step.g)).sum()
         return cls(
@@ -99,6 +106,7 @@ class Trial(NamedTuple):
             curvature,
             verdict,
             stationarity,
+            abs(verdict.residual / curved - 1) < 1e-6,
             foreseen,
             offsetting,
             rise,
