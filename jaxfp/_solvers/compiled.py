@@ -20,7 +20,7 @@ from .._tracing.curvature import choose_curvature
 from .._tracing.modes import unchecked
 from .._tracing.structure import Structure, prove
 from .._tracing.switches import Switches
-from . import separable
+from . import forcing, separable
 from .general import curvature, iteration
 from .outcome import Options, Outcome
 from .pieces import Kinked, Pieces
@@ -93,6 +93,8 @@ def solver(
             problem = problem._replace(rows=SparseRows(np.array(settings.equality)))
         if settings.nonnegative:
             problem = problem._replace(sizes=problem.sizes._replace(start=None))
+        if switches is None:
+            problem, slopes = forcing.presolved(problem, slopes)
         bar = Bar() if settings.progress else None
         options = Options(inputs.tol, inputs.max_steps, settings.history, bar)
         if switches is None:

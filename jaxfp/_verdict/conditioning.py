@@ -21,6 +21,8 @@ _MOVE = 10.0
 # Points that may fail this test, while the steps go on to shrink the violations.
 _PATIENCE = 12
 _MOST_PRODUCTS = 60
+# The violations may by chance have only this part of their usual share in the weakest direction.
+_LUCK = 1e-2
 # A solve that fails is put down to the rows if they magnify their violation this many times.
 _MAGNIFIED = 300.0
 # Beside a redundant row, only this part of the most that a step's Gram matrix could resolve.
@@ -65,7 +67,7 @@ def correction(problem: Problem, point: Point, mu: Array, tol: Array, active: Ar
     least = jnp.maximum(p.noise, _SLOPE_ERROR * (tol - p.tol))  # a singular value that counts
 
     def is_harmful(s: _Iterate) -> Array:
-        return jnp.linalg.norm(s.residual) * size > least * tol
+        return jnp.linalg.norm(s.residual) * size > least * tol * _LUCK
 
     def is_null(s: _Iterate) -> Array:
         return ~(jnp.sqrt(s.energy) > least * jnp.linalg.norm(s.residual))
