@@ -26,7 +26,6 @@ from ._solution import ConvergenceWarning, Solution, Status
 from ._solvers import compiled
 from ._solvers.compiled import Settings
 from ._tracing import program
-from ._tracing.functions import Functions
 from ._tracing.modes import lenient
 
 
@@ -118,8 +117,11 @@ def minimize(
         closed = scope.closer()
 
         def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, rest: Any) -> Solution:
-            sol = _solve(functions, settings, numbers, lows, highs, leaves, rest[1:])
-            return closed(sol, rest[0])
+            slopes, numbers = program.stage(
+                functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
+            )
+            inputs = compiled.Inputs(numbers, lows, highs, leaves, *rest[1:])
+            return closed(compiled.solver(slopes, settings, len(leaves)), inputs, rest[0])
 
         sol = differentiable(solve, functions, settings.equality)(
             numbers, lows, highs, leaves, (scope.token, *limits)
@@ -128,21 +130,6 @@ def minimize(
         sol = constraint.restore(dataclasses.replace(sol, **trees))
         _warn_on_failure(sol)
     return sol
-
-
-def _solve(
-    functions: Functions,
-    settings: Settings,
-    numbers: Any,
-    lows: Any,
-    highs: Any,
-    leaves: Any,
-    limits: Any,
-) -> Solution:
-    slopes, numbers = program.stage(
-        functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
-    )
-    return compiled.solve(slopes, settings, compiled.Inputs(numbers, lows, highs, leaves, *limits))
 
 
 def _scalar(value: Any, dtype: Any) -> Any:

@@ -1,5 +1,7 @@
 """NumPy functions inside `minimize`."""
 
+import sqlite3
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 import jaxfp
 from jaxfp._host import differences, session
 
-from .common import A, close, quietly, solved, within
+from .common import A, close, quietly, slow, solved, within
 
 
 class Logged:
@@ -202,3 +204,23 @@ def test_differences_suit_each_variable(fun, x, box, slopes):
 
     x = np.array(x, float)
     close(differences.jacobian(inside, x, *(np.full_like(x, a) for a in box))[0], slopes, 1e-5)
+
+
+@pytest.mark.versions
+def test_a_plain_call_stays_on_the_callers_thread_and_may_use_jax():
+    table, a = sqlite3.connect(":memory:"), np.linspace(1, 4, 2000)
+
+    def variance(x):
+        (scale,) = table.execute("select 1").fetchone()
+        assert jnp.isfinite(jnp.ones((300, 300)) @ jnp.ones((300, 300))).all()
+        return scale * np.sum(a**2 / x), -((a / x) ** 2)
+
+    solved(jaxfp.minimize(jaxfp.black_box(variance, True), within(a.sum()), np.ones(2000)), a)
+    table.close()
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, slow(jax.jit)])
+def test_a_value_that_is_rounded_too_coarsely_is_no_success(wrap):
+    f = jaxfp.black_box(lambda x: np.round(np.sum(A / x)))
+    sol = quietly(wrap(lambda: jaxfp.minimize(f, within(6), np.ones(3), lower=0.1)))
+    assert sol.status == jaxfp.Status.IMPRECISE and not sol.success and "rounds" in sol.message

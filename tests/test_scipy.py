@@ -1,5 +1,6 @@
 """`scipy_method`, with SciPy's own `minimize` as the client and SLSQP as the reference."""
 
+import math
 import subprocess
 import sys
 import warnings
@@ -185,3 +186,91 @@ def test_mistakes(changes, error, words):
 def test_importing_jaxfp_does_not_import_scipys_optimiser():
     code = "import sys, jaxfp; sys.exit('scipy.optimize' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def coins(x):
+    return round(variance(x, 100 * A), 2)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        coins,
+        lambda x: 0.7 * round(variance(x, 100 * A), 5),
+        lambda x: round(100 / x[0], 2) + 400 / x[1] + 900 / x[2],
+        lambda x: float(variance(x.astype(np.float32), A.astype(np.float32))),
+    ],
+)
+def test_the_differences_of_a_rounded_function(fun):
+    res = solve(fun=fun, jac=None)
+    close(res.x, [1, 2, 3], 3e-3)
+    assert res.success or "rounded" in res.message
+
+
+def test_rounding_that_hides_the_answer_is_named():
+    res = solve(fun=lambda x: round(variance(x)), jac=None)
+    assert res.status == jaxfp.Status.IMPRECISE and "fun is rounded by about 5e-01" in res.message
+
+
+def test_the_step_of_the_differences_can_be_chosen():
+    points = []
+    res = solve(fun=lambda x: points.append(x) or coins(x), jac=None, options={"eps": 0.02})
+    assert res.success and any(np.array_equal(x, [1, 1.02, 1]) for x in points)
+    close(res.x, [1, 2, 3], 5e-3)
+    assert not solve(fun=coins, jac=None, options={"eps": 1e-8}).success
+
+
+def test_nearly_dependent_constraints_by_differences():
+    rows, best = np.arange(2016.0, 2021) ** np.arange(3)[:, None], [57, 27, 17, 27, 57]
+    totals = {"type": "eq", "fun": lambda x: rows @ x - rows @ best}
+    f, start = lambda x: np.sum((x - 37) ** 2) / 37, np.full(5, 37.0)
+    res = solve(fun=f, jac=None, x0=start, bounds=None, constraints=totals)
+    named = "constraints[0][2] are nearly dependent" in res.message and "centre" in res.message
+    assert np.allclose(res.x, best, 1e-3) if res.success else named
+
+
+def test_a_domain_error_counts_as_not_finite_except_at_the_start():
+    def fun(x):
+        return -sum(w * math.log(a) for w, a in zip((1, 2, 4), x, strict=True))
+
+    free = {"fun": fun, "jac": None, "bounds": None, "constraints": BUDGET | {"type": "eq"}}
+    for start in ([2, 2, 2], [5.9, 0.05, 0.05]):
+        res = solve(**free, x0=start)
+        assert res.success
+        close(res.x, np.array([6, 12, 24]) / 7, 1e-5)
+    with pytest.raises(ValueError, match=r"math domain error|positive input"):
+        solve(**free, x0=[-1, 2, 2])
+
+
+@pytest.mark.parametrize("error", [StopIteration(), ValueError("mine")])
+def test_any_other_error_reaches_the_caller_as_itself(error):
+    def failing(x):
+        if x[2] > 1.5:
+            raise error
+        return 6 - x.sum()
+
+    for changes in (
+        {"fun": lambda x: variance(x) + 0 * failing(x)},
+        {"constraints": BUDGET | {"fun": failing}},
+    ):
+        with pytest.raises(type(error)) as caught:
+            solve(**changes)
+        assert caught.value is error
+
+
+def test_keep_feasible_is_named_in_a_warning():
+    rows = [BUDGET, LinearConstraint(np.ones(3), ub=7, keep_feasible=True)]
+    with pytest.warns(optimize.OptimizeWarning, match=r"keep_feasible in constraints\[1\]"):
+        close(solve(constraints=rows).x, [1, 2, 3])
+
+
+@pytest.mark.parametrize("with_gradient", [True, False])
+def test_an_objective_in_float32_jax(with_gradient):
+    def total(x):
+        return jax.lax.scan(lambda s, a: (s + a, None), np.float32(0), A / jax.numpy.asarray(x))[0]
+
+    with jax.enable_x64(False):
+        value, slope = jax.jit(total), jax.jit(jax.grad(total))
+        res = solve(fun=lambda x: float(value(x)), jac=slope if with_gradient else None)
+    assert res.success
+    close(res.x, [1, 2, 3], 1e-3)

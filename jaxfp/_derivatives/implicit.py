@@ -43,7 +43,8 @@ def differentiable(
 
     @lenient()
     def rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-        sol = wrapped(*primals)
+        # Not `wrapped`: that cycle would keep JAX's copies of the user's arrays alive, and stale.
+        sol = differentiable(solve, functions, equality)(*primals)
         still = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), sol)
         values, treedef = jax.tree.flatten(primals[:3])
         moving = {

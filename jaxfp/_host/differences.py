@@ -40,27 +40,14 @@ def jacobian(
         return result + np.nan
 
     def estimate(j: int, step: float) -> _Estimate:
-        step, points = _stencil(x[j], step, lower[j], upper[j])
-        changes = []
-        for point in points:
-            moved = x.copy()
-            moved[j] = point
-            changes.append(fun(moved).ravel())
-        a, b = (point - x[j] for point in points)
-        with np.errstate(all="ignore"):  # the parabola through the three points
-            over_a, over_b = (changes[0] - value) / a, (changes[1] - value) / b
-            half = (over_b - over_a) / (b - a)
-            return _Estimate(step, over_a - half * a, 2 * half * step**2, over_a * over_b != 0)
+        return _estimate(fun, x, value, j, _stencil(x[j], step, lower[j], upper[j]))
 
-    gap = np.minimum(x - lower, upper - x)
-    at_bound = gap <= 4 * _EPS * abs(x) + _EPS**2
-    own = np.where(at_bound, np.where(abs(x) > _EPS**2, abs(x), 0), np.minimum(abs(x), gap))
-    usual = np.minimum(np.median(own[own > 0]) if own.any() else 1.0, upper - lower)
+    own, usual = lengths(x, lower, upper)
     # f is likely a sum of n terms, whose rounding is n times that of one.
     part = (_EPS * x.size) ** (1 / 3)
     shortest = _SHORTEST * np.where(own > 0, abs(x), usual)
     steps = np.maximum(part * np.where(own > 0, own, usual), shortest)
-    movable = np.flatnonzero(upper - lower > 8 * _EPS * abs(x))
+    movable = _movable(x, lower, upper)
     first = [estimate(int(j), steps[j]) for j in movable]
     for j, found in zip(movable, first, strict=True):
         result[:, j] = found.slope
@@ -92,6 +79,53 @@ def jacobian(
                 break
             found = new._replace(slope=result[:, j].copy(), bend=np.where(good, new.bend, 0))
     return result
+
+
+def with_steps(
+    fun: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    steps: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Jacobian and each variable's curvature, by steps that are given."""
+    value = fun(x).ravel()
+    slopes, curvatures = np.zeros((2, value.size, x.size))
+    for j in _movable(x, lower, upper):
+        found = _estimate(fun, x, value, j, _stencil(x[j], steps[j], lower[j], upper[j]))
+        slopes[:, j], curvatures[:, j] = found.slope, found.bend / found.step**2
+    return slopes, curvatures
+
+
+def lengths(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each variable's own, which may be zero; and one that is usual among them."""
+    gap = np.minimum(x - lower, upper - x)
+    at_bound = gap <= 4 * _EPS * abs(x) + _EPS**2
+    own = np.where(at_bound, np.where(abs(x) > _EPS**2, abs(x), 0), np.minimum(abs(x), gap))
+    return own, np.minimum(np.median(own[own > 0]) if own.any() else 1.0, upper - lower)
+
+
+def _movable(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(upper - lower > 8 * _EPS * abs(x))
+
+
+def _estimate(
+    fun: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    value: np.ndarray,
+    j: int,
+    stencil: tuple[float, list[float]],
+) -> _Estimate:
+    (step, points), changes = stencil, []
+    for point in points:
+        moved = x.copy()
+        moved[j] = point
+        changes.append(fun(moved).ravel())
+    a, b = (point - x[j] for point in points)
+    with np.errstate(all="ignore"):  # the parabola through the three points
+        over_a, over_b = (changes[0] - value) / a, (changes[1] - value) / b
+        half = (over_b - over_a) / (b - a)
+        return _Estimate(step, over_a - half * a, 2 * half * step**2, over_a * over_b != 0)
 
 
 def _stencil(x: float, step: float, lower: float, upper: float) -> tuple[float, list[float]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from . import differences
+from .rounded import Differences
 
 # Bytes of results to remember, and what each costs beside its numbers. The oldest go first.
 _MEMORY, _ENTRY = 2**28, 300
@@ -30,8 +30,8 @@ def numbers(value: Any, name: str) -> np.ndarray:
 class Function:
     """`fun(x, *arrays)` of a flat x. As in SciPy, `jac` is a function, True or None."""
 
-    def __init__(self, fun: Callable[..., Any], jac: Any, name: str = "The function") -> None:
-        self._fun, self._jac, self._name = fun, jac, name
+    def __init__(self, fun: Callable[..., Any], jac: Any, name: str, steps: Any = None) -> None:
+        self._fun, self._jac, self.name, self.differences = fun, jac, name, Differences(steps)
         self._known: collections.OrderedDict[Any, np.ndarray] = collections.OrderedDict()
         self._bytes = 0
         self.calls = self.jacobians = 0
@@ -51,7 +51,7 @@ class Function:
         if self._jac is True:
             return self._call(key, x, arrays)[1]
         if self._jac is None:
-            found = differences.jacobian(lambda y: self.value(y, *arrays), x, lower, upper)
+            found = self.differences.jacobian(lambda y: self.value(y, *arrays), x, lower, upper)
         elif np.isfinite(value).all():
             found = self._jac(x.copy(), *arrays)
         else:  # the point will be rejected anyway
@@ -62,19 +62,19 @@ class Function:
         self.calls += 1
         result = self._fun(x.copy(), *arrays)
         if self._jac is not True:
-            return self._keep(key, numbers(result, self._name)), None
+            return self._keep(key, numbers(result, self.name)), None
         if not (isinstance(result, tuple | list) and len(result) == 2):
-            raise TypeError(f"{self._name} must return its value and its gradient, as jac=True.")
-        value = self._keep(key, numbers(result[0], self._name))
+            raise TypeError(f"{self.name} must return its value and its gradient, as jac=True.")
+        value = self._keep(key, numbers(result[0], self.name))
         return value, self._keep_jacobian(key, result[1], value, x)
 
     def _keep_jacobian(self, key: bytes, found: Any, value: Any, x: np.ndarray) -> np.ndarray:
         self.jacobians += 1
-        found, wanted = numbers(found, f"{self._name}'s jac"), (value.size, x.size)
+        found, wanted = numbers(found, f"{self.name}'s jac"), (value.size, x.size)
         transposed = found.shape == wanted[::-1] != wanted and min(wanted) > 1
         if found.size != value.size * x.size or transposed:
             raise ValueError(
-                f"{self._name}'s jac has shape {found.shape}, but needs one row of {x.size} "
+                f"{self.name}'s jac has shape {found.shape}, but needs one row of {x.size} "
                 f"slopes for each of {value.size} results."
             )
         return self._keep((key, "jac"), found.reshape(wanted))

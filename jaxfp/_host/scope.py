@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from .._solution import Solution, Status
 from .._tracing import program
 from .._tracing.functions import Functions, Numbers
 from .._tracing.modes import lenient
-from . import session
+from . import rounded, session
 from .call import Call
 from .session import Session
 
@@ -98,7 +98,7 @@ class Scope:
         finally:
             self.trying = False
 
-    def closer(self) -> Callable[[Solution, Any], Solution]:
+    def closer(self) -> Callable[[Any, Any, Any], Solution]:
         """A derivative rule outlives its trace, so it may keep this but not the scope's tracers."""
         return functools.partial(_closed, self.session, self._counted or self.calls, self.plain)
 
@@ -120,17 +120,25 @@ class Scope:
 
 
 def _closed(
-    memory: Session, counted: Sequence[Call], plain: bool, sol: Solution, token: Any
+    memory: Session,
+    counted: Sequence[Call],
+    plain: bool,
+    solve: Any,
+    inputs: Any,
+    token: Any,
 ) -> Solution:
-    """The solution with the black boxes' own count; or their exception."""
+    """The solution with the black boxes' own count and their rounding; or their exception."""
     if not counted:
-        return sol
+        return cast(Solution, solve(inputs))
     if plain:
-        jax.block_until_ready(sol)
+        sol = memory.caller.serve(solve, inputs)
         if memory.error is not None:
             raise memory.error
-        return dataclasses.replace(sol, nfev=jnp.int32(memory.count(counted)))
-    count, failed = session.close_when_run(token, counted, sol.status)
+        sol = dataclasses.replace(sol, nfev=jnp.int32(memory.count(counted)))
+        return _judged(sol, memory.slope_error, inputs.tol)
+    sol = solve(inputs)
+    count, failed, error = session.close_when_run(token, counted, sol.status)
+    sol = _judged(sol, error, inputs.tol)
     sol = dataclasses.replace(
         sol,
         nfev=jnp.where(count > 0, count, sol.nfev),
@@ -138,7 +146,13 @@ def _closed(
         success=sol.success & ~failed,
     )
     # Whichever field is used, the session must close.
-    return jax.tree.map(lambda a: jnp.where(count < 0, jnp.zeros_like(a), a), sol)
+    return cast(Solution, jax.tree.map(lambda a: jnp.where(count < 0, jnp.zeros_like(a), a), sol))
+
+
+def _judged(sol: Solution, error: Any, tol: Any) -> Solution:
+    hidden = rounded.hides(sol.status, error, tol, jnp.maximum(tol, rounded.TOL))
+    status = jnp.where(hidden, int(Status.IMPRECISE), sol.status)
+    return dataclasses.replace(sol, status=status, success=sol.success & ~hidden)
 
 
 def _joined(parts: Sequence[Any], leaves: Sequence[Array]) -> Array:

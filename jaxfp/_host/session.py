@@ -18,6 +18,7 @@ from jax import Array, lax
 from .._arrays.control import if_batched
 from .._solution import ConvergenceWarning
 from .call import Call
+from .caller import Caller
 from .function import Function
 
 NO_SESSION = np.int32(0)
@@ -30,6 +31,12 @@ class Session:
         self.calls = calls
         self.error: BaseException | None = None
         self._functions: dict[Call, Function] = {}
+        self.caller = Caller()
+
+    @property
+    def slope_error(self) -> float:
+        """The worst that the rounding of a function has left in its differences."""
+        return max((f.differences.error for f in self._functions.values()), default=0.0)
 
     def function(self, call: Call) -> Function:
         if call not in self._functions:
@@ -61,19 +68,20 @@ def open_when_run(first: Session, anchor: Array) -> Array:
     return _callback(callback, jax.ShapeDtypeStruct((), np.int32), anchor)
 
 
-def close_when_run(token: Array, counted: Sequence[Call], after: Array) -> tuple[Array, Array]:
-    """The count of evaluations, or 0 if unknown; and whether the lane met an exception."""
+def close_when_run(token: Array, counted: Sequence[Call], after: Array) -> tuple[Array, ...]:
+    """The count of evaluations, or 0 if unknown; whether the lane met an exception; and the error."""
 
-    def callback(token: Any, lane: Any, _: Any) -> tuple[np.int32, np.bool_]:
+    def callback(token: Any, lane: Any, _: Any) -> tuple[Any, ...]:
         session = close(token) or Session()
         if session.error is not None:
             if not (lane and isinstance(session.error, Exception)):
                 raise session.error
             message = f"A black box raised {session.error!r} in one lane, which ends as NONFINITE."
             warnings.warn(message, ConvergenceWarning, stacklevel=1)
-        return np.int32(session.count(counted)), np.bool_(session.error is not None)
+        failed = np.bool_(session.error is not None)
+        return np.int32(session.count(counted)), failed, np.float32(session.slope_error)
 
-    results = jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((), bool)
+    results = tuple(jax.ShapeDtypeStruct((), a) for a in (np.int32, np.bool_, np.float32))
     return _callback(callback, results, token, ~if_batched(token < 0), after)
 
 
@@ -109,7 +117,7 @@ class Request:
             results = self._evaluate(Session(), operands, box)
         elif session.error is None:
             try:
-                results = self._evaluate(session, operands, box)
+                results = session.caller.run(lambda: self._evaluate(session, operands, box))
             except BaseException as error:  # raised again when the solve has wound down
                 session.error = error
         with np.errstate(over="ignore"):

@@ -5,15 +5,14 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from .. import _inputs
-from .._arrays.precision import Precision
-from .._host import differences
 from .._solution import MESSAGES, Status, blame
 from .._solvers.general import stepwise
-from . import problem
+from .._solvers.outcome import Outcome
+from . import accuracy, problem
+from .guarded import Guarded
 
 # SciPy's own status and words for a callback that ends the solve.
 _STOPPED = 99, "`callback` raised `StopIteration`."
@@ -23,6 +22,7 @@ _TERMS = {
     " If one of the paper's methods cycles, lower w or raise p.": "",
     "sign of g (g <= 0 is feasible)": 'signs ("ineq" means fun(x) >= 0)',
     ", use float64, or": ", or",
+    ", or use float64 (jax_enable_x64)": "",
     "use float64 (jax_enable_x64), minimise log f,": "minimise log f,",
 }
 
@@ -41,19 +41,23 @@ def scipy_method(
     tol: float | None = None,
     maxiter: int | None = 500,
     disp: bool = False,
+    eps: Any = None,
+    finite_diff_rel_step: Any = None,
     **unknown: Any,
 ) -> Any:
     """Pass this as `method` to `scipy.optimize.minimize`, in place of "SLSQP".
 
     It takes the same functions, bounds, constraints and callbacks, and calls them only inside
-    the bounds. It computes in float64, whatever JAX's settings. The first call for each size of
+    the bounds. It computes in float64, and leaves JAX's settings alone. The first call for each size of
     problem compiles; later ones do not, even for new functions.
 
     Args:
         tol: The largest KKT residual that counts as success. By default 1e-8, or 1e-6 if any
-            gradient is left to finite differences.
+            gradient is left to finite differences; and more for a function that is rounded.
         maxiter: The most iterations to take.
         disp: Print a summary at the end.
+        eps: The step of finite differences. By default each variable's adapts to its scale.
+        finite_diff_rel_step: The same, as a part of each variable.
 
     Returns:
         An `OptimizeResult`. Its `status` is a `jaxfp.Status`, so 0 means success, and its
@@ -84,42 +88,42 @@ def scipy_method(
         raise ValueError("x0 is empty; it needs at least one variable.")
     lower, upper = problem.box(bounds, x0.size)
     x0 = np.clip(x0, lower, upper)
-    objective = problem.bound(fun, jac, args if isinstance(args, tuple) else (args,), "fun")
+    chosen = accuracy.steps(eps, finite_diff_rel_step, x0.size)
+    objective = Guarded(fun, jac, args if isinstance(args, tuple) else (args,), "fun", chosen)
+    rows = problem.Rows(constraints, stepwise.just_inside(x0, lower, upper), chosen)
+    if rows.kept_feasible:
+        message = f"jaxfp.scipy_method ignores keep_feasible in {', '.join(rows.kept_feasible)}."
+        warnings.warn(message, OptimizeWarning, 3)
+    wanted = accuracy.Accuracy([objective, *rows.functions], tol, chosen is not None)
 
     def value(x: np.ndarray) -> np.float64:
         if (f := objective.value(x)).size != 1:
             raise ValueError(f"fun must return a scalar, but returned shape {f.shape}.")
         return np.float64(f.item())
 
-    def evaluate(x: np.ndarray) -> tuple[Any, ...]:
+    def evaluate(x: np.ndarray) -> tuple[Any, float]:
         f, df = value(x), objective.jacobian(x, lower, upper)[0]
         g, dg = rows.values(x), rows.jacobian(x, lower, upper)
         if g.size == 0:  # one row that never binds
-            return f, np.float64(-1), df, np.zeros_like(x)
-        return (f, g[0], df, dg[0]) if g.size == 1 else (f, g, df, dg)
+            g, dg = np.full(1, -1.0), np.zeros((1, x.size))
+        return ((f, g[0], df, dg[0]) if g.size == 1 else (f, g, df, dg)), wanted.tol
 
-    with jax.enable_x64(True):
-        rows = problem.Rows(constraints, stepwise.just_inside(x0, lower, upper))
-        count, flags = rows.equality.size, tuple(rows.equality.tolist())
-        if tol is None:
-            differenced = rows.differenced or not callable(jac)
-            tol = differences.TOL if differenced else Precision.of(float).tol
-        report, stopped = _reporter(callback, OptimizeResult), False
-        equality = flags if count > 1 else any(flags)
-        for end in stepwise.solve(evaluate, (lower, upper, x0), equality, rows.linear, tol, steps):
-            x, nit = np.array(end.best.x.blocks[0]), int(end.nit)
-            if stopped := nit > 0 and report(x, float(end.best.f), nit):
-                break
-        inside = stepwise.just_inside(x, lower, upper)
-        if not np.isfinite([value(x), *rows.values(x)]).all():  # as of x log x on its bound
-            x = inside
-        f, g, gradient = value(x), rows.values(x), objective.jacobian(inside, lower, upper)[0]
+    count, flags, report = rows.equality.size, tuple(rows.equality.tolist()), _Reporter(callback)
+    equality = flags if count > 1 else any(flags)
+    end = stepwise.solve(evaluate, (lower, upper, x0), equality, rows.linear, steps, report)
+    x, nit = np.array(end.best.x.blocks[0]), int(end.nit)
+    inside = stepwise.just_inside(x, lower, upper)
+    if not np.isfinite([value(x), *rows.values(x)]).all():  # as of x log x on its bound
+        x = inside
+    f, g, gradient = value(x), rows.values(x), objective.jacobian(inside, lower, upper)[0]
 
     multipliers = np.array(end.best.multiplier).ravel()[:count]
-    code = int(end.status)
-    status, message = (
-        _STOPPED if stopped else _verdict(code, blame(code, rows.name, multipliers, g))
-    )
+    status, message = _STOPPED
+    if not report.stopped:
+        status, rounding = wanted.judged(int(end.status))
+        message = _message(
+            Status(status), blame(int(end.status), rows.name, multipliers, g) + rounding
+        )
     result = OptimizeResult(
         x=x,
         fun=float(f),
@@ -142,29 +146,32 @@ def scipy_method(
     return result
 
 
-def _reporter(callback: Any, result: Any) -> Callable[[np.ndarray, float, int], bool]:
+class _Reporter:
     """Calls back in whichever of SciPy's two forms is wanted, and says whether to stop."""
-    try:
-        named = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):  # None, or a built-in function
-        named = False
 
-    def report(x: np.ndarray, f: float, nit: int) -> bool:
+    def __init__(self, callback: Any) -> None:
+        self._callback, self.stopped = callback, False
         try:
-            if named:
-                callback(intermediate_result=result(x=x.copy(), fun=f, nit=nit))
-            elif callback is not None:
-                callback(x.copy())
+            self._named = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        except (TypeError, ValueError):  # None, or a built-in function
+            self._named = False
+
+    def __call__(self, so_far: Outcome) -> bool:
+        from scipy.optimize import OptimizeResult
+
+        x, f, nit = np.array(so_far.best.x.blocks[0]), float(so_far.best.f), int(so_far.nit)
+        try:
+            if self._named:
+                self._callback(intermediate_result=OptimizeResult(x=x, fun=f, nit=nit))
+            elif self._callback is not None:
+                self._callback(x)
         except StopIteration:
-            return True
-        return False
-
-    return report
+            self.stopped = True
+        return self.stopped
 
 
-def _verdict(code: int, cause: str) -> tuple[int, str]:
-    status = Status(code)
+def _message(status: Status, cause: str) -> str:
     text = MESSAGES[status]
     for ours, theirs in _TERMS.items():
         text = text.replace(ours, theirs)
-    return code, f"{status.name}: {cause}{text}"
+    return f"{status.name}: {cause}{text}"

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _inputs
-from .._host.function import Function, numbers
+from .._host.function import numbers
 from .._tracing.sparsity import check_dense
+from .guarded import Guarded
 
 check_count = functools.partial(check_dense, cause="through SciPy")
 # Of a sparse matrix, made dense: 0.8 GB, of which a solve holds several copies.
@@ -37,11 +38,10 @@ def box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
 class _Constraint(NamedTuple):
     """low <= c(x) <= high."""
 
-    function: Function
+    function: Guarded
     low: np.ndarray
     high: np.ndarray
     linear: bool
-    differenced: bool
 
 
 class _Row(NamedTuple):
@@ -55,12 +55,12 @@ class _Row(NamedTuple):
 class Rows:
     """In the order and with the signs of SLSQP's multipliers, for which L = f - mu c."""
 
-    def __init__(self, given: Any, start: np.ndarray) -> None:
+    def __init__(self, given: Any, start: np.ndarray, steps: Any) -> None:
         single = isinstance(given, dict) or hasattr(given, "lb")
         given = [given] if single else [] if given is None else list(given)
         linear = [c for c in given if hasattr(c, "A")]
         check_count(sum(_count(c.lb, c.ub, c.A.shape[0]) for c in linear))
-        self._all = [_standard(c, f"constraints[{i}]", start) for i, c in enumerate(given)]
+        self._all = [_standard(c, f"constraints[{i}]", start, steps) for i, c in enumerate(given)]
         check_count(sum(_count(c.low, c.high, c.low.size) for c in self._all))
         self._ends = np.cumsum([0, *(c.low.size for c in self._all)])
         equal: list[_Row] = []
@@ -79,10 +79,13 @@ class Rows:
         self._sign, self._limit = (np.array([r[k] for r in self._rows], float) for k in (2, 3))
         self.equality = np.array([r.equality for r in self._rows], bool)
         self.linear = all(c.linear for c in self._all)
-        self.differenced = any(c.differenced for c in self._all)
+        self.functions = [c.function for c in self._all if not c.linear]
+        kept = (np.any(getattr(c, "keep_feasible", False)) for c in given)
+        self.kept_feasible = [f"constraints[{i}]" for i, flag in enumerate(kept) if flag]
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        values = np.concatenate([[], *(c.function.value(x).ravel() for c in self._all)])
+        # Not a generator, which would turn a function's StopIteration into another error.
+        values = np.concatenate([[], *[c.function.value(x).ravel() for c in self._all]])
         if values.size != self._ends[-1]:
             raise ValueError("A constraint must return the same number of values at every point.")
         return self._sign * (values[self._index] - self._limit)
@@ -102,7 +105,7 @@ def _count(low: Any, high: Any, size: int) -> int:
     return int(np.isfinite(low).sum() + (np.isfinite(high) & (low != high)).sum())
 
 
-def _standard(c: Any, name: str, start: np.ndarray) -> _Constraint:
+def _standard(c: Any, name: str, start: np.ndarray, steps: Any) -> _Constraint:
     low: Any
     high: Any
     if isinstance(c, dict):
@@ -125,7 +128,7 @@ def _standard(c: Any, name: str, start: np.ndarray) -> _Constraint:
         fun, jac, args, low, high = c.fun, c.jac, (), c.lb, c.ub
     else:
         raise TypeError(f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint.")
-    function = bound(fun, jac, args, name)
+    function = Guarded(fun, jac, args, name, steps)
     size = function.value(start).size
     try:
         low, high = (np.broadcast_to(np.asarray(a, float).ravel(), size) for a in (low, high))
@@ -133,10 +136,4 @@ def _standard(c: Any, name: str, start: np.ndarray) -> _Constraint:
         raise ValueError(f"{name} returns {size} values, which lb and ub do not fit.") from error
     if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
         raise ValueError(f"{name} needs a finite number between lb and ub, and neither may be NaN.")
-    return _Constraint(function, low, high, hasattr(c, "A"), not callable(jac))
-
-
-def bound(fun: Any, jac: Any, args: Any, name: str) -> Function:
-    """Any `jac` but a function means differences, as "2-point" does."""
-    gradient = (lambda x: jac(x, *args)) if callable(jac) else None
-    return Function(lambda x: fun(x, *args), gradient, name)
+    return _Constraint(function, low, high, hasattr(c, "A"))

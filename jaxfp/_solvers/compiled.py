@@ -46,10 +46,12 @@ class Inputs(NamedTuple):
     max_steps: Array
 
 
-def solve(slopes: program.Program, settings: Settings, inputs: Inputs) -> Solution:
+def solver(
+    slopes: program.Program, settings: Settings, leaves: int
+) -> Callable[[Inputs], Solution]:
     """`slopes` maps the leaves of x to f, g and their gradients. x comes back as leaves."""
-    slopes, exact = choose_curvature(slopes, settings.method.curvature, len(inputs.x0))
-    return solver(slopes, settings, exact)(inputs)
+    slopes, exact = choose_curvature(slopes, settings.method.curvature, leaves)
+    return _jitted(slopes, settings, exact)
 
 
 def _choose(
@@ -64,7 +66,7 @@ def _choose(
 
 
 @functools.lru_cache(maxsize=program.CACHE_SIZE)
-def solver(
+def _jitted(
     traced: program.Program, settings: Settings, exact: bool
 ) -> Callable[[Inputs], Solution]:
     structure, shape = prove(traced.jaxpr), np.shape(settings.equality)

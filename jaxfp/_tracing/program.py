@@ -114,6 +114,11 @@ def body_of(eqn: core.JaxprEqn) -> core.Jaxpr | None:
     return None if closed.consts else closed.jaxpr
 
 
+def constants_of(eqn: core.JaxprEqn) -> list[Any]:
+    """What the body of a call or a scan closes over."""
+    return list(getattr(eqn.params.get("call_jaxpr", eqn.params.get("jaxpr")), "consts", ()))
+
+
 def scan_parts(eqn: core.JaxprEqn) -> tuple[int, int]:
     """How many of a scan's inputs are constants, and how many after those are carried."""
     body = inner_jaxpr(eqn)

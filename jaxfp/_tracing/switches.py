@@ -126,8 +126,9 @@ class _Run(NamedTuple):
             a, b = (*inputs, 0)[:2]
             return program.bind(eqn, inputs), [(a - b, jnp.abs(a) + jnp.abs(b))]
         if any(p[: len(path)] == path for p in self.paths):
-            body = program.body_of(eqn)
-            return self._scan(eqn, inputs, path) if body is None else self.body(body, inputs, path)
+            if (body := program.body_of(eqn)) is None:
+                return self._scan(eqn, inputs, path)
+            return self.body(body, [*program.constants_of(eqn), *inputs], path)
         results = program.bind(eqn, inputs)
         if eqn.primitive.name in ("add", "sub") and results[0].dtype == self.noise.dtype:
             # Unequal weights, so that the sizes of two sums do not cancel in their difference.
@@ -138,7 +139,7 @@ class _Run(NamedTuple):
         constants, carried = program.scan_parts(eqn)
 
         def step(carry: list[Array], slices: list[Array]) -> tuple[Any, Any]:
-            given = [*inputs[:constants], *carry, *slices]
+            given = [*program.constants_of(eqn), *inputs[:constants], *carry, *slices]
             results, found = self.body(program.inner_jaxpr(eqn), given, path)
             return results[:carried], (results[carried:], found)
 

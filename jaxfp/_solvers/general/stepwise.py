@@ -4,7 +4,7 @@ The compiled iteration takes values and gradients as its input, so it serves any
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -46,32 +46,32 @@ def just_inside(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarr
 
 
 def solve(
-    evaluate: Callable[[np.ndarray], tuple[Any, ...]],
+    evaluate: Callable[[np.ndarray], tuple[Any, float]],
     box: tuple[np.ndarray, np.ndarray, np.ndarray],
     equality: bool | tuple[bool, ...],
     linear: bool,
-    tol: float,
     max_steps: int,
-) -> Iterator[Outcome]:
-    """The outcome so far, after the start and after each iteration. The last is the final one.
+    stops: Callable[[Outcome], bool],
+) -> Outcome:
+    """`box` is (lower, upper, start), and `evaluate` maps x to (f, g, df, dg) and the tolerance.
 
-    `box` is (lower, upper, start), and `evaluate` maps x to (f, g, df, dg).
+    `stops` is shown the outcome after each iteration. Both run under the caller's JAX settings.
     """
-    begin, advance = _compiled(equality, linear, box[0].size * np.size(equality) <= _SMALL)
-    with lenient():
-        fixed = jax.device_put((box, np.float64(tol), np.int32(max_steps)))
+    with jax.enable_x64(True), lenient():
+        begin, advance = _compiled(equality, linear, box[0].size * np.size(equality) <= _SMALL)
+        fixed = jax.device_put((box, np.int32(max_steps)))
         state = begin(*fixed)
     x, nit = box[2], 0
     while True:
-        values = evaluate(just_inside(x, *box[:2]))
-        with lenient():
-            state, *news = advance(*fixed, state, values)
+        values, tol = evaluate(just_inside(x, *box[:2]))
+        with jax.enable_x64(True), lenient():
+            state, *news = advance(*fixed, np.float64(tol), state, values)
             x, so_far = jax.device_get(news)
+        end: Outcome = so_far._replace(nit=nit)
         # An iteration is over once the next has begun, so that its probes are a part of it.
-        if so_far.nit > nit or so_far.status != RUNNING:
-            yield so_far._replace(nit=nit)
-        if so_far.status != RUNNING:
-            return
+        over = nit > 0 and (so_far.nit > nit or end.status != RUNNING)
+        if (over and stops(end)) or end.status != RUNNING:
+            return end
         nit = int(so_far.nit)
 
 
@@ -82,10 +82,11 @@ def _compiled(equality: bool | tuple[bool, ...], linear: bool, small: bool) -> t
         structure = Structure(linear=linear, piecewise=True)
         return Problem.of(Box(lower, upper), start, equality, structure)
 
-    def begin(box: Any, tol: Any, max_steps: Any) -> Any:
-        return _strong(iteration.begin(_METHOD, Probed, posed(box), Options(tol, max_steps)))
+    def begin(box: Any, max_steps: Any) -> Any:
+        options = Options(jnp.zeros(()), max_steps)
+        return _strong(iteration.begin(_METHOD, Probed, posed(box), options))
 
-    def advance(box: Any, tol: Any, max_steps: Any, state: iteration.State, values: Any) -> Any:
+    def advance(box: Any, max_steps: Any, tol: Any, state: iteration.State, values: Any) -> Any:
         problem, (f, g, df, dg) = posed(box), values
         given = (Vec((df,)), (Rows if g.ndim else Vec)((dg,))), (f, g)
         whole = Pieces(problem, lambda _: given)
