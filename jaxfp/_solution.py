@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ._labelled import Labelled
 from ._tracing.program import is_concrete
 
 
@@ -72,9 +73,10 @@ MESSAGES = {
         "at most t. Noisy slopes look the same; for those, loosen tol."
     ),
     Status.IMPRECISE: (
-        "Rounding hides the answer, so x may be far from it. If constraints are nearly dependent, as "
-        "a year and its square are, centre their data or drop one, or use float64 (jax_enable_x64). "
-        "If a NumPy function rounds its value, remove the rounding or give its gradient."
+        "Rounding hides the answer, so x may be far from it. If constraints are nearly dependent, "
+        "as a year and its square are, centre their data or drop one, or use float64 "
+        "(jax_enable_x64). If a NumPy function rounds its value, remove the rounding or give its "
+        "gradient."
     ),
 }
 
@@ -86,9 +88,10 @@ _FAULTS = {Status.INFEASIBLE: "conflict", Status.IMPRECISE: "are nearly dependen
 
 def row_name(tree: Any, row: int) -> str:
     """The expression that picks an entry out of what g returns."""
-    for path, leaf in jax.tree.leaves_with_path(tree):
+    for path, leaf in jax.tree.leaves_with_path(tree, lambda a: isinstance(a, Labelled)):
         if row < np.size(leaf):
-            index = [int(i) for i in np.unravel_index(row, np.shape(leaf))]
+            index: Any = [int(i) for i in np.unravel_index(row, np.shape(leaf))]
+            index = list(leaf.keys()[row]) if isinstance(leaf, Labelled) else index
             return f"g{jax.tree_util.keystr(path)}{index or ''}"
         row -= np.size(leaf)
     raise IndexError(row)

@@ -23,3 +23,9 @@ def release_compiled_code():
     yield
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield

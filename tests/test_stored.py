@@ -14,11 +14,7 @@ import jaxfp
 
 from .common import ROOT, A, close, iterate, solved, within
 
-
-@pytest.fixture(autouse=True)
-def float32():
-    with jax.enable_x64(False):
-        yield
+pytestmark = pytest.mark.usefixtures("float32")
 
 
 def path(name, version=1, suffix="pickle"):

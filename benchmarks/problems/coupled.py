@@ -39,6 +39,15 @@ def mixture(kernel):
     return on_simplex(lambda x: -jnp.mean(jnp.log(kernel @ x)), kernel.shape[1])
 
 
+def draw_growth(rng, n):
+    shared = 0.05 * rng.normal(size=(2000, 1))
+    return (np.exp(0.01 + 0.1 * rng.normal(size=(2000, n)) + shared),)
+
+
+def growth(returns):
+    return on_simplex(lambda x: -jnp.mean(jnp.log(returns @ x)), returns.shape[1], upper=0.05)
+
+
 def draw_coverage(rng, n):
     return (rng.lognormal(size=(math.isqrt(n),) * 2),)
 
@@ -82,6 +91,7 @@ def model(m):
 FAMILIES = {
     "portfolio": (draw_portfolio, portfolio),
     "mixture": (draw_mixture, mixture),
+    "growth": (draw_growth, growth),
     "coverage": (draw_coverage, coverage),
     "carry-over": (draw_carry_over, carry_over),
     **{

@@ -40,6 +40,7 @@ def held(
 ) -> Held | None:
     """None if f and g have no kinks in single variables."""
     layout, mu = Layout.of(sol.x), lax.stop_gradient(sol.multiplier)
+    treedef: Any
     numbers, treedef = jax.tree.flatten(lax.stop_gradient(numbers_of(parameters)))
     weights, count = [like(sol.x[0], mu)] if mu.ndim else [], len(numbers)
     jaxpr, known = program.trace(

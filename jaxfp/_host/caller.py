@@ -29,10 +29,10 @@ class Caller:
 
     def serve(self, jitted: Any, inputs: Any) -> Any:
         """`jitted(inputs)`."""
-        if jax.config.jax_disable_jit:
+        if jax.config.values["jax_disable_jit"]:
             return jitted(inputs)
         # JAX's settings belong to a thread, so this one compiles.
-        compiled, x64 = jitted.lower(inputs).compile(), jax.config.jax_enable_x64
+        compiled, x64 = jitted.lower(inputs).compile(), jax.config.values["jax_enable_x64"]
         jobs = self._jobs = queue.SimpleQueue()
         end: Future[Any] = Future()
 

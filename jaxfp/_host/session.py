@@ -69,7 +69,7 @@ def open_when_run(first: Session, anchor: Array) -> Array:
 
 
 def close_when_run(token: Array, counted: Sequence[Call], after: Array) -> tuple[Array, ...]:
-    """The count of evaluations, or 0 if unknown; whether the lane met an exception; and the error."""
+    """The evaluations, or 0 if unknown; whether the lane met an exception; and the error."""
 
     def callback(token: Any, lane: Any, _: Any) -> tuple[Any, ...]:
         session = close(token) or Session()

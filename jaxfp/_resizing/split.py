@@ -1,8 +1,8 @@
 """A model with each move split in two, as linear programs split an absolute value.
 
 The first part has the slopes on one side of a variable's kink, and the second those on the other.
-Where the kink is convex, only one of them moves. Each is a block of the same vector, so the searches
-for the multipliers need not know.
+Where the kink is convex, only one of them moves. Each is a block of the same vector, so the
+searches for the multipliers need not know.
 """
 
 import functools

@@ -48,8 +48,8 @@ def scipy_method(
     """Pass this as `method` to `scipy.optimize.minimize`, in place of "SLSQP".
 
     It takes the same functions, bounds, constraints and callbacks, and calls them only inside
-    the bounds. It computes in float64, and leaves JAX's settings alone. The first call for each size of
-    problem compiles; later ones do not, even for new functions.
+    the bounds. It computes in float64, and leaves JAX's settings alone. The first call for each
+    size of problem compiles; later ones do not, even for new functions.
 
     Args:
         tol: The largest KKT residual that counts as success. By default 1e-8, or 1e-6 if any

@@ -147,7 +147,7 @@ class Kinked(Pieces):
     ) -> Array:
         """At a vertex, a step sees one end of each range of multipliers, and may pass the other."""
         f, g = self.slopes(x)[1]
-        least, most = -jnp.inf, jnp.inf
+        least, most = (jnp.full_like(f, end) for end in (-jnp.inf, jnp.inf))
         for rises, slopes in zip((on, ~on), sides, strict=True):
             problem = self.problem._replace(box=_bounded(self.problem.box, x, on, rises))
             point = problem.point(x, f, g, *slopes)

@@ -19,8 +19,8 @@ from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .switches import Switches
 
-# A switching function counts as zero within so many rounding units of its terms, or this part of the
-# tolerance. A variable that near to a kink would not leave it by any step that could be trusted.
+# A switching function counts as zero within so many rounding units of its terms, or this part of
+# the tolerance. No step that could be trusted would take a variable so near a kink away from it.
 _ROUNDINGS, _NEAR = 2, 1e-4
 # A variable's number is found in digits of this base, each of which survives float32.
 _BASE = 2**16

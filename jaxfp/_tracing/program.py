@@ -109,7 +109,7 @@ def body_of(eqn: core.JaxprEqn) -> core.Jaxpr | None:
     avals = [a.aval for a in eqn.invars]
     if eqn.effects or not eqn.primitive.name.startswith("call_hi"):
         return None
-    expand = functools.partial(eqn.primitive.to_lojax, **eqn.params)  # type: ignore[attr-defined]
+    expand = functools.partial(eqn.primitive.to_lojax, **eqn.params)
     closed = jax.make_jaxpr(expand)(*avals)
     return None if closed.consts else closed.jaxpr
 

@@ -52,8 +52,9 @@ class Switches(NamedTuple):
         def sides(noise: Array, *inputs: Array) -> list[tuple[Array, Array]]:
             return _Run(paths, noise).body(jaxpr, inputs, ())[1]
 
-        traced = program.pruned(sides, [jax.ShapeDtypeStruct((), avals[-1].dtype), *avals])
-        shapes = [a.aval.shape for a in traced.outvars[::2]]  # type: ignore[union-attr]
+        dtype = avals[-1].dtype  # type: ignore[attr-defined]
+        traced = program.pruned(sides, [jax.ShapeDtypeStruct((), dtype), *avals])
+        shapes = [a.aval.shape for a in traced.outvars[::2]]  # type: ignore[attr-defined]
         owners = [_owner(proof.found[p], s, proof.own) for p, s in zip(paths, shapes, strict=True)]
         structure = proof.structure._replace(piecewise=True, located=not proof.branches)
         return cls(traced, tuple(a for a, _ in owners), tuple(a for _, a in owners), structure)

@@ -1,19 +1,22 @@
 """Sample allocation with a precision limit for each variable and domain (Bethel, 1989)."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._model import Model, pytree
+from ._model import Model
+from ._record import Record, pytree
+from ._shapes import Field, Fields, broadcast
 
 # A limit counts as kept within this many rounding errors.
 _ROUNDING = 16
 
 
 @pytree
-class MultivariateSampling(Model):
+class MultivariateSampling(Record, Model):
     """The cheapest stratified sample that keeps every coefficient of variation within its limit.
 
     g has the shape (variables,), or (domains, variables) if there are domains.
@@ -28,6 +31,17 @@ class MultivariateSampling(Model):
     cost: Any = 1.0  #: per sampled unit
     least: Any = 2.0  #: the smallest sample in a stratum, capped at its size; positive
     most: Any = None  #: the largest; by default its size
+
+    @classmethod
+    def _fields(cls, data: Mapping[str, Any]) -> Fields:
+        by_domain = () if data["domains"] is None else ("domains",)
+        return {
+            **dict.fromkeys(("size", "cost", "least"), broadcast("strata")),
+            **dict.fromkeys(("mean", "deviation"), broadcast("strata", "variables")),
+            "most": Field(("strata",), broadcasts=True, optional=True),
+            "domains": Field(("domains", "strata"), optional=True),
+            "cv": broadcast(*by_domain, "variables"),
+        }
 
     def _totals(self, terms: Array) -> Array:
         if self.domains is None:

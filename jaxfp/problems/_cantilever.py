@@ -1,15 +1,18 @@
 """A stepped cantilever beam (the paper's section 5.1)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from ._model import Model, equal_split, pytree
+from ._model import Model, equal_split
+from ._record import Record, pytree
+from ._shapes import NUMBER, Fields, per_variable
 
 
 @pytree
-class Cantilever(Model):
+class Cantilever(Record, Model):
     """Share out material to minimise the tip deflection, sum(flexibility / x^2).
 
     The defaults are the paper's two segments.
@@ -19,6 +22,10 @@ class Cantilever(Model):
     length: Any = (2.0, 1.0)
     volume: Any = 1.0  #: the limit on sum(length x)
 
+    @classmethod
+    def _fields(cls, data: Mapping[str, Any]) -> Fields:
+        return per_variable(data, "segments", "flexibility", "length") | {"volume": NUMBER}
+
     def f(self, x: Array) -> Array:
         return jnp.sum(self.flexibility / x**2)
 
@@ -27,4 +34,4 @@ class Cantilever(Model):
 
     @property
     def x0(self) -> Array:
-        return equal_split(self.volume / jnp.mean(self.length), self.length)
+        return equal_split(self.volume / jnp.mean(self.length), self.flexibility)

@@ -1,15 +1,18 @@
 """Order quantities for items that share a store."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from ._model import Model, equal_split, pytree
+from ._model import Model, equal_split
+from ._record import Record, pytree
+from ._shapes import NUMBER, Fields, per_variable
 
 
 @pytree
-class Inventory(Model):
+class Inventory(Record, Model):
     """Minimise ordering plus holding cost, sum(order_cost demand / x + holding_cost x / 2).
 
     With room to spare, each x is the economic order quantity. Otherwise the
@@ -21,6 +24,11 @@ class Inventory(Model):
     holding_cost: Any  #: per unit and period
     space: Any  #: per unit
     capacity: Any  #: the limit on sum(space x)
+
+    @classmethod
+    def _fields(cls, data: Mapping[str, Any]) -> Fields:
+        each = per_variable(data, "items", "demand", "order_cost", "holding_cost", "space")
+        return each | {"capacity": NUMBER}
 
     def f(self, x: Array) -> Array:
         return jnp.sum(self.order_cost * self.demand / x + self.holding_cost * x / 2)

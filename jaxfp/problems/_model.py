@@ -2,28 +2,12 @@
 
 import abc
 import dataclasses
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 import jaxfp
-
-T = TypeVar("T")
-
-
-@dataclass_transform(frozen_default=True)
-def pytree(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass whose fields are its pytree children; lists become arrays."""
-
-    def convert(self: Any) -> None:
-        for name, value in vars(self).items():
-            if isinstance(value, list | tuple):
-                object.__setattr__(self, name, jnp.asarray(value))
-
-    cls.__post_init__ = convert  # type: ignore[attr-defined]
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 class Model(abc.ABC):

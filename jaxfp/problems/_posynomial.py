@@ -1,10 +1,15 @@
 """The paper's randomised test problem (section 5.3)."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._model import Model, pytree
+from ._model import Model
+from ._record import Record, pytree
+from ._shapes import Fields, broadcast, exactly
 
 
 def _posynomial(coefficients: Array, exponents: Array, x: Array) -> Array:
@@ -13,13 +18,22 @@ def _posynomial(coefficients: Array, exponents: Array, x: Array) -> Array:
 
 
 @pytree
-class Posynomial(Model):
+class Posynomial(Record, Model):
     """Minimise sum_i C_i prod_j x_j^a_ij, with another such sum at most 1, on [1e-6, 1]."""
 
     f_coefficients: Array  #: (terms,), positive
     f_exponents: Array  #: (terms, n), negative
     g_coefficients: Array  #: (terms,), positive
     g_exponents: Array  #: (terms, n), positive
+
+    @classmethod
+    def _fields(cls, data: Mapping[str, Any]) -> Fields:
+        return {
+            "f_exponents": exactly("terms of f", "variables"),
+            "f_coefficients": broadcast("terms of f"),
+            "g_exponents": exactly("terms of g", "variables"),
+            "g_coefficients": broadcast("terms of g"),
+        }
 
     @classmethod
     def random(cls, key: Array, n: int, terms: int = 8) -> "Posynomial":

@@ -1,23 +1,33 @@
 """Optimum allocation in stratified sampling (the paper's section 4.2)."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._model import Model, equal_split, pytree
+from ._model import Model, equal_split
+from ._record import Record, pytree
+from ._shapes import NUMBER, Fields, per_variable
 
 
 @pytree
-class _Strata(Model):
+class _Strata(Record, Model):
     size: Array  #: the units in each stratum
     deviation: Array  #: the standard deviation within each, with divisor size - 1
     _: dataclasses.KW_ONLY
     cost: Any = 1.0  #: per sampled unit
     least: Any = 1.0  #: the smallest sample in a stratum, capped at its size
     most: Any = None  #: the largest; by default its size
+
+    @classmethod
+    def _fields(cls, data: Mapping[str, Any]) -> Fields:
+        each = per_variable(
+            data, "strata", "size", "deviation", "cost", "least", optional=("most",)
+        )
+        return each | {name: NUMBER for name in ("budget", "target") if name in data}
 
     def variance(self, x: Array) -> Array:
         """The variance of the estimated population mean, sampling without replacement."""

@@ -1,16 +1,19 @@
 """Search for a missing vessel (the paper's section 4.1)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._model import Model, equal_split, pytree
+from ._model import Model, equal_split
+from ._record import Record, pytree
+from ._shapes import NUMBER, Fields, per_variable
 
 
 @pytree
-class Search(Model):
+class Search(Record, Model):
     """Share out search time to maximise the chance of a find, sum(a (1 - exp(-b x))).
 
     f is minus that chance. The arrays may have any shape, such as a map.
@@ -19,6 +22,10 @@ class Search(Model):
     probability: Array  #: a: that the object is in each cell
     detection: Array  #: b: the rate at which time in a cell finds it there
     budget: Any  #: the total time
+
+    @classmethod
+    def _fields(cls, data: Mapping[str, Any]) -> Fields:
+        return per_variable(data, "cells", "probability", "detection") | {"budget": NUMBER}
 
     @classmethod
     def random(cls, key: Array, n: int, budget: Any = None) -> "Search":

@@ -1,16 +1,20 @@
 """Sizing the bars of a pin-jointed truss (the paper's section 4.3)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._model import Model, equal_split, pytree
+from .._tracing.program import is_concrete
+from ._model import Model, equal_split
+from ._record import Record, pytree
+from ._shapes import NUMBER, Field, Fields, broadcast, exactly, shape_of
 
 
 @pytree
-class Truss:
+class Truss(Record):
     """A linear elastic truss in two or three dimensions, analysed by a dense solve."""
 
     nodes: Array  #: (nodes, dimensions) coordinates
@@ -19,6 +23,22 @@ class Truss:
     loads: Array  #: (nodes, dimensions), or (cases, nodes, dimensions) for several load cases
     modulus: Any = 1.0  #: Young's modulus, one or per bar
     density: Any = 1.0
+
+    @classmethod
+    def _fields(cls, data: Mapping[str, Any]) -> Fields:
+        def per_node(name: str) -> tuple[str, ...]:
+            rank = len(shape_of(data[name]))
+            return (
+                ("freedoms",) if rank == 1 else ("cases",) * (rank == 3) + ("nodes", "dimensions")
+            )
+
+        return {
+            "nodes": exactly("nodes", "dimensions"),
+            "bars": Field(("bars", "ends"), floating=False),
+            "supports": Field(per_node("supports"), floating=False),
+            "loads": exactly(*per_node("loads")),
+            **dict.fromkeys(("modulus", "density"), broadcast("bars")),
+        }
 
     @classmethod
     def grid(cls, columns: int, rows: int, loads: Any) -> "Truss":
@@ -34,10 +54,17 @@ class Truss:
         return cls(jnp.asarray(nodes), jnp.asarray(bars), jnp.asarray(held), jnp.asarray(loads))
 
     @property
+    def _ends(self) -> Array:
+        return jnp.asarray(self.bars).astype(int).T
+
+    @property
     def spans(self) -> Array:
         """The vector along each bar."""
-        nodes = jnp.asarray(self.nodes)
-        return nodes[self.bars[:, 1]] - nodes[self.bars[:, 0]]
+        nodes, bars = jnp.asarray(self.nodes), self.bars
+        # JAX would clamp an index that is out of range, and so analyse another truss.
+        if is_concrete(bars) and not np.isin(bars, np.arange(-len(nodes), len(nodes))).all():
+            raise ValueError(f"bars must hold indices of nodes, from 0 to {len(nodes) - 1}.")
+        return nodes[self._ends[1]] - nodes[self._ends[0]]
 
     @property
     def lengths(self) -> Array:
@@ -50,9 +77,7 @@ class Truss:
         """The forces and the displacements, a column per case, and how these stretch each bar."""
         cosines, bar = self.spans / self.lengths[:, None], jnp.arange(len(self.bars))
         stretch = jnp.zeros((len(self.bars), *self.nodes.shape), cosines.dtype)
-        stretch = (
-            stretch.at[bar, self.bars[:, 0]].set(-cosines).at[bar, self.bars[:, 1]].set(cosines)
-        )
+        stretch = stretch.at[bar, self._ends[0]].set(-cosines).at[bar, self._ends[1]].set(cosines)
         held = jnp.ravel(self.supports).astype(bool)
         stretch = jnp.where(held, 0, stretch.reshape(len(self.bars), -1))
         axial = self.modulus * areas / self.lengths
@@ -73,17 +98,28 @@ class Truss:
         return displacements.T.reshape(self.loads.shape), stresses
 
 
-class _Sizing(Model):
+class _Sizing(Record, Model):
     min_area: Any
     max_area: Any
 
+    @classmethod
+    def _fields(cls, data: Mapping[str, Any]) -> Fields:
+        cases = ("cases",) * (len(shape_of(getattr(data["truss"], "loads", None))) == 3)
+        fields = {
+            **dict.fromkeys(("min_area", "max_area"), Field(("bars",), True, optional=True)),
+            **dict.fromkeys(("mass", "compliance"), NUMBER),
+            "stress": broadcast(*cases, "bars"),
+            "displacement": broadcast(*cases, "nodes", "dimensions"),
+        }
+        return {name: field for name, field in fields.items() if name in data}
+
     @property
     def lower(self) -> Any:
-        return self.min_area
+        return self._checked().min_area
 
     @property
     def upper(self) -> Any:
-        return self.max_area
+        return self._checked().max_area
 
 
 @pytree

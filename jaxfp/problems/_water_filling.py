@@ -1,16 +1,19 @@
 """Power allocation over parallel channels."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._model import Model, equal_split, pytree
+from ._model import Model, equal_split
+from ._record import Record, pytree
+from ._shapes import NUMBER, Fields, per_variable
 
 
 @pytree
-class WaterFilling(Model):
+class WaterFilling(Record, Model):
     """Share out power to maximise the capacity sum(log(1 + gain x)); f is minus that.
 
     The water level is 1 / multiplier.
@@ -18,6 +21,10 @@ class WaterFilling(Model):
 
     gain: Array  #: each channel's signal-to-noise ratio per unit of power
     budget: Any  #: the total power
+
+    @classmethod
+    def _fields(cls, data: Mapping[str, Any]) -> Fields:
+        return per_variable(data, "channels", "gain") | {"budget": NUMBER}
 
     @classmethod
     def random(cls, key: Array, n: int) -> "WaterFilling":

@@ -1,0 +1,205 @@
+"""From columns of categories and their known totals to the data of a calibration."""
+
+import itertools
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._labelled import Labels
+from .._tracing.program import is_concrete
+from . import _data, _labels, _shapes
+from ._labels import Index, shown
+from ._sparse import SparseMatrix
+
+# Two margins agree if they differ by less than this part, or by less than this many roundings.
+_AGREEMENT, _ROUNDINGS = 1e-9, 16
+
+
+class _Margin(NamedTuple):
+    name: Hashable
+    labels: list[Hashable]
+    totals: Any
+    codes: np.ndarray  # each respondent's place among the labels
+
+
+def calibration_data(
+    weights: Any, table: Any, margins: Mapping[Hashable, Any]
+) -> tuple[Any, SparseMatrix, Array, dict[str, Index]]:
+    """The weights, the indicators, the totals, and the respondents' labels if they have any."""
+    if not isinstance(margins, Mapping) or not margins:
+        raise ValueError("margins must be a dict from a column's name to its totals by label.")
+    if isinstance(weights, str):
+        weights = _column(table, weights)
+    given, known = _data.converted({"weights": weights}, _weights_field, {})
+    names = dict.fromkeys(column for name in margins for column in _names(table, name))
+    columns = {name: _categories(table, name, known) for name in names}
+    lengths = {f"the column {name!r}": len(column) for name, column in columns.items()}
+    if np.size(given["weights"]) > 1:
+        lengths["weights"] = np.size(given["weights"])
+    if len(set(lengths.values())) > 1:
+        counts = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+        raise ValueError(f"Each respondent needs one entry in each, but {counts}.")
+
+    found = [
+        _margin(name, [columns[c] for c in _names(table, name)], totals)
+        for name, totals in margins.items()
+    ]
+    units = len(found[0].codes)
+    present = _present(given["weights"], units, known)
+    concrete = [margin for margin in found if isinstance(margin.totals, np.ndarray)]
+    for margin in concrete:
+        _check_respondents(margin, present)
+    pairs = itertools.combinations(concrete, 2)
+    if faults := [fault for pair in pairs if (fault := _disagreement(*pair, present))]:
+        raise ValueError(" ".join([*faults, "Scale the margins so that they agree."]))
+
+    starts = np.cumsum([0, *(len(margin.labels) for margin in found)])
+    codes = np.stack([margin.codes for margin in found], axis=1) + starts[:-1]
+    labels = Labels(tuple((margin.name, label) for margin in found for label in margin.labels))
+    indicators = SparseMatrix(
+        jnp.asarray(np.repeat(np.arange(units, dtype=np.int32), len(found))),
+        jnp.asarray(codes.ravel().astype(np.int32)),
+        jnp.asarray(np.ones(codes.size)),
+        (units, int(starts[-1])),
+        labels,
+    )
+    totals = jnp.concatenate([margin.totals for margin in found])
+    known["totals"] = Index(list(labels.names), "margins")
+    return given["weights"], indicators, totals, known
+
+
+def _weights_field(_: Any) -> _shapes.Fields:
+    return {"weights": _shapes.broadcast("units")}
+
+
+def _names(table: Any, name: Any) -> tuple[Hashable, ...]:
+    """The columns of a margin: several, if it is crossed."""
+    return name if isinstance(name, tuple) and name not in list(table) else (name,)
+
+
+def _column(table: Any, name: Hashable) -> Any:
+    if name not in table:
+        raise ValueError(f"The table has no column {name!r}. It has {shown(list(table))}.")
+    if len(_shapes.shape_of(table[name])) > 1:
+        raise ValueError(f"The table has several columns named {name!r}.")
+    return table[name]
+
+
+def _categories(table: Any, name: Hashable, known: dict[str, Index]) -> list[Hashable]:
+    """A column, in the order of the weights."""
+    column = _column(table, name)
+    values = _labels.listed(column)
+    if _labels.is_pandas(column):
+        index = Index(_labels.listed(column.index), "table")
+        order = _labels.order(known.setdefault("units", index), index)
+        values = values if order is None else [values[i] for i in order]
+    if any(map(_is_missing, set(values))):
+        rows = _rows([i for i, value in enumerate(values) if _is_missing(value)], known)
+        raise ValueError(
+            f"The column {name!r} has a missing value in {rows}. Impute it, drop the respondent, "
+            "or give it a category with a total of its own."
+        )
+    return values
+
+
+def _is_missing(value: Any) -> bool:
+    differs = value != value  # of pandas' NA, this is NA
+    return value is None or not isinstance(differs, bool | np.bool_) or bool(differs)
+
+
+def _rows(places: Any, known: dict[str, Index]) -> str:
+    labels = [known["units"].labels[i] if "units" in known else int(i) for i in places]
+    return f"{'the row' if len(labels) == 1 else 'the rows'} {shown(labels)}"
+
+
+def _present(weights: Any, units: int, known: dict[str, Index]) -> np.ndarray:
+    """The respondents that can carry weight."""
+    if isinstance(weights, Array) and not is_concrete(weights):
+        return np.ones(units, bool)
+    weights = np.broadcast_to(np.ravel(weights), units)
+    if (bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))).size:
+        raise ValueError(
+            f"weights has a missing, infinite or negative value in {_rows(bad, known)}."
+        )
+    return weights > 0
+
+
+def _margin(name: Any, columns: list[list[Hashable]], given: Any) -> _Margin:
+    field = f"the margin {name!r}"
+    totals, indices = _labels.split(given, field)
+    if not indices:
+        raise TypeError(f"The margin {name!r} must be a dict or a Series of totals by label.")
+    labels = list(indices[0].labels)
+    if len(indices) == 2:  # a cross-tabulation
+        labels, totals = list(itertools.product(labels, indices[1].labels)), totals.ravel()
+    if len(columns) == 1:  # value_counts of one column gives labels like ("a",)
+        labels = [a[0] if isinstance(a, tuple) and len(a) == 1 else a for a in labels]
+    elif isinstance(given_names := getattr(getattr(given, "index", None), "names", None), list):
+        levels = [*given_names, *(given.columns.names if len(indices) == 2 else ())]
+        if set(levels) == set(name):  # they may be crossed in another order
+            labels = [tuple(a[levels.index(column)] for column in name) for a in labels]  # type: ignore[index]
+    totals = _data.floats(_data.array(totals, field))
+
+    place = {label: i for i, label in enumerate(labels)}
+    if len(place) < len(labels):
+        repeated = [label for i, label in enumerate(labels) if place[label] != i]
+        raise ValueError(f"The margin {name!r} has more than one total for {shown(repeated)}.")
+    values = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+    if unknown := _labels.without(values, place):
+        raise ValueError(
+            f"The margin {name!r} has no total for {shown(unknown)}, which the table holds. Its "
+            f"labels are {shown(labels)}. Add the total, or merge the category with another."
+        )
+    totals = np.asarray(totals, float) if is_concrete(totals) else totals
+    return _Margin(name, labels, totals, np.array([place[value] for value in values], int))
+
+
+def _check_respondents(margin: _Margin, present: np.ndarray) -> None:
+    def labels(mask: np.ndarray) -> str:
+        return shown([margin.labels[i] for i in np.flatnonzero(mask)])
+
+    if (bad := ~(np.isfinite(margin.totals) & (margin.totals >= 0))).any():
+        raise ValueError(
+            f"The margin {margin.name!r} has a missing, infinite or negative total for "
+            f"{labels(bad)}."
+        )
+    counts = np.bincount(margin.codes[present], minlength=len(margin.labels))
+    if (empty := (counts == 0) & (margin.totals > 0)).any():
+        raise ValueError(
+            f"The margin {margin.name!r} has a total for {labels(empty)}, but no respondent with a "
+            "weight above zero is in it. Merge the category with another."
+        )
+
+
+def _disagreement(first: _Margin, second: _Margin, present: np.ndarray) -> str | None:
+    """Categories of two margins that hold the same respondents must have the same total.
+
+    Those are all of the categories; and also those of each ward, if both are crossed with wards.
+    """
+    from scipy import sparse
+
+    split, size = len(first.labels), len(first.labels) + len(second.labels)
+    ends = first.codes[present], second.codes[present] + split
+    links = sparse.coo_matrix((np.ones(len(ends[0])), ends), (size, size))
+    count, groups = sparse.csgraph.connected_components(links, directed=False)
+    sides = (first, groups[:split]), (second, groups[split:])
+    a, b = (np.bincount(group, margin.totals, count) for margin, group in sides)
+    allowed = max(_AGREEMENT, _ROUNDINGS * float(jnp.finfo(jnp.result_type(float)).eps))
+    gaps = np.where(abs(a - b) > allowed * np.maximum(a, b), abs(a - b), 0)
+    if not gaps.any():
+        return None
+    worst, several = gaps.argmax(), np.count_nonzero(a + b) > 1
+    parts = [
+        f"{shown([margin.labels[i] for i in np.flatnonzero(group == worst)])} of " * int(several)
+        + f"{margin.name!r}"
+        for margin, group in sides
+    ]
+    where = f" in {np.count_nonzero(gaps):,} of their groups of respondents, at most" * int(several)
+    return (
+        f"The margins {first.name!r} and {second.name!r} disagree{where} by {gaps[worst]:,.6g}: "
+        f"the totals of {parts[0]} add up to {a[worst]:,.12g}, and those of {parts[1]} to "
+        f"{b[worst]:,.12g}."
+    )
