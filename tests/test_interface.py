@@ -115,7 +115,7 @@ def test_fresh_lambdas_do_not_accumulate():
         for i in range(calls):
             neyman(A + i, 6.0 + i)
         gc.collect()
-        return len(gc.get_objects()), compiled.solver.cache_info().currsize
+        return len(gc.get_objects()), compiled._jitted.cache_info().currsize
 
     before, after = objects_after(20), objects_after(200)
     assert after[1] == before[1] and after[0] - before[0] < 200

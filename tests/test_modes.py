@@ -1,7 +1,6 @@
 """JAX's own modes and transformations, which a solve must bear as a `while_loop` does."""
 
 import contextlib
-import gc
 
 import chex
 import jax
@@ -55,7 +54,7 @@ MODES = {
 @pytest.mark.parametrize("solve", [ONE_ROW, slow(two_rows_coupled)])
 def test_modes(mode, solve):
     a, budget, x0 = jnp.asarray(A), jnp.asarray(6.0, float), jnp.ones(3)
-    compiled.solver.cache_clear()
+    compiled._jitted.cache_clear()
     with MODES[mode]():
         sol = solve(a, budget, x0)
         slope = jax.jit(lambda a, b, x0: jax.jacrev(lambda b: solve(a, b, x0).x)(b))(a, budget, x0)
@@ -207,7 +206,6 @@ def test_data_changed_in_place_is_not_stale():
     a = A.copy()
     with jax.enable_x64(False):
         jaxfp.minimize(jax.jit(lambda x: jnp.sum(a / x)), within(6), jnp.ones(3))
-        gc.collect()
         a[:] = A[::-1]
         solved(
             jaxfp.minimize(lambda x: jnp.sum(a / x), within(6), jnp.ones(3)), [3, 2, 1], rtol=1e-4

@@ -235,7 +235,7 @@ def test_a_domain_error_counts_as_not_finite_except_at_the_start():
 
     free = {"fun": fun, "jac": None, "bounds": None, "constraints": BUDGET | {"type": "eq"}}
     for start in ([2, 2, 2], [5.9, 0.05, 0.05]):
-        res = solve(**free, x0=start)
+        res = solve(**free, x0=start, tol=1e-7)
         assert res.success
         close(res.x, np.array([6, 12, 24]) / 7, 1e-5)
     with pytest.raises(ValueError, match=r"math domain error|positive input"):

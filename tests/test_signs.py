@@ -109,7 +109,7 @@ def test_s_shaped_returns_give_local_answers_no_worse_than_the_start():
     starts = jnp.array([[0.9, 0.1], [0.5, 0.5], [0.2, 0.3], [0.0, 0.0], [0.1, 0.85]])
     sol = jax.vmap(lambda x0: jaxfp.minimize(f, within(1), x0))(starts)
     assert sol.success.all()
-    close(sol.x[:2], [[1, 0], [0.5, 0.5]])
+    close(np.sort(sol.x[:2]), [[0, 1], [0, 1]])  # the equal split is a maximum
     assert (sol.fun <= jax.vmap(f)(starts)).all()
     assert sol.fun[3] < 0
 

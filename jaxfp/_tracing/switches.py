@@ -100,7 +100,7 @@ class _BetweenKinks(Proof):
         switches = name in _ORDERS or (name == "eq" and extreme)
         if not switches or not jnp.issubdtype(getattr(aval, "dtype", bool), jnp.floating):
             return False
-        frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else ()
+        frames: Any = eqn.source_info.traceback.frames if eqn.source_info.traceback else ()
         if any(frame.file_name == _SPECIAL for frame in frames):
             return False
         self.found[self.path] = variable

@@ -1,0 +1,91 @@
+"""Saddles, nearly dependent rows and totals of zero, on which the KKT residual misleads."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfp
+from benchmarks.problems.planted_tables import fitted
+from jaxfp import Status
+from jaxfp.problems import Calibration
+
+from .common import close, quietly, slow, solved, within
+
+
+@pytest.mark.parametrize("coupling", [0, 0.1])
+def test_an_equal_split_is_left_where_it_is_a_maximum(coupling, float32):
+    def f(x):
+        return -x @ x + (coupling * x.sum() ** 2 if coupling else 0)
+
+    sol = jaxfp.minimize(f, within(6), jnp.full(3, 2.0), equality=True)
+    assert sol.success
+    close(np.sort(sol.x), [0, 0, 6], 1e-4)
+
+
+def test_a_saddle_that_no_single_variable_shows():
+    """f is 0 along each axis through the start, and falls along x = y."""
+    sol = jaxfp.minimize(lambda x: -(x[0] - 1) * (x[1] - 1), None, jnp.ones(2), upper=2)
+    assert sol.success
+    close(sol.fun, -1)
+
+
+def test_a_year_and_its_square_are_solved_or_named():
+    year, answer = np.arange(1950.0, 2000, 10), np.array([80.0, 10, 5, 10, 80])
+    columns = year[:, None] ** np.arange(3)
+    solved(Calibration(np.full(5, 37), columns, answer @ columns).solve(), _raked(year, answer))
+    with jax.enable_x64(False):
+        sol = quietly(Calibration(np.full(5, 37), columns, answer @ columns).solve)
+    if sol.success:
+        close(sol.x, _raked(year, answer), 0.01)
+    else:
+        assert sol.status == Status.IMPRECISE
+        assert "g[1]" in sol.message and "centre" in sol.message and "float64" in sol.message
+
+
+def _raked(year, totals_of):
+    """By Newton's method on the three multipliers, with centred columns."""
+    columns, weights = ((year - year.mean()) / 10)[:, None] ** np.arange(3), np.full(5, 37.0)
+    for _ in range(50):
+        gap = (totals_of - weights) @ columns
+        weights = weights * np.exp(columns @ np.linalg.solve(columns.T * weights @ columns, gap))
+    return weights
+
+
+def test_raking_leaves_no_small_weight_wrong(float32):
+    rng, country = np.random.default_rng(0), np.arange(400) // 40
+    successes = 0
+    for _ in range(10):
+        size, sector = rng.choice(4, 400, p=[0.55, 0.25, 0.12, 0.08]), rng.integers(4, size=400)
+        true = 10 ** rng.uniform(1, 4, 10)[country] * np.array([100, 10, 1.5, 0.3])[size]
+        true, groups = true * rng.lognormal(0, 0.5, 400), [4 * country + size, 4 * country + sector]
+        totals = [np.bincount(group, true, 40) for group in groups]
+        columns = np.hstack([np.eye(40)[group] for group in groups])
+        sol = quietly(Calibration(np.ones(400), columns, np.hstack(totals)).solve)
+        successes += bool(sol.success)
+        if sol.success:
+            close(sol.x, fitted(np.ones(400), groups, totals), 0.02)
+    assert successes >= 8
+
+
+@pytest.mark.parametrize("dtype", [np.float32, slow(float)])
+def test_totals_of_zero_are_ordinary(dtype):
+    cost = (np.subtract.outer(np.arange(3), np.arange(3)) ** 2).astype(dtype)
+
+    def solve(shift):
+        supply, demand = jnp.array([0.6 + shift, 0, 0.4 - shift]), np.array([0, 0.3, 0.7], dtype)
+        return jaxfp.minimize(
+            lambda p: jnp.sum(cost * p + p * jnp.log(p)),
+            lambda p: (p.sum(1) - supply, p.sum(0) - demand),
+            jnp.full((3, 3), 1 / 9, dtype),
+            equality=True,
+        )
+
+    def by_fitting(shift):
+        totals = np.array([0.6 + shift, 0, 0.4 - shift]), np.array([0, 0.3, 0.7])
+        return fitted(np.exp(-cost.ravel(), dtype=float), np.indices((3, 3)).reshape(2, -1), totals)
+
+    sol, change = jax.jvp(solve, (dtype(0),), (dtype(1),))
+    assert sol.success
+    close(sol.x[0, 1], 0.293122, 1e-4)
+    close(change.x.ravel(), (by_fitting(1e-5) - by_fitting(-1e-5)) / 2e-5, 0, 1e-3)
