@@ -11,7 +11,7 @@ from ._methods.paper import Averaged, Geometric, PaperStop
 from ._minimize import minimize
 from ._resizer import ResizerState, resizer
 from ._scipy import scipy_method
-from ._solution import ConvergenceWarning, History, Solution, Status
+from ._solution import ConvergenceWarning, History, Solution, Solver, Status
 
 if TYPE_CHECKING:
     from . import plot as plot
@@ -31,6 +31,7 @@ __all__ = [
     "PaperStop",
     "ResizerState",
     "Solution",
+    "Solver",
     "Status",
     "black_box",
     "minimize",

@@ -50,8 +50,8 @@ def _resizer_state(cls: type, *args: Any, **kwargs: Any) -> Any:
 
 def _solution(self: Solution, fields: dict[str, Any]) -> None:
     vars(self).update(fields)
-    if "nhev" not in fields:
-        vars(self)["nhev"] = fields["nfev"] * 0
+    for name in {"nhev", "solver"} - set(fields):
+        vars(self)[name] = fields["nfev"] * 0
 
 
 _DROPPED = _named_tuple(lambda *fields: None)

@@ -30,6 +30,17 @@ class Status(enum.IntEnum):
     IMPRECISE = 10
 
 
+class Solver(enum.IntEnum):
+    """Which solver `minimize` chose, from the method and the structure of f and g."""
+
+    UNKNOWN = 0  # in a solution that an earlier release stored
+    DUAL = 1  # separable variables
+    ACTIVE_SET = 2  # a small quadratic program
+    NEWTON = 3  # coupled variables, with exact curvature
+    SECANT = 4  # gradients alone
+    FIXED_POINT = 5  # the paper's methods, and the optimality criteria
+
+
 RUNNING = -1  # inside the loop only
 
 MESSAGES = {
@@ -155,6 +166,7 @@ class Solution:
     success: Array  #: whether x passes the KKT test
     history: History | None = None
     nhev: Any = 0  #: Hessian products, and passes for higher derivatives
+    solver: Any = 0  #: a `Solver`, as an integer array
 
     @property
     def message(self) -> str:
@@ -202,6 +214,7 @@ class Solution:
             "on bounds": f"{count(self.at_lower)} at lower, {count(self.at_upper)} at upper",
             "residual": show(self.residual),
             "work": f"{show(self.nit)} iterations, {show(self.nfev)} evaluations",
+            "solver": ", ".join(Solver(int(code)).name for code in np.unique(self.solver)),
         }
         return "\n".join([self.message, *(f"  {name:<11} {text}" for name, text in rows.items())])
 

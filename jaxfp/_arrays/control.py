@@ -146,6 +146,18 @@ def _largest_of_batch(size: int, batched: list[bool], value: Array) -> tuple[Arr
     return largest_lane(value), False
 
 
+def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
+    """For LAPACK's routines. On a CPU, two batched ones that run at once can deadlock."""
+
+    def call(*args: Any) -> T:
+        serial = jax.default_backend() == "cpu"
+        return cast(
+            T, (jax.custom_batching.sequential_vmap(function) if serial else function)(*args)
+        )
+
+    return call
+
+
 def when(condition: Array, body: Callable[[T], T], state: T) -> T:
     """Apply `body` if `condition` holds. Under `vmap` it is skipped if no lane needs it."""
 

@@ -26,7 +26,7 @@ from .._tracing import jacobian, program
 from .._tracing.functions import Functions
 from .._tracing.linear import jacobian as products_of
 from .._tracing.modes import lenient
-from .._tracing.sparsity import by_products
+from .._tracing.sparsity import by_products, is_factored
 from .._tracing.structure import prove
 from . import kinks, linear
 from .hessian import by_reverse_mode, hessian_of
@@ -92,18 +92,19 @@ def _changes(
     good: Array,
 ) -> dict[str, Any]:
     """The tangents of a solution. `data` maps the parameters to (numbers, lower, upper)."""
-    layout, mu = Layout.of(sol.x), sol.multiplier
-    numbers = data(parameters)[0]
-    at_lower, at_upper = layout.pack(sol.at_lower), layout.pack(sol.at_upper)
+    mu, numbers = sol.multiplier, data(parameters)[0]
     jaxpr, known = program.trace(
         functools.partial(functions.slopes, lax.stop_gradient(numbers)),
         *functions.weights(sol.x[0]),
         *sol.x,
     )
+    structure = prove(jaxpr)
+    small = is_factored(jaxpr, structure)
+    layout = Layout.of(sol.x).flattened() if small else Layout.of(sol.x)
+    at_lower, at_upper = layout.pack(sol.at_lower), layout.pack(sol.at_upper)
     weights = [jnp.ones_like(mu)] if mu.ndim else []
     slopes = program.run(jaxpr, known, [*weights, *lax.stop_gradient(sol.x)])[2:]
     singular = ~v.isfinite(layout.pack(slopes[: len(sol.x)]) + layout.pack(slopes[len(sol.x) :]))
-    structure = prove(jaxpr)
     held = None
     if structure.piecewise:  # as in the solve, the slope that counts is the one just inside
         singular |= ~v.equal(at_lower, at_upper)
@@ -170,13 +171,21 @@ def _changes(
     def solve(u: tuple[Vec, Array]) -> tuple[Vec, Array]:
         anchor = anchor_of(u, x, good)
         top, border = tie(anchor, (v.where(free & good, u[0], 0), jnp.where(binds & good, u[1], 0)))
-        gross = abs(normal).rmv(jnp.abs(mu))
-        diagonal = _preconditioner(hessian.in_x, x, free & good, gross, structure.separable, anchor)
-        # Products that come from differences earn a looser tolerance.
-        accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
-        dx, dmu = linear.solve_bordered(
-            normal.without(~(good & free)), hessian.in_x, diagonal, top, border, accuracy
-        )
+        length = tie(anchor, v.where(abs(x) > Precision.of(x.dtype).negligible, abs(x), 1))
+        usual, inside = abs(normal).rmv(jnp.abs(mu)) / length, free & good
+        rows = normal.without(~inside)
+
+        def bend(u: Vec) -> Vec:
+            return hessian.in_x(v.where(inside, u, 0))
+
+        if small and hessian.exact:
+            dx, dmu = linear.factor_bordered(rows, hessian.in_x, inside, usual, top, border)
+        else:
+            sizes = linear.row_scales(bend, length, structure.separable, anchor)
+            diagonal = linear.Diagonal(sizes, usual, inside)
+            # Products that come from differences earn a looser tolerance.
+            accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
+            dx, dmu = linear.solve_bordered(rows, hessian.in_x, diagonal, top, border, accuracy)
         # Exactly nothing comes of nothing, whatever the Hessian holds.
         asked = (~v.equal(top, 0)).any() | (border != 0).any()
         dx, dmu = select(asked, (dx, dmu), (top, border))
@@ -208,16 +217,6 @@ def _free(at_lower: Vec, at_upper: Vec, slope: Vec, cost: Vec, residual: Array) 
     takes = marginal & v.equal(at_lower, cost > 0)
     marginal = takes | (marginal & ~takes.any())
     return inside | (marginal & ~(inside & (abs(cost) > 0)).any())
-
-
-def _preconditioner(
-    hessian: Callable[[Vec], Vec], x: Vec, free: Vec, cost: Vec, separable: bool, anchor: Array
-) -> linear.Diagonal:
-    length = v.where(abs(x) > Precision.of(x.dtype).negligible, abs(x), 1)
-    sizes = linear.row_scales(
-        lambda u: hessian(v.where(free, u, 0)), tie(anchor, length), separable, anchor
-    )
-    return linear.Diagonal(sizes, abs(cost) / length, free)
 
 
 def _gate(good: Array, tree: Any) -> Any:

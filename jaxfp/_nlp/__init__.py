@@ -2,7 +2,7 @@
 
 from .box import Box, Sizes
 from .point import Curvature, Hessian, Point, Shape
-from .problem import Piece, Problem, Slopes
+from .problem import Piece, Problem, Quadratic, Slopes
 from .rows import OneRow, SeveralRows, SparseRows, violation
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "Piece",
     "Point",
     "Problem",
+    "Quadratic",
     "SeveralRows",
     "Shape",
     "Sizes",

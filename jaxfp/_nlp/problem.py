@@ -37,6 +37,15 @@ class Piece(NamedTuple):
     jac: Vec
 
 
+class Quadratic(NamedTuple):
+    """The constant Hessian of a small quadratic program."""
+
+    matrix: Array
+    convex: Array
+    x: Array  # a guess at the answer, if it is convex
+    mu: Array
+
+
 class Problem(NamedTuple):
     box: Box
     sizes: Sizes
@@ -46,6 +55,7 @@ class Problem(NamedTuple):
     # Where f or g has kinks, each is a bound of the box while its variable is on it.
     on_kink: Array | bool = False  # some variable is
     piece: Piece | None = None
+    quadratic: Quadratic | None = None
 
     @classmethod
     def of(cls, box: Box, start: Vec, equality: Any, structure: Structure) -> "Problem":

@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
 from .._arrays.control import anchor_of, like, on_mesh_of, tie
 from .._arrays.layout import Layout
@@ -14,13 +16,13 @@ from .._arrays.vec import Vec
 from .._methods.adaptive import Newton
 from .._methods.base import Method
 from .._nlp import Box, Problem, Slopes, SparseRows
-from .._solution import Solution, Status
+from .._solution import Solution, Solver, Status
 from .._tracing import jacobian, kinks, linear, program, sparsity
 from .._tracing.curvature import choose_curvature
 from .._tracing.modes import unchecked
 from .._tracing.structure import Structure, prove
 from .._tracing.switches import Switches
-from . import forcing, separable
+from . import forcing, quadratic, separable
 from .general import curvature, iteration
 from .outcome import Options, Outcome
 from .pieces import Kinked, Pieces
@@ -55,14 +57,17 @@ def solver(
 
 
 def _choose(
-    method: Method, structure: Structure, exact: bool
-) -> Callable[[Problem, Pieces, Options], Outcome]:
-    if exact and structure.separable:
-        return separable.solve
-    if exact:
-        return functools.partial(iteration.solve, Newton(), curvature.Exact)
-    test = curvature.Absent if method.curvature is None else curvature.Probed
-    return functools.partial(iteration.solve, method, test)
+    method: Method, slopes: core.Jaxpr, structure: Structure, exact: bool
+) -> tuple[Solver, Callable[[Problem, Pieces, Options], Outcome]]:
+    if method.curvature is None:
+        return Solver.FIXED_POINT, functools.partial(iteration.solve, method, curvature.Absent)
+    if not exact:
+        return Solver.SECANT, functools.partial(iteration.solve, method, curvature.Probed)
+    if structure.separable:
+        return Solver.DUAL, separable.solve
+    if sparsity.is_factored(slopes, structure):
+        return Solver.ACTIVE_SET, quadratic.solve
+    return Solver.NEWTON, functools.partial(iteration.solve, Newton(), curvature.Exact)
 
 
 @functools.lru_cache(maxsize=program.CACHE_SIZE)
@@ -76,7 +81,8 @@ def _jitted(
         cause = 'with gradients alone, as from NumPy code, a callback or curvature="secant"'
         sparsity.check_dense(sparsity.rows(traced.jaxpr), cause)
     sparse = exact and sparsity.by_products(traced.jaxpr, structure.separable)
-    chosen = _choose(settings.method, structure, exact)
+    name, chosen = _choose(settings.method, traced.jaxpr, structure, exact)
+    flat = sparse or name == Solver.ACTIVE_SET
 
     @jax.jit
     def jaxfp(inputs: Inputs) -> Solution:
@@ -84,7 +90,7 @@ def _jitted(
             return unchecked(lambda: run(inputs))
 
     def run(inputs: Inputs) -> Solution:
-        layout = Layout.of(inputs.x0).flattened() if sparse else Layout.of(inputs.x0)
+        layout = Layout.of(inputs.x0).flattened() if flat else Layout.of(inputs.x0)
         box = Box(layout.pack(inputs.lower), layout.pack(inputs.upper))
         start = tie(anchor_of(inputs), box.clip(layout.pack(inputs.x0)))
         uniform = structure.uniform and not (layout.joined or shape)
@@ -108,7 +114,7 @@ def _jitted(
         end = chosen(problem, pieces, options)
         if bar is not None:
             bar.close(end.nit)
-        return _solution(end, box, layout)
+        return _solution(end, box, layout, name)
 
     return jaxfp
 
@@ -139,7 +145,7 @@ def _by_products(weighted: Slopes, zeros: Array) -> Slopes:
     return slopes
 
 
-def _solution(end: Outcome, box: Box, layout: Layout) -> Solution:
+def _solution(end: Outcome, box: Box, layout: Layout, name: Solver) -> Solution:
     best = end.best
     return Solution(
         x=layout.unpack(best.x),
@@ -155,4 +161,5 @@ def _solution(end: Outcome, box: Box, layout: Layout) -> Solution:
         success=end.status == Status.SUCCESS,
         history=end.history,
         nhev=end.nhev,
+        solver=jnp.full_like(end.status, name),
     )

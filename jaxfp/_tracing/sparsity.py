@@ -10,6 +10,7 @@ from jax.extend import core
 
 from . import program
 from .linear import depending_on
+from .structure import Structure
 
 # With a stored Jacobian, each step factors a dense matrix with a row and a column for each row.
 MOST_DENSE_ROWS = 1000
@@ -18,6 +19,8 @@ _SPARSE = 32
 # Dense rows are not slowed by their conditioning, and so are kept while they are quick: up to this
 # many entries; and for coupled variables, up to this many operations in their Gram matrix.
 _ENTRIES, _OPERATIONS = 10**5, 2**25
+# Up to so many variables and rows, factors are quicker than products; or than costly products.
+_FACTORED, _FACTORED_IF_COSTLY = 128, 512
 
 
 def check_dense(count: int, cause: str) -> None:
@@ -48,6 +51,16 @@ def by_products(slopes: core.Jaxpr, separable: bool) -> bool:
         return True
     check_dense(count, "where g has no forward derivative, as with NumPy code or a callback")
     return False
+
+
+def is_factored(slopes: core.Jaxpr, structure: Structure) -> bool:
+    """Whether this is a small quadratic program, whose Hessian is formed once and factored."""
+    size = sum(map(_size, slopes.outvars[2:])) // 2 + rows(slopes)
+    small = size <= (_FACTORED_IF_COSTLY if structure.costly else _FACTORED)
+    quadratic = structure.quadratic and structure.linear and not structure.piecewise
+    wanted = small and quadratic and not structure.separable
+    # LAPACK does not shard.
+    return wanted and jax.device_count() == 1 and not by_products(slopes, separable=False)
 
 
 def _size(atom: Any) -> int:

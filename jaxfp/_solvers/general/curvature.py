@@ -142,6 +142,21 @@ class Exact(NamedTuple):
         return self._replace(left_at=jnp.where(end.found, point.f, self.left_at)), end
 
 
+class Constant(Exact):
+    """For a quadratic program, whose Hessian is a stored matrix."""
+
+    def evaluate(
+        self, problem: Problem, slopes: Slopes, arrival: Arrival, *_: Any
+    ) -> tuple["Exact", Seen]:
+        return self, Seen(*evaluation.with_matrix(problem, slopes, arrival.x))
+
+    def escape(
+        self, problem: Problem, now: Judged, tol: Array, active: Array
+    ) -> tuple["Exact", Escape]:
+        assert problem.quadratic is not None
+        return super().escape(problem, now, tol, active & ~problem.quadratic.convex)
+
+
 class Probed(NamedTuple):
     probe: Probe
     steps: Steps
