@@ -12,17 +12,21 @@ import numpy as np
 from tqdm import tqdm
 
 from .runs import (
+    coupled,
     evaluations,
+    layers,
     many_rows,
     overhead,
     paper,
     pipelines,
+    release,
     scaling,
     scipy_clients,
     several,
     speed,
     stress,
     stress_kinks,
+    stress_quadratic,
     stress_rows,
     stress_sparse,
     textbook,
@@ -37,21 +41,26 @@ PARTS = {
         stress_rows,
         stress_sparse,
         stress_kinks,
+        stress_quadratic,
         textbook,
         speed,
+        coupled,
         several,
         many_rows,
         scipy_clients,
+        layers,
         pipelines,
         waits,
         scaling,
         overhead,
         paper,
+        release,
     )
 }
 # What --quick runs, unless parts are named: those whose figures depend most on the device.
-QUICK = "speed several many_rows pipelines scipy_clients evaluations stress waits overhead".split()
-PACKAGES = "jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver clarabel pot"
+QUICK = "speed coupled several many_rows pipelines scipy_clients evaluations stress waits overhead".split()
+PACKAGES = """jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver clarabel pot
+moreau qpax cvxpylayers"""
 
 
 def machine():
@@ -113,8 +122,8 @@ def main():
             print(f"\n## {title}\n\n{markdown(rows)}", flush=True)
         results["tables"] |= tables
         path.write_text(json.dumps(results, indent=1, default=np.generic.item))
-        if name == "scaling":
-            scaling.plot(tables, options.out / "scaling.png")
+        if hasattr(PARTS[name], "draw"):
+            PARTS[name].draw(tables, options.out)
     print(f"\nThe results are in {path}.")
 
 

@@ -24,3 +24,13 @@ def first_and_warm(function, *args, repeats=9):
     compiled = jax.jit(lambda *a: function(*a))
     first, result = once(compiled, *args)
     return first, warm(compiled, *args, repeats=repeats), result
+
+
+def compiled_run(function, *args):
+    """The first call, the warm time, and the memory that XLA plans; and the result."""
+    compiling, compiled = once(lambda: jax.jit(function).lower(*args).compile())
+    first, result = once(compiled, *args)
+    plan = compiled.memory_analysis()
+    size = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+    seconds = warm(compiled, *args, repeats=50, seconds=1)
+    return {"first call, s": compiling + first, "ms": 1e3 * seconds, "MB": size / 1e6}, result

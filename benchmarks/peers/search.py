@@ -1,21 +1,12 @@
-"""General-purpose solvers on the search problem, each timed in a process of its own.
+"""General-purpose solvers on the search problem."""
 
-Run as a module, this solves once and prints the compile and warm seconds as JSON. A
-process can be ended at a time cap, which a solver in compiled code cannot.
-"""
-
-import json
-import subprocess
-import sys
-import time
 import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..problems import families
-from ..problems.separable import search_by_hand
+from ..timing import once, warm
 from . import scipy_nlopt
 
 # Peers that stop by their own rule get the loosest of these that reaches the goal.
@@ -123,46 +114,16 @@ SELF_STOPPING = {
 NAMES = (*STOPPED_FROM_OUTSIDE, *SELF_STOPPING)
 
 
-def measure(name, n):
-    model = families.instance("search", n)
-    goal = families.Goal.at(model, search_by_hand(model.probability, model.detection))
+def measure(name, model, goal):
+    if name == "SciPy SLSQP" and model.x0.size > DENSE_LIMIT:
+        return {"failure": "too large"}
     if name in STOPPED_FROM_OUTSIDE:
         seconds = scipy_nlopt.Oracle(model, goal, np.inf).run(STOPPED_FROM_OUTSIDE[name])[1]
-        return (
-            {"first": seconds, "warm": seconds} if seconds < np.inf else {"failure": "inaccurate"}
-        )
+        return {"ms": 1e3 * seconds} if seconds < np.inf else {"failure": "inaccurate"}
     for tol in TOLERANCES:
-        start = time.perf_counter()
-        solve = SELF_STOPPING[name](model, tol)
-        x = np.maximum(solve(), 0)
-        middle = time.perf_counter()
+        building, solve = once(SELF_STOPPING[name], model, tol)
+        first, x = once(solve)
+        x = np.maximum(x, 0)
         if goal.met(model.f(x), model.g(x)):
-            middle, first = time.perf_counter(), middle - start
-            np.asarray(solve())
-            return {"first": first, "warm": time.perf_counter() - middle}
+            return {"first call, s": building + first, "ms": 1e3 * warm(solve, seconds=0.5)}
     return {"failure": "inaccurate"}
-
-
-def timed(name, n, cap):
-    if name == "SciPy SLSQP" and n > DENSE_LIMIT:
-        return {"failure": "too large"}
-    try:
-        done = subprocess.run(
-            [sys.executable, "-m", __spec__.name, name, str(n)],
-            capture_output=True,
-            text=True,
-            timeout=cap,
-        )
-    except subprocess.TimeoutExpired:
-        return {"failure": f"over {cap} s"}
-    if done.returncode:
-        causes = {"ModuleNotFoundError": "not installed", "RESOURCE_EXHAUSTED": "out of memory"}
-        return {
-            "failure": next((c for sign, c in causes.items() if sign in done.stderr), "crashed")
-        }
-    return json.loads(done.stdout.splitlines()[-1])
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    print(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))

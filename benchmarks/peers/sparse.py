@@ -46,6 +46,10 @@ def budgets(worth, group, group_caps, period, period_caps):
     return Form(rows, np.r_[group_caps, period_caps], curve="-log", weight=worth, shift=1)
 
 
+def groups(worth, group, caps):
+    return Form(_members(group, len(caps)), caps, curve="-log", weight=worth, shift=1)
+
+
 def network(worth, route, capacity):
     return Form(_members(route, len(capacity)), capacity, curve="-log", weight=worth)
 

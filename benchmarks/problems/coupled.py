@@ -29,6 +29,16 @@ def portfolio(factors, own, mean):
     return on_simplex(f, mean.size, upper=20 / mean.size)
 
 
+def traded(factors, own, mean, *, cost=0.0, turnover=None):
+    """The portfolio, with a cost or a limit on its change from an equal split."""
+    posed = portfolio(factors, own, mean)
+    f, g, old = posed["f"], posed["g"], posed["x0"]
+    if turnover is None:
+        return posed | {"f": lambda x: f(x) + cost * jnp.abs(x - old).sum()}
+    rows = {"g": lambda x: (g(x), jnp.abs(x - old).sum() - turnover), "equality": (True, False)}
+    return posed | rows
+
+
 def draw_mixture(rng, n):
     draws = rng.choice([-3.0, 0, 4], 5000, p=[0.3, 0.5, 0.2]) + rng.normal(size=5000)
     grid = np.linspace(draws.min(), draws.max(), n)
@@ -99,3 +109,15 @@ FAMILIES = {
         for name in ("D-optimal", "posynomial", "overlapping search", "truss")
     },
 }
+# family, n, seeds
+CASES = [
+    *(("portfolio", n, 5) for n in (500, 5000)),
+    ("mixture", 200, 10),
+    ("growth", 300, 10),
+    ("coverage", 10_000, 3),
+    ("carry-over", 1040, 10),
+    *(("D-optimal", n, 3) for n in (1000, 10_000)),
+    *(("posynomial", n, 10) for n in (40, 200)),
+    ("overlapping search", 300, 5),
+    *(("truss", n, 10) for n in (36, 136)),
+]

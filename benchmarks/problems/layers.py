@@ -6,6 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
+from scipy.linalg import null_space
+from scipy.optimize import brentq, nnls
+from scipy.special import expit
 
 SECTORS, SECTOR_LIMIT, RETURN = 5, 0.25, 0.05
 
@@ -13,6 +16,7 @@ SECTORS, SECTOR_LIMIT, RETURN = 5, 0.25, 0.05
 class Layer(NamedTuple):
     n: int
     pose: Callable  # from the input y to the arguments of `minimize`
+    gradient: Callable  # of weights . x with respect to y, by NumPy and SciPy alone
 
 
 def _tenth(f, n):
@@ -48,8 +52,35 @@ def portfolio(y):
     }
 
 
+def _on_one_row(response, rate):
+    """For x = response(y - mu), whose slope is rate(x)."""
+
+    def gradient(y, weights):
+        mu = brentq(lambda mu: response(y - mu).sum() - y.size / 10, -50, 50, xtol=1e-15)
+        slope = rate(response(y - mu))
+        return slope * (weights - slope @ weights / slope.sum())
+
+    return gradient
+
+
+def _portfolio_gradient(y, weights):
+    """Lawson and Hanson's method finds the active set, as a least-distance problem."""
+    n, risk = y.size, covariance(y.size)
+    rows = np.r_[np.ones((1, n)), -np.ones((1, n)), sectors(n), -np.eye(n)]
+    limits = np.r_[1, -1 + 1e-12, np.full(SECTORS, SECTOR_LIMIT), np.zeros(n)]
+    excess = rows @ np.linalg.solve(risk, RETURN * y) - limits
+    normals = -np.linalg.solve(np.linalg.cholesky(risk), rows.T)
+    binds = nnls(np.vstack([normals, excess]), np.eye(n + 1)[n])[0] > 0
+    along = null_space(np.r_[rows[:1], rows[2:][binds[2:]]])
+    return RETURN * along @ np.linalg.solve(along.T @ risk @ along, along.T @ weights)
+
+
 LAYERS = {
-    "capped simplex": Layer(500, capped_simplex),
-    "soft top-k": Layer(500, soft_top_k),
-    "portfolio": Layer(50, portfolio),
+    "capped simplex": Layer(
+        500, capped_simplex, _on_one_row(lambda t: np.clip(t, 0, 1), lambda x: (x > 0) & (x < 1))
+    ),
+    "soft top-k": Layer(
+        500, soft_top_k, _on_one_row(lambda t: expit(2 * t), lambda x: 2 * x * (1 - x))
+    ),
+    "portfolio": Layer(50, portfolio, _portfolio_gradient),
 }

@@ -38,6 +38,30 @@ def budgets(worth, group, group_caps, period, period_caps):
     return {"f": lambda x: -worth @ jnp.log1p(x), "g": g, "x0": jnp.full_like(worth, 0.5)}
 
 
+def draw_groups(rng, n, count):
+    """A budget for each of any number of groups."""
+    return rng.lognormal(0, 1, n), np.arange(n) % count, rng.uniform(0.3, 1.5, count) * n / count
+
+
+def groups(worth, group, caps):
+    def g(x):
+        return segment_sum(x, group, len(caps)) - caps
+
+    return {"f": lambda x: -worth @ jnp.log1p(x), "g": g, "x0": jnp.full_like(worth, 0.5)}
+
+
+def solves_groups(x, worth, group, caps, accuracy):
+    """Against a bisection for each group."""
+    x, low, high = np.maximum(x, 0), np.zeros_like(caps), np.full_like(caps, worth.max())
+    for _ in range(70):
+        mu = (low + high) / 2
+        best = np.maximum(worth / mu[group] - 1, 0)
+        over = np.bincount(group, best) > caps
+        low, high = np.where(over, mu, low), np.where(over, high, mu)
+    gap = worth @ np.log1p(x) / (worth @ np.log1p(best)) - 1
+    return max(abs(gap), (np.bincount(group, x) / caps - 1).max()) <= accuracy
+
+
 def draw_network(rng, n):
     links = n // 2
     route = rng.integers(0, links, (n, 1)) + np.cumsum(rng.integers(1, links // 5, (n, 5)), 1)

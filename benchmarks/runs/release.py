@@ -1,4 +1,4 @@
-"""Time this version and the last release on the same problems, each in a process of its own."""
+"""Time this version and the releases on the same problems, each in a process of its own."""
 
 import io
 import json
@@ -15,32 +15,34 @@ import numpy as np
 
 import jaxfp
 
-from ..problems import coupled, separable
+from ..problems import coupled, families, layers, separable
 from ..timing import once, warm
-from . import several
 
-RELEASE = "9cb6dd9"
+RELEASES = {"3d35f48": "src/jaxfp", "9cb6dd9": "jaxfp"}  # and where each keeps the package
 ROOT = pathlib.Path(__file__).parents[2]
 LANES = 128
+CASES = [
+    *coupled.CASES,
+    ("posynomial batch", 40, 1),
+    ("search", 10**6, 1),
+    *((f"{name} layer", layer.n, 1) for name, layer in layers.LAYERS.items()),
+]
 
 
 def posed(name, n):
     """How to draw the data of a case, and the function of them that is timed."""
-    if name in several.FAMILIES:
-        family, rows = several.FAMILIES[name]
-        return lambda rng: [family.draw(rng, n, rows)], lambda p: several.solve(p)
-    draw, pose = (separable.FAMILIES | coupled.FAMILIES)[name.removesuffix(" layer")][:2]
-
-    def solve(*data):
-        return jaxfp.minimize(**pose(*data))
-
-    def loss(*data):
-        sol = jax.vmap(solve)(*data)
-        return jnp.sum(sol.x**2), sol
-
+    if name == "posynomial batch":
+        return lambda _: [families.batch("posynomial", n, 1000)], jax.vmap(lambda m: m.solve())
     if name.endswith(" layer"):
-        return lambda rng: draw(rng, (LANES, n)), jax.grad(loss, has_aux=True)
-    return lambda rng: draw(rng, n), solve
+
+        def loss(y):
+            pose = layers.LAYERS[name.removesuffix(" layer")].pose
+            sol = jax.vmap(lambda y: jaxfp.minimize(**pose(y)))(y)
+            return jnp.sum(sol.x**2), sol
+
+        return lambda rng: [rng.normal(size=(LANES, n))], jax.grad(loss, has_aux=True)
+    draw, pose = (separable.FAMILIES | coupled.FAMILIES)[name][:2]
+    return lambda rng: draw(rng, n), lambda *data: jaxfp.minimize(**pose(*data))
 
 
 def measure(name, n, seeds):
@@ -55,13 +57,9 @@ def measure(name, n, seeds):
             seconds if seconds > 2 else warm(solve, *data, repeats=200, seconds=0.5 / seeds)
         )
         solutions.append(sol[1] if isinstance(sol, tuple) else sol)
-    return {
-        "first": first,
-        "kernels": solve.as_text().count(" fusion("),
-        "warm": float(np.mean(times)),
-        "solved": sum(bool(sol.success.all()) for sol in solutions),
-        "evaluations": float(np.mean([sol.nfev for sol in solutions])),
-    }
+    assert all(sol.success.all() for sol in solutions)
+    kernels = solve.as_text().count(" fusion(")
+    return {"first": first, "warm": float(np.mean(times)), "kernels": kernels}
 
 
 def measured(case, root=ROOT):
@@ -69,16 +67,34 @@ def measured(case, root=ROOT):
     return json.loads(subprocess.check_output(command, cwd=root))
 
 
-def now_and_at_release(cases):
-    """The two take turns, since a machine's speed drifts. None where git has no release."""
-    try:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxfp"], cwd=ROOT)
-    except (OSError, subprocess.CalledProcessError):
-        return [(measured(case), None) for case in cases]
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        shutil.copytree(ROOT / "benchmarks", f"{folder}/benchmarks")
-        return [(measured(case), measured(case, folder)) for case in cases]
+def unpacked(commit, package, folder):
+    archive = subprocess.check_output(["git", "archive", f"{commit}:{package}"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(f"{folder}/{commit}/jaxfp", filter="data")
+    shutil.copytree(ROOT / "benchmarks", f"{folder}/{commit}/benchmarks")
+    return f"{folder}/{commit}"
+
+
+def run(quick, track):
+    """The versions take turns, since a machine's speed drifts."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        roots = {commit: unpacked(commit, package, folder) for commit, package in RELEASES.items()}
+        for case in track(CASES[: 1 if quick else None], "releases"):
+            now = measured(case)
+            row = {
+                "case": case[0],
+                "n": case[1],
+                "ms": 1e3 * now["warm"],
+                "kernels": now["kernels"],
+            }
+            for commit, root in roots.items():
+                if (commit, case[0]) != ("3d35f48", "portfolio layer"):  # it took only one row
+                    before = measured(case, root)
+                    row[f"faster than {commit}"] = before["warm"] / now["warm"]
+                    row[f"sooner than {commit}"] = before["first"] / now["first"]
+            rows.append(row)
+    return {"Against the releases": rows}
 
 
 if __name__ == "__main__":

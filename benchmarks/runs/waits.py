@@ -13,11 +13,17 @@ from jax.extend import core
 import jaxfp
 from jaxfp._tracing import program
 
-from ..problems import coupled, separable
-from . import several
+from ..problems import coupled, separable, several
 
 N = 1000
-SIZES = {"mixture": 200, "coverage": 1024, "carry-over": 1040, "posynomial": 40, "truss": 36}
+SIZES = {
+    "mixture": 200,
+    "growth": 300,
+    "coverage": 1024,
+    "carry-over": 1040,
+    "posynomial": 40,
+    "truss": 36,
+}
 
 
 def counted(jaxpr, inputs):

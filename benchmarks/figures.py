@@ -1,0 +1,53 @@
+"""Draw the tables of the scaling study and of the layers."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+_OURS = {"jaxfp": "tab:red", "by hand": "black"}
+_PEERS = "tab:blue tab:green tab:purple tab:brown tab:cyan tab:olive tab:orange".split()
+
+
+def _curves(ax, rows, column):
+    others = iter(_PEERS)
+    for solver in dict.fromkeys(row["solver"] for row in rows):
+        points = [(r["size"], r[column]) for r in rows if r["solver"] == solver and column in r]
+        style = {"color": _OURS.get(solver) or next(others), "lw": 3 if solver == "jaxfp" else 1.2}
+        if points:
+            ax.loglog(*zip(*points, strict=True), "o-", label=solver, markersize=3, **style)
+    ax.grid(alpha=0.25)
+
+
+def scaling(tables, path, columns=("ms", "MB")):
+    """A panel for each table and each column."""
+    labels = {"ms": "time after compiling, ms", "MB": "memory, MB"}
+    size = (max(4 * len(tables), 6), 3.3 * len(columns))
+    figure, axes = plt.subplots(
+        len(columns), len(tables), figsize=size, squeeze=False, layout="constrained"
+    )
+    for panels, column in zip(axes, columns, strict=True):
+        for ax, (title, rows) in zip(panels, tables.items(), strict=True):
+            _curves(ax, rows, column)
+            ax.set(xlabel=title.lower())
+        panels[0].set(ylabel=labels[column])
+    for ax in axes[0]:
+        ax.legend(fontsize=8)
+    figure.savefig(path, dpi=80)
+    plt.close(figure)
+
+
+def layers(rows, path):
+    rows = [row for row in rows if "ms" in row]
+    names = list(dict.fromkeys(row["layer"] for row in rows))
+    figure, axes = plt.subplots(
+        1, len(names), figsize=(4 * len(names), 2.3), squeeze=False, layout="constrained"
+    )
+    for ax, name in zip(axes[0], names, strict=True):
+        solvers, times = zip(
+            *((r["solver"], r["ms"]) for r in rows if r["layer"] == name), strict=True
+        )
+        bars = ax.barh(solvers, times, color=[_OURS.get(s, "tab:gray") for s in solvers], log=True)
+        ax.bar_label(bars, [f"{t:,.0f}" if t >= 10 else f"{t:.1f}" for t in times], padding=2)
+        ax.set(title=name, xlabel="value and gradient, ms", xlim=(0.5, 8 * np.max(times)))
+        ax.invert_yaxis()
+    figure.savefig(path, dpi=80)
+    plt.close(figure)
