@@ -58,7 +58,7 @@ PARTS = {
     )
 }
 # What --quick runs, unless parts are named: those whose figures depend most on the device.
-QUICK = "speed coupled several many_rows pipelines scipy_clients evaluations stress waits overhead".split()
+QUICK = "speed coupled several many_rows pipelines scipy_clients evaluations stress waits".split()
 PACKAGES = """jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver clarabel pot
 moreau qpax cvxpylayers"""
 
