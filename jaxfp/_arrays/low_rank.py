@@ -5,27 +5,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import largest_lane, tie
+from .control import tie
 from .rows import gram
 from .vec import Vec
 
 # A pair counts only if what it adds to the earlier ones is this many times their disagreement.
 _DOUBT = 3.0
-# Random pairs that must add nothing before the others are taken to span the whole matrix.
-_SPARE = 2
-
-
-def nystrom(s: Vec, y: Vec, product: Callable[[Vec], Vec]) -> Callable[[Vec], Vec]:
-    """`product`, but through y' (s y')^-1 y wherever random pairs show that to be all of H."""
-    square, eps = gram(s, y), jnp.finfo(s.dtype).eps
-    factor = _factor(square[None], eps**0.75)[0]
-    rows = y.rmv(factor)
-    # The last pair must add no curvature, and the skipped ones must hide none that is negative.
-    missed = jnp.diagonal(square)[-_SPARE:] - (gram(s, rows)[-_SPARE:] ** 2).sum(1)
-    floor = eps**0.6 * jnp.trace(square) / len(square)
-    last_pivot = jnp.where(factor[-1, -1] == 0, 0, factor[-1, -1] ** -2)
-    needed = largest_lane(~(jnp.maximum(jnp.abs(missed).max(), last_pivot) <= floor))
-    return lambda d: lax.cond(needed, product, lambda d: rows.rmv(rows.mv(d)), d)
 
 
 def block_bfgs(s: Vec, y: Vec) -> Callable[[Vec], Vec]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -66,6 +67,11 @@ class Problem(NamedTuple):
     @property
     def precision(self) -> Precision:
         return Precision.of(self.start.dtype)
+
+    @property
+    def flat(self) -> bool:
+        """Whether x is one vector on one device, and so can be indexed."""
+        return [a.ndim for a in self.start.blocks] == [1] and jax.device_count() == 1
 
     @property
     def reach(self) -> Box:

@@ -82,7 +82,7 @@ def _jitted(
         sparsity.check_dense(sparsity.rows(traced.jaxpr), cause)
     sparse = exact and sparsity.by_products(traced.jaxpr, structure.separable)
     name, chosen = _choose(settings.method, traced.jaxpr, structure, exact)
-    flat = sparse or name == Solver.ACTIVE_SET
+    flat = sparse or name == Solver.ACTIVE_SET or (name == Solver.NEWTON and structure.costly)
 
     @jax.jit
     def jaxfp(inputs: Inputs) -> Solution:

@@ -15,13 +15,14 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem
+from ..._resizing import working_set
 from ..._resizing.coupling import Coupling, Result
 from ..base import Evaluation
 from .source import FACTOR_COUPLED, Review, Supply
 
 # The figures below were chosen on the coupled benchmarks; a factor of 2 in any changes little.
 _POOR, _STEEP = 0.4, 1.15  # ratios; on an exponential it is 1.26
-_RELAX, _STIFFEN, _MOST_DAMPING = 0.1, 3.0, 10.0
+_RELAX, _STIFFEN, _MOST_DAMPING, _SPREAD = 0.1, 3.0, 10.0, 1.0
 # A random product overstates the diagonal of a dense Hessian.
 _DIAGONAL_PART = 0.3
 _ACCURACY, _CAUTION = 0.03, 0.25
@@ -35,11 +36,12 @@ class Damping(NamedTuple):
     predicted: Array  # the fall over the step on trial, without the damping; 0 if unknown
     effective: Array  # the damping that would equal the curvature along that step
     violated: Array  # at its origin
+    products: Array  # that it took
 
 
 def init(problem: Problem) -> Damping:
     zero = jnp.zeros((), problem.start.dtype)
-    return Damping(zero, zero, zero, zero, jnp.asarray(False))
+    return Damping(zero, zero, zero, zero, jnp.asarray(False), jnp.int32(0))
 
 
 def origin(s: Damping, trial: Point, accepted: Array) -> tuple[Point, Array]:
@@ -62,6 +64,7 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
     # A violated constraint will bind, whatever the last step took it to do.
     mu = jnp.where((review.mu == 0).all() & violated, review.scale / review.scale.size, review.mu)
     hessian, rows = trial.hessian(mu), v.where(first, 0, trial.curvature.at(jnp.abs(mu)))
+    hessian = working_set.stored(problem, point, mu, hessian, s.products)
     # The first step has no H: like the paper's, it takes every return to be a power of x.
     slopes = v.where(first, abs(point.grad), problem.slope_size(point, mu))
     # The multipliers of a restoration step are huge, and mostly cancel.
@@ -86,6 +89,7 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
             jnp.where(solved, damping * size / 2 - result.value, 0),
             jnp.where(solved, -2 * result.value / size, 0),
             violated,
+            result.products,
         )
 
     applies = ~first & (~review.restoring | trial.final)
@@ -104,7 +108,8 @@ def _adapt(problem: Problem, s: Damping, review: Review, violated: Array) -> tup
     clear = s.predicted > 100 * rounding
     ratio = jnp.where(clear, review.fall / s.predicted, 1)
     poor = ~review.accepted | (review.passed & (ratio < _POOR))
-    damping = jnp.where(review.passed, _RELAX * s.damping, s.damping)
+    most = jnp.where(review.steps == 1, _SPREAD * _spread(problem, review), jnp.inf)
+    damping = jnp.where(review.passed, jnp.fmin(_RELAX * s.damping, most), s.damping)
     damping = jnp.where(poor, jnp.fmax(_STIFFEN * s.damping, s.effective / 2), damping)
     damping = jnp.where(review.first, 1, jnp.clip(damping, p.eps, _MOST_DAMPING))
     if problem.structure.quadratic:
@@ -113,3 +118,10 @@ def _adapt(problem: Problem, s: Damping, review: Review, violated: Array) -> tup
     steep = review.passed & clear & short & (ratio * s.stretch > _STEEP)
     steep &= (violated == s.violated) | problem.structure.linear
     return damping, jnp.where(steep, 2 * s.stretch, 1)
+
+
+def _spread(problem: Problem, review: Review) -> Array:
+    """The part of the slopes that the rows do not balance. Only that part needs damping."""
+    point, descent = review.point, review.point.descent(review.mu)
+    length = v.where(problem.box.can_move(point.x, descent), review.length, 0)
+    return v.dot(abs(descent), length) / v.dot(problem.slope_size(point, review.mu), length)

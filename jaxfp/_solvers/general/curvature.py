@@ -15,6 +15,7 @@ from ..._arrays.control import Unheld, when
 from ..._arrays.vec import Vec
 from ..._methods.base import Evaluation
 from ..._nlp import Curvature, Point, Problem, Slopes
+from ..._resizing import working_set
 from ..._verdict import reduction, saddle
 from ..._verdict.kkt import Verdict
 from . import evaluation, rows
@@ -135,7 +136,8 @@ class Exact(NamedTuple):
 
         def search(_: Escape) -> Escape:
             assert trial.hessian is not None and trial.curvature is not None
-            second = trial.hessian(mu), trial.curvature.at(jnp.abs(mu))
+            hessian = working_set.stored(problem, point, mu, trial.hessian(mu), saddle.USUAL)
+            second = hessian, trial.curvature.at(jnp.abs(mu))
             return Escape(*saddle.descent(problem, point, mu, *second, tol, active))
 
         end = when(active, search, Escape(jnp.asarray(False), point.x, jnp.int32(0)))

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays import low_rank
 from ..._arrays import vec as v
+from ..._arrays.basis import Basis, orthonormal
 from ..._arrays.linear import random_signs
 from ..._arrays.rows import Rows
 from ..._arrays.vec import Vec
@@ -18,8 +18,6 @@ from ..._nlp import Curvature, Hessian, Point, Problem, Slopes
 
 # Random products that estimate the size of each row of a coupled Hessian.
 _PROBES = 3
-# Where a product is costly, this many at once cost little more, and may show the whole Hessian.
-_SKETCH = 30
 
 
 def first_order(problem: Problem, slopes: Slopes, x: Vec) -> Point:
@@ -37,23 +35,22 @@ def second_order(
     """
     point, products = _linearised(problem, _inside(problem, slopes, x), x, mu)
     size = v.where(problem.box.free(x), problem.sizes.size(x), 0)
-    sketched = problem.structure.costly and problem.structure.linear
-    count = min(_SKETCH, x.size + 2) if sketched else _PROBES
-    downhill = v.sign(point.descent(mu))
+    downhill, normal = v.sign(point.descent(mu)), _normal(problem, point, mu, length)
 
     # The last two are at the scale of the KKT test. Random signs may cancel in a row, but those
     # of the slopes do not where the slopes are only the rounding of x.
     def direction(k: Array) -> Vec:
-        signs = v.where(k > count, downhill, random_signs(x, k + seed * (count + 1)))
-        return signs * v.where(k < count, length, size)
+        signs = v.where(k > _PROBES, downhill, random_signs(x, k + seed * (_PROBES + 1)))
+        return v.where(k < _PROBES, normal.without(signs) * length, signs * size)
 
-    directions = jax.vmap(direction)(jnp.arange(count + 2, dtype=jnp.int32))
-    of_f, of_g = jax.vmap(products)(directions)
-    head = v.lift(lambda a: a[:count])
-    last = v.lift(lambda a: jnp.where(abs(a[-1]) > abs(a[-2]), a[-1], a[-2]))
-    mean = v.lift(
-        lambda a: abs(a).mean(0) if sketched else functools.reduce(jnp.add, abs(a)) / count
+    of_f, of_g = jax.vmap(lambda k: products(direction(k)))(
+        jnp.arange(_PROBES + 2, dtype=jnp.int32)
     )
+    last = v.lift(lambda a: jnp.where(abs(a[-1]) > abs(a[-2]), a[-1], a[-2]))
+    mean = v.lift(lambda a: functools.reduce(jnp.add, abs(a[:_PROBES])) / _PROBES)
+
+    def along(a: Vec) -> Vec:
+        return mean(jax.vmap(lambda a: normal.without(a * length) / length)(a))
 
     def curvature(measure: Callable[[Vec], Vec], scale: Vec) -> Curvature:
         in_g = None if of_g is None else (measure(of_g) / scale).or_zero()
@@ -64,12 +61,21 @@ def second_order(
             in_f, in_g = products(d)
             return in_f if in_g is None else in_f + in_g * mu
 
-        pairs = Rows(head(directions).blocks), Rows(head(of_f).blocks)
-        return low_rank.nystrom(*pairs, product) if sketched else product
+        return product
 
-    sizes = curvature(lambda a: mean(head(a)), length)
+    sizes = curvature(along, length)
     trial = Evaluation(_with_poles(problem, point, sizes), sizes, hessian)
-    return trial, curvature(last, size), count + 2
+    return trial, curvature(last, size), _PROBES + 2
+
+
+def _normal(problem: Problem, point: Point, mu: Array, length: Vec) -> Basis:
+    """Of the rows that bind. No step follows it, so its curvature must not make the model stiff.
+
+    Where the variables are much alike, as assets are, it can be a thousand times any other.
+    """
+    priced = (mu != 0).any()
+    weights = jnp.where(priced, mu, jnp.asarray(problem.rows.equality, mu.dtype))
+    return orthonormal((point.jac.rmv(weights) * length).or_zero())
 
 
 def with_matrix(problem: Problem, slopes: Slopes, x: Vec) -> tuple[Evaluation, Curvature]:
