@@ -22,14 +22,20 @@ def element_stiffness():
     return stiffness
 
 
-def make_compliance(rows, columns):
-    """Compliance as a function of the densities, whose row 0 is at the bottom."""
+def mesh(rows, columns):
+    """Each element's degrees of freedom, those that are free, and the load on all."""
     node = np.arange((rows + 1) * (columns + 1)).reshape(columns + 1, rows + 1).T
     corners = np.stack([node[:-1, :-1], node[:-1, 1:], node[1:, 1:], node[1:, :-1]], axis=-1)
     dofs = (2 * corners[..., None] + [0, 1]).reshape(-1, 8)
     free = np.setdiff1d(np.arange(2 * node.size), [*2 * node[:, 0], 2 * node[0, -1] + 1])
-    load, element = np.zeros(2 * node.size), element_stiffness()
+    load = np.zeros(2 * node.size)
     load[2 * node[-1, 0] + 1] = -1
+    return dofs, free, load
+
+
+def make_compliance(rows, columns):
+    """Compliance as a function of the densities, whose row 0 is at the bottom."""
+    (dofs, free, load), element = mesh(rows, columns), element_stiffness()
     entries = np.repeat(dofs, 8, axis=1).ravel(), np.tile(dofs, 8).ravel()
 
     def analyse(modulus):

@@ -7,6 +7,7 @@ import jaxfp
 
 from ..peers.portfolio import clarabel
 from ..problems import coupled
+from ..problems.beam import beam
 from ..timing import compiled_run
 
 TRADING = {"none": {}, "a cost": {"cost": 0.02}, "a limit": {"turnover": 0.5}}
@@ -42,5 +43,8 @@ def run(quick, track):
         families.append(
             {"family": name, "n": n} | measure(pose, draw(np.random.default_rng(0), n))[0]
         )
+    if not quick:
+        row, f = measure(beam, ())
+        families.append({"family": f"MBB beam, to {f:.3f}", "n": 1200} | row)
     sizes = track([100, 1000, 10_000][few], "portfolios")
     return {"Coupled": families, "Portfolios": [row for n in sizes for row in portfolio_rows(n)]}

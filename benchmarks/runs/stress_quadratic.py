@@ -6,7 +6,7 @@ import numpy as np
 
 from ..problems import planted_quadratic as planted
 
-SEED = 0
+SEED = 1
 SHAPES = [(6, 1), (40, 1), (8, 6), (40, 10), (20, 60)]
 
 

@@ -84,7 +84,7 @@ class ActiveSet(Method):
 
         def solve(s: _Solves) -> _Solves:
             elastic = of_rows & (s.count == _ELASTIC)
-            least = jnp.where(of_rows, s.count >= _USUAL, trial.final)
+            least = jnp.where(of_rows, s.count >= _USUAL, trial.final | (~first & quadratic.convex))
             damping = jnp.where(least, x.dtype.type(p.noise), p.eps**SLIGHT)
             damping = jnp.where(elastic, jnp.append(x * 0, compliance), damping)
             u, damped = (

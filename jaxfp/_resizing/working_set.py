@@ -14,8 +14,10 @@ from .._arrays.vec import Vec
 from .._nlp import Hessian, Point, Problem
 
 # A block of columns costs about as much as this many single products.
-_BLOCK, _BLOCK_COST = 32, 4
+_BLOCK, _BLOCK_COST = 32, 3
 _MOST_BLOCKS = 8
+# The step may release more variables than those that press to move now.
+_SPARE = 1.5
 
 
 def stored(
@@ -32,7 +34,9 @@ def stored(
     most = min(-(-x.size // width), _MOST_BLOCKS)
     order = lax.top_k(priority, min(most * width, x.size))[1]
     order = jnp.pad(order, (0, most * width - len(order)), constant_values=x.size)
-    needed = jnp.ceil((priority > 0).sum(dtype=x.dtype) / width)
+    needed = jnp.ceil((priority > 0).sum(dtype=x.dtype) * _SPARE / width).clip(
+        max=-(-x.size // width)
+    )
     blocks = jnp.where((needed <= most) & (needed * _BLOCK_COST < expected), needed, 0)
 
     def fill(s: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Choose a solver from the structure of f and g, and jit it. The result is cached on that."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from .._arrays.chunks import in_chunks
 from .._arrays.control import anchor_of, like, on_mesh_of, tie
 from .._arrays.layout import Layout
 from .._arrays.vec import Vec
@@ -27,6 +29,9 @@ from .general import curvature, iteration
 from .outcome import Options, Outcome
 from .pieces import Kinked, Pieces
 from .progress import Bar
+
+# A chunk of a batch has at least so many lanes, and so many variables in all, for each core.
+_LANES, _NUMBERS = 8, 512
 
 
 class Settings(NamedTuple):
@@ -83,11 +88,16 @@ def _jitted(
     sparse = exact and sparsity.by_products(traced.jaxpr, structure.separable)
     name, chosen = _choose(settings.method, traced.jaxpr, structure, exact)
     flat = sparse or name == Solver.ACTIVE_SET or (name == Solver.NEWTON and structure.costly)
+    # Callbacks and the progress bar see a batch as a whole, and the dual solver gains nothing.
+    chunked = name in (Solver.NEWTON, Solver.ACTIVE_SET)
+    chunked &= not (settings.progress or traced.jaxpr.effects)
 
     @jax.jit
     def jaxfp(inputs: Inputs) -> Solution:
+        whole = not (chunked and _on_one_cpu(inputs))
+        lanes = (os.cpu_count() or 1) * max(_LANES, _NUMBERS // sum(a.size for a in inputs.x0))
         with on_mesh_of(inputs):
-            return unchecked(lambda: run(inputs))
+            return unchecked(lambda: (run if whole else in_chunks(run, lanes))(inputs))
 
     def run(inputs: Inputs) -> Solution:
         layout = Layout.of(inputs.x0).flattened() if flat else Layout.of(inputs.x0)
@@ -117,6 +127,13 @@ def _jitted(
         return _solution(end, box, layout, name)
 
     return jaxfp
+
+
+def _on_one_cpu(inputs: Inputs) -> bool:
+    meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(inputs))
+    return (
+        jax.default_backend() == "cpu" and jax.device_count() == 1 and all(m.empty for m in meshes)
+    )
 
 
 def _slopes(

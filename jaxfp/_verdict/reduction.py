@@ -66,10 +66,12 @@ def is_small(problem: Problem, point: Point, mu: Array, tol: Array) -> Array:
     return bound <= _BY_SLOPES * tol * jnp.abs(point.f)
 
 
-def negligible(problem: Problem, point: Point, h: Vec, mu: Array, tol: Array) -> Array:
-    """The reduction that counts as none: a part of f, and what rounding would cost."""
+def negligible(
+    problem: Problem, point: Point, h: Vec, mu: Array, tol: Array, error: Array
+) -> Array:
+    """The reduction that counts as none: a part of f, and what rounding and an error in x cost."""
     p, free = problem.precision, problem.box.free(point.x)
     size = v.where(free, problem.sizes.known_magnitude(point.x), 0)
-    blur = size * jnp.maximum(p.noise, tol / _MOVE)
+    blur = size * jnp.maximum(p.noise, error / _MOVE)
     by_slopes = v.dot(problem.slope_size(point, mu), size) * p.eps
     return _BY_STEP * tol * jnp.abs(point.f) + (h * blur * blur).sum() / 2 + by_slopes

@@ -34,6 +34,15 @@ def converted(
     return {name: arrays[name] for name in fields}, known
 
 
+def whole(a: Any) -> Any:
+    """Integers without labels, as a number or an array. None for anything else."""
+    if isinstance(a, list | tuple) and all(type(n) is int for n in jax.tree.leaves(a)):
+        a = np.asarray(a)
+        return jnp.asarray(a) if np.abs(a).max(initial=0) < 2**31 else None
+    plain = isinstance(a, Array | np.generic) or type(a) is np.ndarray
+    return a if isinstance(a, int) or (plain and jnp.issubdtype(a.dtype, jnp.integer)) else None
+
+
 def floats(a: Any) -> Any:
     """Integers would overflow in products, and so would 16-bit floats."""
     if isinstance(a, Array | np.ndarray | np.generic):

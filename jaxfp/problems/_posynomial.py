@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._arrays.rows import product
 from ._model import Model
 from ._record import Record, pytree
 from ._shapes import Fields, broadcast, exactly
 
 
 def _posynomial(coefficients: Array, exponents: Array, x: Array) -> Array:
-    # A plain sum, since a GPU may run a float32 matrix product at lower precision.
-    return jnp.sum(coefficients * jnp.exp(jnp.sum(exponents * jnp.log(x), axis=-1)))
+    return jnp.sum(coefficients * jnp.exp(product(exponents, jnp.log(x))))
 
 
 @pytree

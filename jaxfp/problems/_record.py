@@ -18,12 +18,13 @@ _MOST_AXES = 64
 
 
 class Record:
-    """Fields that become floats when they are given, and have their shapes checked when used.
+    """Fields that are converted when they are given, and have their shapes checked when used.
 
     The check must wait, since the fields may hold a whole batch on their way into `vmap`.
     """
 
     _indices: Mapping[str, Index] = {}  # the labels on each axis, for `replace`
+    _floats: Mapping[str, Any] = {}  # the leaves for fields that still read as whole numbers
     _lengths: ClassVar[Any] = None  # of each axis; only a checked copy has them
 
     @classmethod
@@ -37,7 +38,10 @@ class Record:
         parts = (a._indices for a in data.values() if isinstance(a, Record))
         known = functools.reduce(lambda known, more: {**more, **known}, parts, dict(self._indices))
         arrays, indices = _data.converted(data, self._fields, known)
-        vars(self).update(arrays, **({"_indices": indices} if indices else {}))
+        whole = {name: a for name in arrays if (a := _data.whole(data[name])) is not None}
+        floats = {name: arrays[name] for name in whole}
+        vars(self).update(arrays | whole)
+        vars(self).update(_floats=floats, **({"_indices": indices} if indices else {}))
 
     def replace(self, **data: Any) -> Self:
         """A copy with some of the data changed. Their labels are matched to the present ones."""
@@ -65,7 +69,7 @@ class Record:
         for name, field in fields.items():
             _data.check_numbers(data[name], name, field)
         arrays, lengths = _shapes.fitted(data, fields, lengths)
-        vars(new).update(data | arrays, _lengths=lengths)
+        vars(new).update(data | arrays, _lengths=lengths, _floats={})
         return new
 
 
@@ -84,7 +88,8 @@ def pytree(cls: type[T]) -> type[T]:
     dynamic = [f.name for f in fields if f.name not in static]
 
     def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in dynamic]
+        leaves = {name: self._floats.get(name, getattr(self, name)) for name in dynamic}
+        children = [(jax.tree_util.GetAttrKey(name), leaf) for name, leaf in leaves.items()]
         return children, tuple(getattr(self, name) for name in static)
 
     # JAX puts all kinds of object in a tree, so this must not go through the constructor.

@@ -120,10 +120,15 @@ class Exact(NamedTuple):
         settled = now.passed & self.steps.settle(problem, point, h, mu, tol)
         slowing = self.steps.are_slowing(problem, length, LENGTHENING)
         small = reduction.is_small(problem, point, mu, tol)
-        final, negligible = settled & ~small, reduction.negligible(problem, point, h, mu, tol)
+        final = settled & ~small
+        negligible = reduction.negligible(problem, point, h, mu, tol, self.error(tol))
         trial = now.seen.trial._replace(final=final)
         confirmation = Confirmation(trial, settled & small, False, final, negligible)
         return self._replace(steps=self.steps.after(length, now.passed & slowing)), confirmation
+
+    def error(self, tol: Array) -> Array:
+        """In x, that an accurate step may leave."""
+        return tol
 
     def request(self, problem: Problem, now: Judged, *_: Any) -> tuple["Exact", Array, Vec]:
         return self, jnp.asarray(False), now.point.x
@@ -151,6 +156,9 @@ class Constant(Exact):
         self, problem: Problem, slopes: Slopes, arrival: Arrival, *_: Any
     ) -> tuple["Exact", Seen]:
         return self, Seen(*evaluation.with_matrix(problem, slopes, arrival.x))
+
+    def error(self, tol: Array) -> Array:
+        return jnp.zeros_like(tol)
 
     def escape(
         self, problem: Problem, now: Judged, tol: Array, active: Array
@@ -192,7 +200,7 @@ class Probed(NamedTuple):
         slowing = ~self.probe.pending & self.steps.are_slowing(problem, length, factor)
         if not problem.structure.separable:
             quiet = quiet.after(
-                point, mu, reduction.negligible(problem, point, h, mu, tol), slowing
+                point, mu, reduction.negligible(problem, point, h, mu, tol, tol), slowing
             )
             sure = quiet.is_long | (now.verdict.residual <= _FAR_BELOW * tol)
             due &= sure | reduction.is_small(problem, point, mu, tol)

@@ -1,0 +1,47 @@
+"""Solve a large batch a few lanes at a time.
+
+On a CPU, a chunk stays in the cache, and waits only for the slowest of its own lanes.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def in_chunks(function: Callable[[Any], T], lanes: int) -> Callable[[Any], T]:
+    """`function`, which `vmap` applies to about so many lanes at once."""
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[Any], inputs: Any) -> tuple[T, Any]:
+        count = max(size // lanes, 1)
+        width, axes = -(-size // count), jax.tree.map(lambda b: 0 if b else None, batched[0])
+        chunk = jax.jit(jax.vmap(function, (axes,), axis_size=width))
+
+        # The last slice is moved back to fit, and so may repeat some lanes.
+        def part(k: Array | int) -> T:
+            def take(a: Array, varies: bool) -> Array:
+                return lax.dynamic_slice_in_dim(a, k * width, width) if varies else a
+
+            return chunk(jax.tree.map(take, inputs, batched[0]))
+
+        def fill(k: Array, whole: T) -> T:
+            def put(a: Array, new: Array) -> Array:
+                return lax.dynamic_update_slice_in_dim(a, new, k * width, 0)
+
+            return jax.tree.map(put, whole, part(k))  # type: ignore[no-any-return]
+
+        if count == 1:
+            result = chunk(inputs)
+        else:
+            shapes = jax.eval_shape(lambda: part(0))
+            blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
+            result = lax.fori_loop(0, count, fill, blank)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
