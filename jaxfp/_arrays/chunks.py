@@ -34,7 +34,7 @@ def in_chunks(function: Callable[[Any], T], lanes: int) -> Callable[[Any], T]:
             def put(a: Array, new: Array) -> Array:
                 return lax.dynamic_update_slice_in_dim(a, new, k * width, 0)
 
-            return jax.tree.map(put, whole, part(k))  # type: ignore[no-any-return]
+            return jax.tree.map(put, whole, part(k))
 
         if count == 1:
             result = chunk(inputs)

@@ -35,7 +35,7 @@ _GROWTH, _STIFF = 4.0, 1e3
 class _Solves(NamedTuple):
     u: Array  # the move and then the multipliers, in units where the matrix is about 1
     side: Array
-    count: Array
+    number: Array
     solved: Array
     done: Array
 
@@ -83,8 +83,8 @@ class ActiveSet(Method):
         of_rows = jnp.arange(len(q)) >= n
 
         def solve(s: _Solves) -> _Solves:
-            elastic = of_rows & (s.count == _ELASTIC)
-            least = jnp.where(of_rows, s.count >= _USUAL, trial.final | (~first & quadratic.convex))
+            elastic = of_rows & (s.number == _ELASTIC)
+            least = jnp.where(of_rows, s.number >= _USUAL, trial.final | (~first & quadratic.convex))
             damping = jnp.where(least, x.dtype.type(p.noise), p.eps**SLIGHT)
             damping = jnp.where(elastic, jnp.append(x * 0, compliance), damping)
             u, damped = (
@@ -97,14 +97,14 @@ class ActiveSet(Method):
             rounding = product(jnp.abs(matrix.rows), jnp.abs(u[:n])) * (p.noise / p.tol)
             unmet = (jnp.abs(damping * change)[n:] / (resource * unit + rounding)).max()
             exact = (jnp.abs(change) <= _NEAR * jnp.abs(u).max()).all() & (unmet <= 4 * p.noise)
-            done = exact | ((unmet <= p.tol / 4) & (s.count >= _USUAL - 1)) | (s.count == _ELASTIC)
-            return _Solves(u, side, s.count + 1, solved, done)
+            done = exact | ((unmet <= p.tol / 4) & (s.number >= _USUAL - 1)) | (s.number == _ELASTIC)
+            return _Solves(u, side, s.number + 1, solved, done)
 
         u = jnp.append((guess - x) / root, mu / unit)
         end = loop(
             lambda s: ~s.done, solve, _Solves(u, side, jnp.int32(0), active, ~active), active
         )
-        u, unmet = jnp.nan_to_num(end.u), end.count > _ELASTIC
+        u, unmet = jnp.nan_to_num(end.u), end.number > _ELASTIC
         move, mu = u[:n] * root, jnp.where(equality | (u[n:] > 0), u[n:] * unit, 0)
         new, slack = x + move, p.noise * jnp.abs(move)
         new = jnp.where(new <= lower + slack, lower, jnp.where(new >= upper - slack, upper, new))

@@ -28,8 +28,8 @@ def stored(
         return hessian
     x, box, descent = point.x, problem.box, point.descent(mu)
     pressed = (abs(descent) / problem.slope_size(point, mu)).or_zero()
-    priority = v.where(box.free(x), 2, v.where(box.can_move(x, descent), pressed, -pressed))
-    priority = priority.blocks[0].astype(jnp.float32)
+    rank = v.where(box.free(x), 2, v.where(box.can_move(x, descent), pressed, -pressed))
+    priority = rank.blocks[0].astype(jnp.float32)
     width = min(_BLOCK, x.size)
     most = min(-(-x.size // width), _MOST_BLOCKS)
     order = lax.top_k(priority, min(most * width, x.size))[1]

@@ -17,6 +17,9 @@ from .limits import Limits
 from .merit import Merit
 from .source import Review
 
+# The relative error in an f that solves an ill-conditioned system may be eps to this power.
+_NOISE = 0.7
+
 
 class Iterate(NamedTuple):
     x: Vec  # the last accepted point
@@ -36,7 +39,10 @@ def review(
     trial, merit, rules = evaluation.point, s.merit, rows.of(problem)
     stepped, foreseen = ~first & ~s.returning, merit.foresaw(problem, trial)
     restoration = functools.partial(rules.restoration, merit, s.scale)
-    improves = merit.accepts(problem, trial, s.scale, restoration, rules.rounding(merit))
+    # If the slopes still lead on past the trial, a slight rise is only the noise of a simulation.
+    onward = ~merit.infeasible & (v.dot(trial.descent(merit.mu), trial.x - s.x) > 0)
+    noise = jnp.where(onward, problem.precision.eps**_NOISE * jnp.abs(trial.f), 0)
+    improves = merit.accepts(problem, trial, s.scale, restoration, rules.rounding(merit) + noise)
     passed = stepped & foreseen & (improves | evaluation.final)
     accepted = ~stepped | passed
     point, returning = source.origin(s.source, trial, accepted)
