@@ -6,7 +6,7 @@ import numpy as np
 
 from ..problems import planted_quadratic as planted
 
-SEED = 1
+SEED = 1  # one that no fix was tried on
 SHAPES = [(6, 1), (40, 1), (8, 6), (40, 10), (20, 60)]
 
 
