@@ -7,6 +7,7 @@ import pytest
 # The suite is nearly all compile time, which these flags cut to a third.
 FLAGS = [
     "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
     "--xla_cpu_opt_preset=FAST_COMPILE",
     "--xla_cpu_parallel_codegen_split_count=1",
     *(["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []),
@@ -14,6 +15,7 @@ FLAGS = [
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects
 
 

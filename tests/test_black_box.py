@@ -89,6 +89,7 @@ def test_one_simulator_serves_f_and_g_with_one_call_per_point():
     assert len(set(points)) == len(points) == sol.nfev
 
 
+@pytest.mark.slow
 def test_a_vector_of_unknown_shape_under_jit():
     points = []
 

@@ -72,6 +72,7 @@ def test_a_costly_hessian_of_high_rank_is_not_taken_for_a_sketch(sign):
     close(sol.x, x, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_large_trusses_use_every_free_bar_equally():
     for seed in range(4):
         model = families.instance("truss", 136, seed)
@@ -81,6 +82,7 @@ def test_large_trusses_use_every_free_bar_equally():
         close(energy[~sol.at_lower], sol.multiplier)
 
 
+@pytest.mark.slow
 def test_a_steep_coupled_start_takes_far_fewer_steps_than_newton():
     """Newton's method would take one step for each factor e in f."""
     model = families.instance("posynomial", 40)
@@ -90,6 +92,7 @@ def test_a_steep_coupled_start_takes_far_fewer_steps_than_newton():
     close(sol.fun, model.solve(method=SECANT).fun)
 
 
+@pytest.mark.slow
 def test_nhev_counts_what_nfev_does_not():
     exact, secant, paper = (neyman(method=m) for m in (EXACT, SECANT, jaxfp.Averaged()))
     assert (exact.nfev, exact.nhev, secant.nhev, paper.nhev) == (2, 5, 0, 0)
@@ -114,6 +117,7 @@ def test_a_callback_means_secants():
         jaxfp.minimize(with_callback, within(6), jnp.ones(3), method=EXACT)
 
 
+@pytest.mark.slow
 def test_a_long_python_loop_means_secants():
     root = np.linspace(1, 2, 235)
     sol = jaxfp.minimize(

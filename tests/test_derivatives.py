@@ -78,6 +78,7 @@ def test_slack_constraint_and_vertex():
     close([*db, df_db], [0, 0, 1, -9 / 4])  # the next unit goes to the best return
 
 
+@pytest.mark.slow
 def test_equality_least_cost_and_linear():
     def outputs(t):
         u_shaped = jaxfp.minimize(
@@ -200,6 +201,7 @@ def test_custom_vjp(mode, kind):
     close(db, [*DX_DB, -12])
 
 
+@pytest.mark.slow
 def test_second_order_through_a_custom_vjp():
     close(jax.jit(jax.hessian(with_custom_gradient("plain"), 1))(A, 6.0), [0, 0, 0, 6], atol=1e-8)
     with pytest.raises((TypeError, ValueError), match=r"callback"):

@@ -73,6 +73,7 @@ def test_modes_without_jit(mode):
     close(x0 + updates, [1, 2, 3])
 
 
+@pytest.mark.slow
 def test_a_black_box_leaks_no_tracer():
     f = jaxfp.black_box(lambda x: np.sum(A / x), lambda x: -A / x**2)
     with jax.checking_leaks():
@@ -127,6 +128,7 @@ def test_f_may_read_a_ref():
     close(jax.jacrev(lambda b: solve(b).x)(6.0), SHARES[::-1])
 
 
+@pytest.mark.slow
 def test_x_through_a_ref():
     def local(x):
         ref = jax.new_ref(jnp.zeros(3))
@@ -144,6 +146,7 @@ def test_x_through_a_ref():
         jaxfp.minimize(shared, within(6), jnp.ones(3))
 
 
+@pytest.mark.slow
 def test_a_solve_within_f():
     # The inner optimum is 36 / budget, so the outer problem is sum(36 w / x).
     def outer(total):
@@ -184,6 +187,7 @@ def test_export():
         )
 
 
+@pytest.mark.slow
 def test_a_training_run_resumes_from_a_checkpoint():
     serialization = pytest.importorskip("flax.serialization")
     resize, x0 = (
@@ -221,6 +225,7 @@ def test_a_new_number_in_a_nested_jit_is_seen():
     solved(solve(A[::-1].copy(), 3.0), [3, 2, 1], 3)
 
 
+@pytest.mark.slow
 def test_the_cache_tells_batching_rules_and_contexts_apart():
     def solve(factor):
         @jax.custom_batching.custom_vmap

@@ -26,6 +26,7 @@ def test_inventory():
     solved(model.replace(capacity=30.0).solve(), [10, 20], 1.5)
 
 
+@pytest.mark.slow
 def test_a_determinate_truss_is_fully_stressed():
     # Bar forces 1 and sqrt(2), lengths 1 and sqrt(2): compliance = (sum force length)^2 / mass.
     held = [[True, True], [True, True], [False, False]]

@@ -79,6 +79,7 @@ def test_assets_that_are_much_alike_take_few_products():
     assert np.sort(slopes)[-20:].mean() - slopes @ sol.x < 1e-9
 
 
+@pytest.mark.slow
 def test_a_large_simulation_takes_secants_and_matches_the_classic_update():
     sol = jaxfp.minimize(**beam())
     assert sol.success and sol.solver == Solver.SECANT and sol.nhev == 0 and sol.fun <= 233.715

@@ -33,6 +33,7 @@ def test_a_cap_binds_or_is_idle_at_a_price_of_exactly_zero(curvature):
         solved(capped(5.0, x0=x0, method=method), [1, 2, 3], [1, 0])
 
 
+@pytest.mark.slow
 def test_derivatives_in_every_mode_and_to_second_order():
     # x = (c / 3, 2 c / 3, 6 - c), so f = 9 / c + 9 / (6 - c) and mu2 = -df/dc.
     c = 2.4
@@ -128,6 +129,7 @@ def test_float32_with_rows_in_wildly_different_units():
     assert sol.multiplier[0].dtype == jnp.float32
 
 
+@pytest.mark.slow
 def test_more_rows_than_variables():
     # The polygon's edge that faces (3, 0) is x1 = 1.
     angles = np.linspace(0, 2 * np.pi, 200, endpoint=False)

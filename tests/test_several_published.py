@@ -73,6 +73,7 @@ def test_swiss_municipalities_by_region():
     assert sol.fun <= whole.sum() < np.ceil(sol.x).sum()
 
 
+@pytest.mark.slow
 def test_kaltons_table():
     counts = np.array([[20.0, 40, 40], [50, 140, 310], [100, 50, 50], [30, 100, 70]])
     ratios = [1.81, 1.48, 1.99, 1.08, 0.75, 1.26, 2.2, 2, 2.2, 1.83, 1.5, 2]

@@ -132,6 +132,7 @@ def test_a_table_whose_margins_are_redundant_and_partly_zero():
         close(a, b, 1e-5, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_table_with_entries_too_small_for_float32():
     data = sparse.draw_table(np.random.default_rng(0), 2500)
     with jax.enable_x64(False):
@@ -149,6 +150,7 @@ def test_a_transport_problem_is_highs_answer():
     close(sol.x.ravel(), expected.x, 1e-6, 1e-7)
 
 
+@pytest.mark.slow
 def test_jobs_meet_their_dual_bound():
     speed, machines = sparse.draw_jobs(np.random.default_rng(0), 4400)
     sol = jaxfp.minimize(**sparse.jobs(speed, machines))
@@ -175,6 +177,7 @@ def test_the_message_counts_the_rows_at_fault_and_the_plots_stay_readable():
 
 
 @pytest.mark.parametrize("name", ["budgets", slow("jobs")])
+@pytest.mark.slow
 def test_memory_does_not_grow_with_rows_times_variables(name):
     family, n = sparse.FAMILIES[name], 200_000
     data = family.draw(np.random.default_rng(0), n)

@@ -36,6 +36,7 @@ def weigh(members, counts):
     )
 
 
+@pytest.mark.slow
 def test_wards_give_the_weights_of_proportional_fitting():
     members, counts = census(scaled=True)
     sol = weigh(members, counts.drop(UNREACHABLE))

@@ -48,6 +48,7 @@ def test_integer_start_becomes_the_default_float():
     assert sol.x.dtype == np.float64
 
 
+@pytest.mark.slow
 def test_float32_with_millions_of_variables():
     with jax.enable_x64(False):
         model = problems.Search.random(jax.random.key(0), 2_000_000)
@@ -80,6 +81,7 @@ def test_nearly_saturated_objective(budget):
     solved(sol, (np.log(A * b) - log_mu) / b, np.exp(log_mu))
 
 
+@pytest.mark.slow
 def test_posynomial_of_size_1e150():
     model = problems.Posynomial.random(jax.random.key(0), 1000)
     assert model.f(model.x0) > 1e140

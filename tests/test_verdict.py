@@ -97,6 +97,7 @@ def test_a_slope_of_zero_on_a_bound_holds_nothing_there(method, dtype):
     solved(sol, [0.5, 0.5], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_values_and_derivatives_on_such_a_bound():
     def solve(low):
         def f(x):

@@ -84,7 +84,9 @@ class ActiveSet(Method):
 
         def solve(s: _Solves) -> _Solves:
             elastic = of_rows & (s.number == _ELASTIC)
-            least = jnp.where(of_rows, s.number >= _USUAL, trial.final | (~first & quadratic.convex))
+            least = jnp.where(
+                of_rows, s.number >= _USUAL, trial.final | (~first & quadratic.convex)
+            )
             damping = jnp.where(least, x.dtype.type(p.noise), p.eps**SLIGHT)
             damping = jnp.where(elastic, jnp.append(x * 0, compliance), damping)
             u, damped = (
@@ -97,7 +99,9 @@ class ActiveSet(Method):
             rounding = product(jnp.abs(matrix.rows), jnp.abs(u[:n])) * (p.noise / p.tol)
             unmet = (jnp.abs(damping * change)[n:] / (resource * unit + rounding)).max()
             exact = (jnp.abs(change) <= _NEAR * jnp.abs(u).max()).all() & (unmet <= 4 * p.noise)
-            done = exact | ((unmet <= p.tol / 4) & (s.number >= _USUAL - 1)) | (s.number == _ELASTIC)
+            done = (
+                exact | ((unmet <= p.tol / 4) & (s.number >= _USUAL - 1)) | (s.number == _ELASTIC)
+            )
             return _Solves(u, side, s.number + 1, solved, done)
 
         u = jnp.append((guess - x) / root, mu / unit)

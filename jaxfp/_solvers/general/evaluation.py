@@ -73,6 +73,8 @@ def _normal(problem: Problem, point: Point, mu: Array, length: Vec) -> Basis:
 
     Where the variables are much alike, as assets are, it can be a thousand times any other.
     """
+    if not problem.structure.linear:  # steps do cross a curved row, to come back to it
+        return Basis(v.full_like(length, 0), jnp.zeros((), mu.dtype))
     priced = (mu != 0).any()
     weights = jnp.where(priced, mu, jnp.asarray(problem.rows.equality, mu.dtype))
     return orthonormal((point.jac.rmv(weights) * length).or_zero())
