@@ -100,7 +100,7 @@ def markdown(rows):
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--quick", action="store_true", help="about two minutes of small cases")
+    parser.add_argument("--quick", action="store_true", help="a few minutes of small cases")
     parser.add_argument("--out", type=pathlib.Path, default="benchmarks/results")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

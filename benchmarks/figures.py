@@ -30,7 +30,15 @@ def scaling(tables, path, columns=("ms", "MB")):
             ax.set(xlabel=title.lower())
         panels[0].set(ylabel=labels[column])
     for ax in axes[0]:
-        ax.legend(fontsize=8)
+        ax.legend(
+            fontsize=8,
+            ncols=4,
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            columnspacing=0.6,
+            handlelength=1,
+            frameon=False,
+        )
     figure.savefig(path, dpi=80)
     plt.close(figure)
 

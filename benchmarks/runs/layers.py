@@ -12,7 +12,7 @@ from ..problems import layers
 from ..process import apart
 from ..timing import once, warm
 
-LANES, SECONDS = 128, 240
+LANES, SECONDS = 128, 60
 TITLE = "Layers: value and gradient"
 
 

@@ -15,7 +15,7 @@ from ..problems.separable import search_by_hand
 from ..process import apart, peak_megabytes
 from ..timing import compiled_run
 
-SECONDS, ACCURACY = 60, 1e-6
+SECONDS, ACCURACY = 40, 1e-6
 # A solver is not tried at the next size once a solve takes this long.
 LONG_MS = 2500
 LANE, GROUPED = 100, 50_000  # the variables in the study of batches, and in that of rows
