@@ -1,8 +1,11 @@
 """How often a GPU would make the host wait in one solve. This is counted, and needs no GPU.
 
 XLA copies the predicate of each `while` and `cond` to the host. A loop whose number of trips is
-known beforehand, as that of a `scan` is, needs no such copy.
+known beforehand, as that of a `scan` is, needs no such copy. The solver is traced as it would be for
+a GPU, and then run here.
 """
+
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -61,12 +64,28 @@ def through(eqn, args):
 
         return lax.while_loop(running, body, (args[j:], jnp.int32(1)))
     if name == "scan":
-        raise NotImplementedError("A scan that holds a while or a cond is not counted.")
+        return scanned(eqn, args)
     return counted(next(params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in params), args)
 
 
+def scanned(eqn, args):
+    fixed, carried = program.scan_parts(eqn)
+
+    def body(state, slices):
+        results, count = counted(program.inner_jaxpr(eqn), args[:fixed] + state[0] + slices)
+        return (results[:carried], state[1] + count), results[carried:]
+
+    start, stacks = (args[fixed : fixed + carried], jnp.int32(0)), args[fixed + carried :]
+    (results, count), ys = lax.scan(
+        body, start, stacks, eqn.params["length"], eqn.params["reverse"]
+    )
+    return results + ys, count
+
+
 def waits(solve, *data):
-    closed, shapes = jax.make_jaxpr(solve, return_shape=True)(*data)
+    jax.clear_caches()
+    with mock.patch("jax.default_backend", lambda: "gpu"):
+        closed, shapes = jax.make_jaxpr(solve, return_shape=True)(*data)
     results, count = jax.jit(lambda a: counted(closed, a))(jax.tree.leaves(data))
     return jax.tree.unflatten(jax.tree.structure(shapes), results), int(count)
 
@@ -87,5 +106,4 @@ def run(quick, track):
         assert sol.success
         rows.append({"family": name, "kind": kind, "n": n, "iterations": int(sol.nit)})
         rows[-1] |= {"Hessian products": int(sol.nhev), "waits": count}
-        jax.clear_caches()
     return {"Waits that a GPU would have": rows}

@@ -1,5 +1,6 @@
 """Small symmetric matrices, formed from their products."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -13,11 +14,16 @@ from .vec import Vec
 _BLOCK = 64
 
 
+def applied(apply: Callable[[Vec], Vec], directions: Array) -> Array:
+    """To each row of `directions`, all at once."""
+    return jax.vmap(lambda d: apply(Vec((d,))).blocks[0])(directions)
+
+
 def matrix_of(apply: Callable[[Vec], Vec], x: Vec) -> Array:
     """`x` is one flat block."""
     size, blocks = x.size, -(-x.size // _BLOCK)
     units = like(x.blocks[0], jnp.eye(blocks * -(-size // blocks), size, dtype=x.dtype))
-    columns = jax.vmap(lambda unit: apply(Vec((unit,))).blocks[0])
+    columns = functools.partial(applied, apply)
     if blocks == 1:
         return columns(units)
     return lax.map(columns, units.reshape(blocks, -1, size)).reshape(-1, size)[:size]

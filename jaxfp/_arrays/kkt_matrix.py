@@ -6,13 +6,20 @@
 It is assembled only to be factored, so the lanes of a batch can share H.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from . import dense
 from .control import lane_by_lane
 from .rows import product
+
+# A much larger matrix is cut down to one of these numbers of variables, if so few are free.
+_PARTS = (48, 96)
 
 
 class KKTMatrix(NamedTuple):
@@ -20,6 +27,14 @@ class KKTMatrix(NamedTuple):
     root: Array
     rows: Array
     damping: Array
+
+    @classmethod
+    def of(cls, hessian: Array, root: Array, jac: Array) -> tuple["KKTMatrix", Array]:
+        """Undamped, and with rows of unit length. Also returns the factor of each row."""
+        norms = jnp.linalg.norm(jac * root, axis=1)
+        unit = 1 / jnp.where(norms > 0, norms, 1)
+        damping = jnp.zeros(len(root) + len(unit), root.dtype)
+        return cls(hessian, root, jac * root * unit[:, None], damping), unit
 
     def mv(self, u: Array) -> Array:
         x, mu = jnp.split(u, [len(self.root)])
@@ -29,12 +44,55 @@ class KKTMatrix(NamedTuple):
     @lane_by_lane
     def solve(self, rhs: Array, free: Array) -> Array:
         """The system of the free entries alone. The answer is zero in the others."""
+
+        def of_part(part: KKTMatrix, kept: Any) -> Array:
+            return jnp.zeros_like(rhs).at[kept].set(part._solve(rhs[kept], free[kept]))
+
+        return self._on_smallest_part(free, of_part)
+
+    @lane_by_lane
+    def is_convex(self, free: Array) -> Array:
+        """In the free variables, whatever the rows."""
+
+        def of_part(part: KKTMatrix, kept: Any) -> Array:
+            n = len(part.root)
+            matrix = part._scaled_hessian + jnp.diag(part.damping[:n])
+            return dense.is_definite(_or_identity(matrix, free[kept][:n]))
+
+        return self._on_smallest_part(free, of_part)
+
+    @property
+    def _scaled_hessian(self) -> Array:
+        return self.hessian * self.root * self.root[:, None]
+
+    def _solve(self, rhs: Array, free: Array) -> Array:
         zeros = jnp.zeros((len(self.rows),) * 2, rhs.dtype)
-        top = self.hessian * self.root * self.root[:, None]
         # By columns, as LAPACK stores it.
-        columns = jnp.block([[top, -self.rows.T], [self.rows, zeros]])
-        identity = jnp.eye(len(rhs), dtype=rhs.dtype)
-        columns = jnp.where(free & free[:, None], columns + identity * self.damping, identity)
+        columns = jnp.block([[self._scaled_hessian, -self.rows.T], [self.rows, zeros]])
+        columns = _or_identity(columns + jnp.eye(len(rhs), dtype=rhs.dtype) * self.damping, free)
         # Elimination carries the right-hand side along, so that no permutation need be formed.
         upper = lax.linalg.lu(jnp.vstack([columns, jnp.where(free, rhs, 0)]).T)[0]
         return lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)[:, 0]
+
+    def _on_smallest_part(self, free: Array, function: Callable[..., Array]) -> Array:
+        """`function` of a part that holds all the free variables, and of that part's entries."""
+        n = len(self.root)
+        sizes = [size for size in _PARTS if 1.5 * size <= n]
+        # On a GPU the choice would cost a wait, and save less.
+        if not sizes or jax.default_backend() != "cpu":
+            return function(self, slice(None))
+        marks = free[:n].astype(jnp.float32)
+
+        def gathered(size: int) -> Array:
+            x = lax.top_k(marks, size)[1]
+            kept = jnp.append(x, jnp.arange(n, len(free), dtype=x.dtype))
+            parts = self.hessian[x][:, x], self.root[x], self.rows[:, x], self.damping[kept]
+            return function(KKTMatrix(*parts), kept)
+
+        branches = [functools.partial(gathered, size) for size in sizes]
+        choice = (marks.sum() > jnp.array(sizes, marks.dtype)).sum()
+        return lax.switch(choice, [*branches, lambda: function(self, slice(None))])
+
+
+def _or_identity(matrix: Array, free: Array) -> Array:
+    return jnp.where(free & free[:, None], matrix, jnp.eye(len(free), dtype=matrix.dtype))

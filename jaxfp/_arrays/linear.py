@@ -30,6 +30,7 @@ def conjugate_gradients(
     running: Callable[[Iterate], Array],
     active: Array,
     descend: bool = False,
+    trips: int = 1,
 ) -> Iterate:
     """Minimise x . A x / 2 - rhs . x from `start`, moving only in the range of `project`.
 
@@ -53,7 +54,7 @@ def conjugate_gradients(
     value = -(rhs * start).sum()
     zero = jnp.zeros_like(value)
     state = Iterate(v.full_like(rhs, 0), rhs, start, zero, zero, value, value, zero)
-    return loop(lambda s: active & ((s.steps == 0) | running(s)), improve, state, active)
+    return loop(lambda s: active & ((s.steps == 0) | running(s)), improve, state, active, trips)
 
 
 def random_signs(like: Vec, salt: Array) -> Vec:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -57,6 +56,7 @@ class Problem(NamedTuple):
     on_kink: Array | bool = False  # some variable is
     piece: Piece | None = None
     quadratic: Quadratic | None = None
+    forms_columns: bool = False  # see `_resizing.working_set`. x is then one flat block
 
     @classmethod
     def of(cls, box: Box, start: Vec, equality: Any, structure: Structure) -> "Problem":
@@ -67,11 +67,6 @@ class Problem(NamedTuple):
     @property
     def precision(self) -> Precision:
         return Precision.of(self.start.dtype)
-
-    @property
-    def flat(self) -> bool:
-        """Whether x is one vector on one device, and so can be indexed."""
-        return [a.ndim for a in self.start.blocks] == [1] and jax.device_count() == 1
 
     @property
     def reach(self) -> Box:

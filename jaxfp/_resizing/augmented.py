@@ -210,4 +210,5 @@ def solve(
     value = v.dot(
         model.grad + jac.rmv(plan.mu) + coupling.hessian(plan.move).or_zero() / 2, plan.move
     )
-    return Result(plan, value, ~unsolved(s), jnp.where(applies, s.steps + 1, 0), value)
+    products = jnp.where(applies, s.steps + 1, 0)
+    return Result(plan, value, ~unsolved(s), products, value, products)

@@ -24,10 +24,13 @@ from .multiplier import Allocation
 # An active set that still changes after this many rounds may be cycling.
 _ROUNDS = 6
 _MAX_PRODUCTS = 200
+PRODUCTS_PER_TEST = 4
 # Conjugate gradients stop once this part of the step's squared length lies beyond the limits.
 _OUTSIDE = 0.3
 # The rounds end when the limits change the model's value by less than this part of it.
 _SETTLED = 0.1
+# They surely do if they change the step by a squared length of this part of that value.
+_LANDED = 1e-8
 
 
 class Coupling(NamedTuple):
@@ -36,6 +39,9 @@ class Coupling(NamedTuple):
     accuracy: Array | float  # how closely to solve, relative to the step
     caution: Array | None  # the part of the separable model's step that the first round tries
     applies: Array  # otherwise the step is the separable model's
+    final: Array | bool = False  # it must bound the reduction that is left
+    expected: Array | int = 0  # the last step's `effort`
+    trips: int = PRODUCTS_PER_TEST  # see `control.loop`
 
 
 class Result(NamedTuple):
@@ -44,6 +50,12 @@ class Result(NamedTuple):
     settled: Array  # the active set came to rest
     products: Array
     lowest: Array  # the least value on any face, whether within the limits or not
+    effort: Array  # the products that conjugate gradients need
+
+    @classmethod
+    def blank(cls, model: Model, mu: Array) -> "Result":
+        zero, no, count = jnp.zeros((), mu.dtype), jnp.asarray(False), jnp.int32(0)
+        return cls(Allocation(v.full_like(model.grad, 0), mu, no), zero, no, count, zero, count)
 
     @property
     def predicted_reduction(self) -> Array:
@@ -54,8 +66,10 @@ class Result(NamedTuple):
 class _Round(NamedTuple):
     result: Result  # the best step so far
     last: Allocation
+    guess: Array  # of the multipliers
     shift: Vec
-    expected: Array  # the value where the last conjugate gradients ended
+    reached: Vec  # by the last conjugate gradients
+    expected: Array  # the value there
     gradient: Array  # the squared norm of the first round's, along the constraint
     number: Array
     done: Array
@@ -82,7 +96,7 @@ def solve(
 
     def improve(s: _Round) -> _Round:
         side = jnp.where(s.last.mu * scale < 0, -scale, scale)
-        plan = allocate(model._replace(shift=s.shift), equality, s.last.mu, side, resource, ~s.done)
+        plan = allocate(model._replace(shift=s.shift), equality, s.guess, side, resource, ~s.done)
         going = ~s.done & coupling.applies & ~plan.infeasible
 
         t, rhs = scaled(plan.move), model.at(plan.mu) * root
@@ -128,7 +142,13 @@ def solve(
                 & (c.steps < limit)
             )
 
-        end = conjugate_gradients(apply, rhs, t, project, running, going, descend=True)
+        # Where the limits change nothing, the last round's value needs no product to confirm it.
+        landed = ((t - s.reached) * (t - s.reached)).sum() < _LANDED * -s.expected
+        end = conjugate_gradients(
+            apply, rhs, t, project, running, going & ~landed, descend=True, trips=coupling.trips
+        )
+        value, first = (jnp.where(landed, s.expected, a) for a in (end.value, end.first_value))
+        end = end._replace(value=value, first_value=first)
 
         # In case no round settles, keep the best of the steps, each cut to its best length.
         slope = (rhs * t).sum()
@@ -146,26 +166,23 @@ def solve(
                 whole,
                 s.result.products + end.steps.astype(jnp.int32),
                 jnp.fmin(s.result.lowest, end.value),
+                s.result.effort,
             ),
             plan,
+            plan.mu + jnp.nan_to_num(basis.weights(end.residual)),
             (end.x + end.residual - project(end.residual) - rhs) / root,
+            end.x,
             end.value,
             gradient,
             s.number + 1,
             whole | (s.number >= _ROUNDS - 1) | ~jnp.isfinite(end.value),
         )
 
-    zero, zeros, no = jnp.zeros((), scale.dtype), v.full_like(model.grad, 0), jnp.asarray(False)
+    blank = Result.blank(model, guess)
+    zero, zeros = blank.value, blank.allocation.move
     shift = zeros if coupling.caution is None else model.at(guess) * (coupling.caution - 1)
-    shift = shift.or_zero()
-    blank = Allocation(zeros, guess, no)
     start = _Round(
-        Result(blank, zero, no, jnp.int32(0), zero),
-        blank,
-        shift,
-        zero + jnp.nan,
-        zero,
-        zero,
-        ~active,
+        blank, blank.allocation, guess, shift.or_zero(), zeros, zero + jnp.nan, zero, zero, ~active
     )
-    return loop(lambda s: ~s.done, improve, start, active).result
+    end = loop(lambda s: ~s.done, improve, start, active).result
+    return end._replace(effort=jnp.where(end.settled, end.products, _MAX_PRODUCTS))

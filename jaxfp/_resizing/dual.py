@@ -106,6 +106,8 @@ def allocate(
     model: Model, equality: Any, guess: Array, scale: Array, resource: Array, active: Array
 ) -> Allocation:
     """Solve for mu from `guess`, for one row or several. `resource` is the scale of each."""
+    if model.g.ndim == 0 and model.is_piecewise_linear:
+        return multiplier.root(model, equality, guess, scale, resource, active)
     if model.g.ndim == 0:
         tolerance = 2 * model.precision.eps * resource
         return multiplier.search(model, equality, guess, scale, tolerance, active)

@@ -52,6 +52,11 @@ class Model(NamedTuple):
     def precision(self) -> Precision:
         return Precision.of(self.grad.dtype)
 
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """In mu."""
+        return self.curvature.shape is None and self.curvature.of_g is None
+
     def second_derivative(self, mu: Array) -> Vec:
         """h, kept positive: a concave variable moves as a linear one does, to its limit."""
         h = v.maximum(self.curvature.at(mu), self.precision.tiny)

@@ -21,6 +21,7 @@ from .formula import Model
 
 # Bisection from the widest bracket to one rounding unit, with room for failed Newton steps.
 _MAX_PASSES = 160
+_PASSES_PER_TEST = 3
 # The limit on a step in log |mu| starts at 1, and grows by this factor whenever it is reached.
 _GROWTH = 4.0
 # Two derivatives cannot be trusted with a larger exponent than this.
@@ -132,25 +133,29 @@ def _search(
         excess, rate = s.sign * first.constraint(move, mu), second.sensitivity(move, mu)
         if model.stiffness is not None:
             excess, rate = excess - model.stiffness * s.size, rate + model.stiffness * s.size
+        rest = rate, equality, sizes, tolerance(rate), model.is_piecewise_linear
         if s.target is None or model.relax is None:
-            return _next(s, excess, rate, equality, sizes, tolerance(rate)), Unheld(move)
-        new, owed = (
-            _next(s, excess - s.target, rate, equality, sizes, tolerance(rate)),
-            s.sign * model.g,
-        )
+            return _next(s, excess, *rest), Unheld(move)
+        new, owed = _next(s, excess - s.target, *rest), s.sign * model.g
         left = jnp.minimum(_LEFT * (owed - excess), excess + model.precision.noise * owed)
         again = start._replace(sign=s.sign, size=sizes.usual, target=excess + left)
         relaxed = model.relax & (new.low >= sizes.most) & (s.target == 0) & (excess < 0.999 * owed)
         return select(relaxed, again, new), Unheld(move)
 
     state = start, Unheld(model.idle or v.full_like(model.grad, 0))
-    s, move = loop(lambda state: state[0].weight > 0, one_pass, state, active)
+    s, move = loop(lambda state: state[0].weight > 0, one_pass, state, active, _PASSES_PER_TEST)
     mu = jnp.where(s.size == 0, 0, s.sign * s.size)
     return Allocation(move.value, mu, s.low >= _Range.of(model, scale).most), s
 
 
 def _next(
-    s: _Search, excess: Array, rate: Array, equality: bool, sizes: _Range, tolerance: Array
+    s: _Search,
+    excess: Array,
+    rate: Array,
+    equality: bool,
+    sizes: _Range,
+    tolerance: Array,
+    straight: bool,
 ) -> _Search:
     """Take in the excess at the multiplier just tried, and choose the next.
 
@@ -164,7 +169,7 @@ def _next(
     low, high = select(rises, (size, high), (s.low, size))
     opposite = jnp.where(rises == (s.excess > 0), s.opposite, s.excess)
 
-    wanted = _newton_length(s, excess, rate)
+    wanted = _newton_length(s, excess, rate, straight)
     length = jnp.clip(wanted, 2 * p.eps, s.step_limit)
     # Within a bracket, Newton's steps must stay inside it and keep shrinking.
     width = jnp.log(high / low)
@@ -198,12 +203,12 @@ def _next(
     )
 
 
-def _newton_length(s: _Search, excess: Array, rate: Array) -> Array:
+def _newton_length(s: _Search, excess: Array, rate: Array, straight: bool) -> Array:
     """The distance to the root in log |mu|, if the rate varies as a power of mu."""
     exponent = divide(jnp.log(rate / s.rate), s.step)
-    exponent = jnp.where(jnp.abs(exponent) < jnp.inf, exponent, 0)
-    exponent = jnp.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT)
     newton = divide(excess, jnp.where(rate < jnp.inf, rate, 0))
+    exponent = jnp.where(jnp.abs(exponent) < jnp.inf, exponent, 0)
+    exponent = 1.0 if straight else jnp.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT)
     bent = jnp.log1p(jnp.maximum(exponent * newton, -1)) / exponent
     length = jnp.abs(jnp.where(jnp.abs(exponent * newton) > 0, bent, newton))
     return jnp.fmin(length, jnp.inf)

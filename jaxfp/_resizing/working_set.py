@@ -1,60 +1,122 @@
-"""Where products with the Hessian are costly, form its columns for the variables that may move.
+"""The step where products with the Hessian are costly: form it for the variables that may move.
 
-Such a product mostly waits for its data to be read, so many at once cost little more than one.
+Such a product mostly waits for its data to be read, so a block of columns costs only a few. The
+model is then solved exactly on that working set, however badly it is conditioned.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._arrays import complementarity, dense
 from .._arrays import vec as v
-from .._arrays.control import largest_lane, loop
+from .._arrays.control import loop, select, when
+from .._arrays.kkt_matrix import KKTMatrix
 from .._arrays.rows import product
 from .._arrays.vec import Vec
-from .._nlp import Hessian, Point, Problem
+from .._nlp import Hessian, violation
+from . import coupling as matrix_free
+from .coupling import Coupling, Result
+from .formula import Model
+from .multiplier import Allocation
 
 # A block of columns costs about as much as this many single products.
-_BLOCK, _BLOCK_COST = 32, 3
+_BLOCK, _BLOCK_COST = 32, 7
 _MOST_BLOCKS = 8
-# The step may release more variables than those that press to move now.
-_SPARE = 1.5
+# Room for the variables that the step may release, beside the free ones.
+_SPARE = 1.25
 
 
-def stored(
-    problem: Problem, point: Point, mu: Array, hessian: Hessian, expected: Array | int
-) -> Hessian:
-    """`hessian`, from stored columns if those cost less than the `expected` number of products."""
-    if not (problem.structure.costly and problem.flat):
-        return hessian
-    x, box, descent = point.x, problem.box, point.descent(mu)
-    pressed = (abs(descent) / problem.slope_size(point, mu)).or_zero()
-    rank = v.where(box.free(x), 2, v.where(box.can_move(x, descent), pressed, -pressed))
-    priority = rank.blocks[0].astype(jnp.float32)
-    width = min(_BLOCK, x.size)
-    most = min(-(-x.size // width), _MOST_BLOCKS)
-    order = lax.top_k(priority, min(most * width, x.size))[1]
-    order = jnp.pad(order, (0, most * width - len(order)), constant_values=x.size)
-    needed = jnp.ceil((priority > 0).sum(dtype=x.dtype) * _SPARE / width).clip(
-        max=-(-x.size // width)
+def solve(
+    model: Model,
+    coupling: Coupling,
+    equality: Any,
+    guess: Array,
+    scale: Array,
+    resource: Array,
+    active: Array,
+) -> Result:
+    """`coupling.solve`, to which it falls back where columns would cost more, or fail."""
+    down, up = model.limits
+    descent = -model.grad - model.jac.rmv(guess)
+    free = (down < 0) & (up > 0)
+    presses = v.where(descent > 0, up > 0, down < 0)
+    urge = (abs(descent) / v.sqrt(coupling.diagonal)).or_zero()
+    urge = (urge / urge.max()).or_zero()
+    priority = v.where(free, 2, v.where(down < up, v.where(presses, urge, -urge), -2))
+
+    n, dtype = descent.size, descent.dtype
+    # The last step bounds the reduction, and so may leave out none that could move.
+    wanted = v.count(free | (presses & coupling.final), dtype)
+    blocks = jnp.ceil(jnp.clip(wanted * _SPARE, 1, n) / _BLOCK)
+    pays = (blocks <= _MOST_BLOCKS) & (blocks * _BLOCK_COST < coupling.expected)
+    pays &= active & coupling.applies
+
+    def factored(_: Result) -> Result:
+        order = lax.top_k(priority.blocks[0].astype(jnp.float32), min(_MOST_BLOCKS * _BLOCK, n))[1]
+        count = jnp.where(pays, jnp.minimum(blocks * _BLOCK, n), 0).astype(jnp.int32)
+        matrix = _columns(coupling.hessian, order, n, count, dtype)
+        result = _on_working_set(model, matrix, order, count, equality, guess, resource)
+        return result._replace(effort=coupling.expected)
+
+    direct = when(pays, factored, Result.blank(model, guess))
+    search = equality, guess, scale, resource, active & ~direct.settled
+    result = matrix_free.solve(model, coupling, *search)
+    return select(
+        direct.settled, direct, result._replace(products=result.products + direct.products)
     )
-    blocks = jnp.where((needed <= most) & (needed * _BLOCK_COST < expected), needed, 0)
+
+
+def _columns(hessian: Hessian, order: Array, n: int, count: Array, dtype: Any) -> Array:
+    """The Hessian in the variables of `order`. Only the first `count` columns are formed."""
+    size, width = len(order), min(_BLOCK, len(order))
 
     def fill(s: tuple[Array, Array]) -> tuple[Array, Array]:
-        done, columns = s
-        units = jax.nn.one_hot(order.reshape(most, width)[done], x.size, dtype=x.dtype)
-        block = jax.vmap(lambda unit: hessian(Vec((unit,))).blocks[0])(units)
-        return done + 1, columns.at[done].set(block)
+        done, matrix = s
+        units = jax.nn.one_hot(lax.dynamic_slice_in_dim(order, done, width), n, dtype=dtype)
+        block = dense.applied(hessian, units)[:, order]
+        return done + width, lax.dynamic_update_slice_in_dim(matrix, block, done, 0)
 
-    blank = jnp.int32(0), jnp.zeros((most, width, x.size), x.dtype)
-    columns = loop(lambda s: s[0] < blocks, fill, blank, blocks > 0)[1].reshape(-1, x.size)
-    held = jnp.arange(most * width, dtype=x.dtype) < blocks * width
-    missing = jnp.ones(x.size, bool).at[order].set(~held, mode="drop")
+    blank = jnp.int32(0), jnp.zeros((size, size), dtype)
+    return loop(lambda s: s[0] < count, fill, blank, count > 0)[1]
 
-    def from_columns(d: Vec) -> Vec:
-        return Vec((product(d.blocks[0].at[order].get(mode="fill", fill_value=0), columns),))
 
-    def apply(d: Vec) -> Vec:
-        beyond = (Vec((missing,)) & (abs(d) > 0)).any()
-        return lax.cond(largest_lane(beyond), hessian, from_columns, d)
+def _on_working_set(
+    model: Model,
+    hessian: Array,
+    order: Array,
+    count: Array,
+    equality: Any,
+    guess: Array,
+    resource: Array,
+) -> Result:
+    p, size, shape = model.precision, len(order), model.g.shape
+    down, up, grad = (a.blocks[0][order] for a in (*model.limits, model.grad))
+    used = (jnp.arange(size, dtype=count.dtype) < count) & (down < up)
+    root, g = jnp.where(used, jnp.diagonal(hessian) ** -0.5, 0), jnp.ravel(model.g)
+    jac = jnp.broadcast_to(model.jac.blocks[0], (*shape, model.grad.size)).reshape(len(g), -1)
+    jac, grad = jnp.where(used, jac[:, order], 0), jnp.where(used, grad, 0)
+    matrix, unit = KKTMatrix.of(hessian, root, jac)
+    slight = jnp.append(jnp.full_like(root, p.noise), jnp.full_like(g, p.eps**0.8))
+    matrix = matrix._replace(damping=slight)
+    convex = (count > 0) & matrix.is_convex(jnp.append(used, g != g))
 
-    return apply
+    # From the last multipliers, so that the damping of the rows fades as those settle.
+    equality, mu = jnp.ravel(jnp.array(equality)), jnp.ravel(guess)
+    descent = -grad - product(mu, jac)
+    low = jnp.append(jnp.where(used, down / root, 0), jnp.where(equality, -jnp.inf, -mu / unit))
+    high = jnp.append(jnp.where(used, up / root, 0), jnp.full_like(g, jnp.inf))
+    side = jnp.where(low >= 0, -1, high <= 0).astype(g.dtype)
+    q = jnp.append(-descent * root, -g * unit)
+    u, side, solved = complementarity.solve(matrix, q, low, high, side, convex)
+
+    move = jnp.where(side[:size] < 0, down, jnp.where(side[:size] > 0, up, u[:size] * root))
+    move, mu = jnp.where(used, move, 0), jnp.where(side[size:] < 0, 0, mu + u[size:] * unit)
+    left = violation(g + product(jac, move), equality)
+    met = (left <= p.eps**0.7 * (resource + product(jnp.abs(jac), jnp.abs(move)))).all()
+    value = (move * (product(move, hessian) / 2 + grad + product(mu, jac))).sum()
+    whole = Vec((jnp.zeros_like(model.grad.blocks[0]).at[order].set(move),))
+    plan = Allocation(whole, mu.reshape(shape), jnp.asarray(False))
+    return Result(plan, value, convex & solved & met, count, value, count)

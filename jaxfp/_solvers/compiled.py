@@ -87,7 +87,9 @@ def _jitted(
         sparsity.check_dense(sparsity.rows(traced.jaxpr), cause)
     sparse = exact and sparsity.by_products(traced.jaxpr, structure.separable)
     name, chosen = _choose(settings.method, traced.jaxpr, structure, exact)
-    flat = sparse or name == Solver.ACTIVE_SET or (name == Solver.NEWTON and structure.costly)
+    columns = name == Solver.NEWTON and switches is None
+    columns = columns and sparsity.forms_columns(traced.jaxpr, structure)
+    flat = sparse or columns or name == Solver.ACTIVE_SET
     # Callbacks and the progress bar see a batch as a whole, and the dual solver gains nothing.
     chunked = name in (Solver.NEWTON, Solver.ACTIVE_SET)
     chunked &= not (settings.progress or traced.jaxpr.effects)
@@ -105,6 +107,7 @@ def _jitted(
         start = tie(anchor_of(inputs), box.clip(layout.pack(inputs.x0)))
         uniform = structure.uniform and not (layout.joined or shape)
         problem = Problem.of(box, start, settings.equality, structure._replace(uniform=uniform))
+        problem = problem._replace(forms_columns=columns)
         slopes = _slopes(traced, inputs.numbers, layout, shape)
         if sparse:
             slopes = _by_products(slopes, problem.blank_rows())

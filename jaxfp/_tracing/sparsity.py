@@ -62,8 +62,17 @@ def is_factored(slopes: core.Jaxpr, structure: Structure) -> bool:
     wanted = small and quadratic and not structure.separable
     # A formed A'A squares the condition of A, for which float32 has no digits to spare.
     wanted &= getattr(slopes.outvars[2].aval, "dtype", None) == np.float64
-    # LAPACK does not shard.
-    return wanted and jax.device_count() == 1 and not by_products(slopes, separable=False)
+    return wanted and _suits_lapack(slopes)
+
+
+def forms_columns(slopes: core.Jaxpr, structure: Structure) -> bool:
+    """Whether a Newton step may form the Hessian of its free variables, and factor it."""
+    return structure.costly and rows(slopes) <= _FACTORED and _suits_lapack(slopes)
+
+
+def _suits_lapack(slopes: core.Jaxpr) -> bool:
+    """It needs dense rows, and does not shard."""
+    return jax.device_count() == 1 and not by_products(slopes, separable=False)
 
 
 def _size(atom: Any) -> int:

@@ -21,7 +21,6 @@ _REVEALED = 10.0
 _PENALTY = 100.0
 # The most products to take, and how many more for each row, of up to so many.
 _PRODUCTS, _PER_ROW, _ROWS = 16, 2, 40
-USUAL = _PRODUCTS // 2
 
 
 def is_new(problem: Problem, f: Array, left_at: Array) -> Array:

@@ -15,17 +15,16 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem
-from ..._resizing import working_set
-from ..._resizing.coupling import Coupling, Result
+from ..._resizing.coupling import PRODUCTS_PER_TEST, Coupling, Result
 from ..base import Evaluation
 from .source import FACTOR_COUPLED, Review, Supply
 
 # The figures below were chosen on the coupled benchmarks; a factor of 2 in any changes little.
 _POOR, _STEEP = 0.4, 1.15  # ratios; on an exponential it is 1.26
-_RELAX, _STIFFEN, _MOST_DAMPING, _SPREAD = 0.1, 3.0, 10.0, 1.0
+_RELAX, _STIFFEN, _MOST_DAMPING = 0.1, 3.0, 10.0
 # A random product overstates the diagonal of a dense Hessian.
 _DIAGONAL_PART = 0.3
-_ACCURACY, _CAUTION = 0.03, 0.25
+_FINEST, _COARSEST, _CAUTION = 0.01, 0.15, 0.25
 # In a narrow valley, the slope along the floor is a small part of the whole.
 _FINAL_ACCURACY = 1e-4
 
@@ -36,7 +35,7 @@ class Damping(NamedTuple):
     predicted: Array  # the fall over the step on trial, without the damping; 0 if unknown
     effective: Array  # the damping that would equal the curvature along that step
     violated: Array  # at its origin
-    products: Array  # that it took
+    effort: Array  # see `Result`
 
 
 def init(problem: Problem) -> Damping:
@@ -58,13 +57,13 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
     assert trial.curvature is not None and trial.hessian is not None
     point, first = review.point, review.first & jnp.logical_not(trial.final)
     violated = (problem.rows.violation(point.g) > 0).any()
-    damping, stretch = _adapt(problem, s, review, violated)
+    spread = _spread(problem, review)
+    damping, stretch = _adapt(problem, s, review, violated, spread)
     damping = jnp.where(trial.final, problem.precision.eps, damping)
     stretch = jnp.where(trial.final, 1, stretch)
     # A violated constraint will bind, whatever the last step took it to do.
     mu = jnp.where((review.mu == 0).all() & violated, review.scale / review.scale.size, review.mu)
     hessian, rows = trial.hessian(mu), v.where(first, 0, trial.curvature.at(jnp.abs(mu)))
-    hessian = working_set.stored(problem, point, mu, hessian, s.products)
     # The first step has no H: like the paper's, it takes every return to be a power of x.
     slopes = v.where(first, abs(point.grad), problem.slope_size(point, mu))
     # The multipliers of a restoration step are huge, and mostly cancel.
@@ -89,26 +88,29 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
             jnp.where(solved, damping * size / 2 - result.value, 0),
             jnp.where(solved, -2 * result.value / size, 0),
             violated,
-            result.products,
+            result.effort,
         )
 
     applies = ~first & (~review.restoring | trial.final)
-    accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _ACCURACY).astype(damping.dtype)
+    accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _forcing_term(review, spread))
     caution = jnp.where(applies, _CAUTION, 1).astype(damping.dtype)
-    coupling = Coupling(damped, diagonal, accuracy, caution, applies)
+    trips = 1 if problem.structure.costly else PRODUCTS_PER_TEST
+    coupling = Coupling(damped, diagonal, accuracy, caution, applies, trial.final, s.effort, trips)
     straight = trial.curvature.of_g is None
     g = point.g if straight else jnp.where(point.g > 0, stretch, 1) * point.g
     return Supply(Curvature(diagonal, None, None), coupling, g, FACTOR_COUPLED, None, state)
 
 
-def _adapt(problem: Problem, s: Damping, review: Review, violated: Array) -> tuple[Array, Array]:
+def _adapt(
+    problem: Problem, s: Damping, review: Review, violated: Array, spread: Array
+) -> tuple[Array, Array]:
     """The damping and the stretch for the next step."""
     point, p = review.point, problem.precision
     rounding = p.noise * (jnp.abs(point.f) + (jnp.abs(review.mu) * problem.resource(point)).sum())
     clear = s.predicted > 100 * rounding
     ratio = jnp.where(clear, review.fall / s.predicted, 1)
     poor = ~review.accepted | (review.passed & (ratio < _POOR))
-    most = jnp.where(review.steps == 1, _SPREAD * _spread(problem, review), jnp.inf)
+    most = jnp.where(review.steps == 1, spread, jnp.inf)
     damping = jnp.where(review.passed, jnp.fmin(_RELAX * s.damping, most), s.damping)
     damping = jnp.where(poor, jnp.fmax(_STIFFEN * s.damping, s.effective / 2), damping)
     damping = jnp.where(review.first, 1, jnp.clip(damping, p.eps, _MOST_DAMPING))
@@ -118,6 +120,12 @@ def _adapt(problem: Problem, s: Damping, review: Review, violated: Array) -> tup
     steep = review.passed & clear & short & (ratio * s.stretch > _STEEP)
     steep &= (violated == s.violated) | problem.structure.linear
     return damping, jnp.where(steep, 2 * s.stretch, 1)
+
+
+def _forcing_term(review: Review, spread: Array) -> Array:
+    """How closely to solve the model: loosely at first, as its active set will still change."""
+    error = jnp.fmin(spread, (abs(review.move) / review.length).max())
+    return jnp.fmax(jnp.fmin(jnp.sqrt(error) / 2, _COARSEST), _FINEST)
 
 
 def _spread(problem: Problem, review: Review) -> Array:

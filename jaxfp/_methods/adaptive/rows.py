@@ -8,7 +8,7 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import OneRow, Point, Problem, SparseRows
-from ..._resizing import augmented, coupling, dual, feasibility, split
+from ..._resizing import augmented, coupling, dual, feasibility, split, working_set
 from ..._resizing.convex import away_from_poles
 from ..._resizing.coupling import Coupling, Result
 from ..._resizing.formula import Model, mean_return
@@ -66,7 +66,8 @@ class One:
         if coupled is None:
             return dual.allocate(model, *search), None, resource
         parts = split.of(self.problem, review.point.x)
-        result = _whole(parts, coupling.solve(parts.model(model), _split(parts, coupled), *search))
+        solve = working_set.solve if self.problem.forms_columns else coupling.solve
+        result = _whole(parts, solve(parts.model(model), _split(parts, coupled), *search))
         return result.allocation, result, resource
 
     def subproblem(self, model: Model, merit: Merit, review: Review) -> tuple[Model, Array, Array]:

@@ -15,7 +15,6 @@ from ..._arrays.control import Unheld, when
 from ..._arrays.vec import Vec
 from ..._methods.base import Evaluation
 from ..._nlp import Curvature, Point, Problem, Slopes
-from ..._resizing import working_set
 from ..._verdict import reduction, saddle
 from ..._verdict.kkt import Verdict
 from . import evaluation, rows
@@ -91,11 +90,16 @@ class Absent(NamedTuple):
 class Exact(NamedTuple):
     steps: Steps
     left_at: Array  # f at the last saddle
+    probes: Unheld[evaluation.Probes] | None
 
     @classmethod
     def blank(cls, problem: Problem) -> "Exact":
         zero = jnp.zeros((), problem.start.dtype)
-        return cls(Steps(jnp.int32(0), zero), zero + jnp.nan)
+        return cls(Steps(jnp.int32(0), zero), zero + jnp.nan, cls._no_probes(problem))
+
+    @staticmethod
+    def _no_probes(problem: Problem) -> Unheld[evaluation.Probes] | None:
+        return Unheld(evaluation.Probes.blank(problem))
 
     def memory(self, state: Any) -> Any:
         return Unheld(state)
@@ -106,10 +110,13 @@ class Exact(NamedTuple):
         slopes: Slopes,
         arrival: Arrival,
         lengths: Callable[[Vec], Vec],
-        seed: Array,
+        count: Array,
     ) -> tuple["Exact", Seen]:
-        x, mu = arrival.x, arrival.mu
-        return self, Seen(*evaluation.second_order(problem, slopes, x, mu, lengths(x), seed))
+        assert self.probes is not None
+        *seen, probes = evaluation.second_order(
+            problem, slopes, arrival, lengths(arrival.x), self.probes.value, count
+        )
+        return self._replace(probes=Unheld(probes)), Seen(*seen)
 
     def confirm(
         self, problem: Problem, now: Judged, length: Array, tol: Array
@@ -141,8 +148,7 @@ class Exact(NamedTuple):
 
         def search(_: Escape) -> Escape:
             assert trial.hessian is not None and trial.curvature is not None
-            hessian = working_set.stored(problem, point, mu, trial.hessian(mu), saddle.USUAL)
-            second = hessian, trial.curvature.at(jnp.abs(mu))
+            second = trial.hessian(mu), trial.curvature.at(jnp.abs(mu))
             return Escape(*saddle.descent(problem, point, mu, *second, tol, active))
 
         end = when(active, search, Escape(jnp.asarray(False), point.x, jnp.int32(0)))
@@ -151,6 +157,10 @@ class Exact(NamedTuple):
 
 class Constant(Exact):
     """For a quadratic program, whose Hessian is a stored matrix."""
+
+    @staticmethod
+    def _no_probes(problem: Problem) -> None:
+        return None
 
     def evaluate(
         self, problem: Problem, slopes: Slopes, arrival: Arrival, *_: Any

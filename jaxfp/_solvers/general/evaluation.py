@@ -1,7 +1,5 @@
 """The one place where the loop evaluates f and g, and takes their higher derivatives."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,15 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.basis import Basis, orthonormal
-from ..._arrays.linear import random_signs
 from ..._arrays.rows import Rows
 from ..._arrays.vec import Vec
 from ..._methods.base import Evaluation
 from ..._nlp import Curvature, Hessian, Point, Problem, Slopes
-
-# Random products that estimate the size of each row of a coupled Hessian.
-_PROBES = 3
+from .arrival import Arrival
+from .row_sizes import Probes, measured
 
 
 def first_order(problem: Problem, slopes: Slopes, x: Vec) -> Point:
@@ -26,35 +21,15 @@ def first_order(problem: Problem, slopes: Slopes, x: Vec) -> Point:
 
 
 def second_order(
-    problem: Problem, slopes: Slopes, x: Vec, mu: Array, length: Vec, seed: Array
-) -> tuple[Evaluation, Curvature, int]:
-    """Also returns the curvature at the scale of the KKT test, and the products taken.
+    problem: Problem, slopes: Slopes, arrival: Arrival, length: Vec, old: Probes, count: Array
+) -> tuple[Evaluation, Curvature, int, Probes]:
+    """Also returns the curvature at the scale of the KKT test, the products taken, and their record.
 
-    `mu` is the multiplier of the step that led to x, `length` is the scale of the next move, and
-    `seed`, a count, varies the random products.
+    `length` is the scale of the next move, and `count` that of the evaluations so far.
     """
-    point, products = _linearised(problem, _inside(problem, slopes, x), x, mu)
-    size = v.where(problem.box.free(x), problem.sizes.size(x), 0)
-    downhill, normal = v.sign(point.descent(mu)), _normal(problem, point, mu, length)
-
-    # The last two are at the scale of the KKT test. Random signs may cancel in a row, but those
-    # of the slopes do not where the slopes are only the rounding of x.
-    def direction(k: Array) -> Vec:
-        signs = v.where(k > _PROBES, downhill, random_signs(x, k + seed * (_PROBES + 1)))
-        return v.where(k < _PROBES, normal.without(signs) * length, signs * size)
-
-    of_f, of_g = jax.vmap(lambda k: products(direction(k)))(
-        jnp.arange(_PROBES + 2, dtype=jnp.int32)
-    )
-    last = v.lift(lambda a: jnp.where(abs(a[-1]) > abs(a[-2]), a[-1], a[-2]))
-    mean = v.lift(lambda a: functools.reduce(jnp.add, abs(a[:_PROBES])) / _PROBES)
-
-    def along(a: Vec) -> Vec:
-        return mean(jax.vmap(lambda a: normal.without(a * length) / length)(a))
-
-    def curvature(measure: Callable[[Vec], Vec], scale: Vec) -> Curvature:
-        in_g = None if of_g is None else (measure(of_g) / scale).or_zero()
-        return Curvature((measure(of_f) / scale).or_zero(), in_g, None)
+    x = arrival.x
+    point, products = _linearised(problem, _inside(problem, slopes, x), x, arrival.mu)
+    sizes, tested, probes = measured(problem, point, products, arrival, length, old, count)
 
     def hessian(mu: Array) -> Hessian:
         def product(d: Vec) -> Vec:
@@ -63,21 +38,7 @@ def second_order(
 
         return product
 
-    sizes = curvature(along, length)
-    trial = Evaluation(_with_poles(problem, point, sizes), sizes, hessian)
-    return trial, curvature(last, size), _PROBES + 2
-
-
-def _normal(problem: Problem, point: Point, mu: Array, length: Vec) -> Basis:
-    """Of the rows that bind. No step follows it, so its curvature must not make the model stiff.
-
-    Where the variables are much alike, as assets are, it can be a thousand times any other.
-    """
-    if not problem.structure.linear:  # steps do cross a curved row, to come back to it
-        return Basis(v.full_like(length, 0), jnp.zeros((), mu.dtype))
-    priced = (mu != 0).any()
-    weights = jnp.where(priced, mu, jnp.asarray(problem.rows.equality, mu.dtype))
-    return orthonormal((point.jac.rmv(weights) * length).or_zero())
+    return Evaluation(_with_poles(problem, point, sizes), sizes, hessian), tested, 2, probes
 
 
 def with_matrix(problem: Problem, slopes: Slopes, x: Vec) -> tuple[Evaluation, Curvature]:

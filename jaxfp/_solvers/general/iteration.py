@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.control import loop, select, when
+from ..._arrays.control import cheap_when, loop, select, when
 from ..._methods.base import Method
 from ..._nlp import Problem
 from ..._solution import RUNNING, History, Status
@@ -101,7 +101,9 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
     now = when(
         stepping, functools.partial(_step, method, problem, options, confirmed, stepping), now
     )
-    x = when(running & ~start.found, lambda _: start.next(problem, judged.point), now.arrival.x)
+    x = cheap_when(
+        running & ~start.found, lambda _: start.next(problem, judged.point), now.arrival.x
+    )
     now = now._replace(arrival=now.arrival._replace(x=x))
     test, escape = test.escape(problem, judged, tol, passed & (now.status == Status.SUCCESS))
     if escape is not None:

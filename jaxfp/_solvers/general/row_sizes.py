@@ -1,0 +1,92 @@
+"""The size of each row of a coupled Hessian, from two products at each point and from earlier ones.
+
+One product has the scale of the next move, and gives the model its diagonal. The other has the scale
+of the KKT test. The signs of either may cancel in some row, so each is joined to those before it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._arrays.basis import orthonormal
+from ..._arrays.linear import random_signs
+from ..._arrays.vec import Vec
+from ..._nlp import Curvature, Point, Problem
+from .arrival import Arrival
+
+# The earlier products count for up to this many, and for at most this many times the new one.
+_MEMORY, _STALE = 3, 300.0
+# The KKT test keeps the last product only over a step that is shorter than this.
+_SHORT = 1e-3
+
+
+class Probes(NamedTuple):
+    """The changes in the slopes of f, and of g if it is one curved row."""
+
+    mean: tuple[Vec, ...]  # over moves as long as the next
+    last: tuple[Vec, ...]  # over moves as long as the free variables
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Probes":
+        apart = not (problem.structure.linear or problem.blank_rows().ndim)
+        zeros = (v.full_like(problem.start, 0),) * (1 + apart)
+        return cls(zeros, zeros)
+
+
+def measured(
+    problem: Problem,
+    point: Point,
+    products: Callable[[Vec], tuple[Vec, Vec | None]],
+    arrival: Arrival,
+    length: Vec,
+    old: Probes,
+    count: Array,
+) -> tuple[Curvature, Curvature, Probes]:
+    """The sizes for the model, those for the KKT test, and what to keep of the products."""
+    x, along = point.x, _along_rows(problem, point, arrival.mu, length)
+    size = v.where(problem.box.free(x), problem.sizes.size(x), 0)
+    # The signs of the slopes do not cancel where the slopes are only the rounding of x.
+    signs = v.where(count % 2 == 0, v.sign(point.descent(arrival.mu)), random_signs(x, 2 * count))
+    far, near = along(random_signs(x, 2 * count + 1)) * length, signs * size
+
+    # One at a time, since on a CPU a matrix product with two columns costs five with one.
+    both = jax.lax.map(lambda first: products(v.where(first, far, near)), jnp.array([True, False]))
+    both = [a for a in both if a is not None]
+    wide, last = ([v.lift(lambda a, k=k: a[k])(a) for a in both] for k in (0, 1))
+    wide, last = [abs(along(a * length)) for a in wide], [a.or_zero() for a in last]
+
+    mean = [_joined(a, b, length, count) for a, b in zip(wide, old.mean, strict=True)]
+    largest = [
+        v.where((abs(b) > abs(a)) & (arrival.length < _SHORT), b, a)
+        for a, b in zip(last, old.last, strict=True)
+    ]
+    return _per_unit(mean, length), _per_unit(largest, size), Probes(tuple(mean), tuple(last))
+
+
+def _along_rows(problem: Problem, point: Point, mu: Array, length: Vec) -> Callable[[Vec], Vec]:
+    """No step crosses the linear rows that bind, so the curvature across them must not count.
+
+    Where the variables are much alike, as assets are, it can be a thousand times any other.
+    """
+    if not problem.structure.linear:  # steps do cross a curved row, to come back to it
+        return lambda u: u
+    weights = jnp.where((mu != 0).any(), mu, jnp.asarray(problem.rows.equality, mu.dtype))
+    return orthonormal((point.jac.rmv(weights) * length).or_zero()).without
+
+
+def _joined(work: Vec, old: Vec, length: Vec, count: Array) -> Vec:
+    """The new product sets the overall size, which a step may change by any factor."""
+    work = work.or_zero()
+    new = (work / length).or_zero()
+    old = (old * (work.sum() / v.dot(old, length))).or_zero()
+    weight = jnp.minimum(count, _MEMORY).astype(length.dtype)
+    return (new + v.minimum(old, new * _STALE) * weight) * (1 / (1 + weight))
+
+
+def _per_unit(changes: list[Vec], length: Vec) -> Curvature:
+    of_f, *of_g = ((a / length).or_zero() for a in changes)
+    return Curvature(of_f, of_g[0] if of_g else None, None)
