@@ -29,6 +29,7 @@ from .runs import (
     stress_quadratic,
     stress_rows,
     stress_sparse,
+    stress_tall,
     textbook,
     waits,
 )
@@ -42,6 +43,7 @@ PARTS = {
         stress_sparse,
         stress_kinks,
         stress_quadratic,
+        stress_tall,
         textbook,
         speed,
         coupled,

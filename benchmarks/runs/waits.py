@@ -1,8 +1,8 @@
 """How often a GPU would make the host wait in one solve. This is counted, and needs no GPU.
 
 XLA copies the predicate of each `while` and `cond` to the host. A loop whose number of trips is
-known beforehand, as that of a `scan` is, needs no such copy. The solver is traced as it would be for
-a GPU, and then run here.
+known beforehand, as that of a `scan` is, needs no such copy. The solver is traced as it would be
+for a GPU, and then run here.
 """
 
 from unittest import mock

@@ -136,7 +136,7 @@ def loop(
 
 
 def _waits_are_dear(state: Any) -> bool:
-    """On a GPU, each test makes the host wait, which takes longer than a pass over a small state."""
+    """On a GPU each test makes the host wait, for longer than a pass over a small state."""
     small = all(jnp.size(a) <= _SMALL for a in jax.tree.leaves(state))
     return small and jax.default_backend() != "cpu"
 

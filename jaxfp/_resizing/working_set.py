@@ -39,27 +39,21 @@ def solve(
     active: Array,
 ) -> Result:
     """`coupling.solve`, to which it falls back where columns would cost more, or fail."""
-    down, up = model.limits
-    descent = -model.grad - model.jac.rmv(guess)
-    free = (down < 0) & (up > 0)
-    presses = v.where(descent > 0, up > 0, down < 0)
-    urge = (abs(descent) / v.sqrt(coupling.diagonal)).or_zero()
-    urge = (urge / urge.max()).or_zero()
-    priority = v.where(free, 2, v.where(down < up, v.where(presses, urge, -urge), -2))
-
-    n, dtype = descent.size, descent.dtype
+    n, priority = model.grad.size, _priority(model, coupling.diagonal, guess)
     # The last step bounds the reduction, and so may leave out none that could move.
-    wanted = v.count(free | (presses & coupling.final), dtype)
+    wanted = v.count(priority > jnp.where(coupling.final, 0, 1), guess.dtype)
     blocks = jnp.ceil(jnp.clip(wanted * _SPARE, 1, n) / _BLOCK)
     pays = (blocks <= _MOST_BLOCKS) & (blocks * _BLOCK_COST < coupling.expected)
     pays &= active & coupling.applies
 
     def factored(_: Result) -> Result:
-        order = lax.top_k(priority.blocks[0].astype(jnp.float32), min(_MOST_BLOCKS * _BLOCK, n))[1]
+        ranks = priority.blocks[0].astype(jnp.float32)
+        ranks, order = lax.top_k(ranks, min(_MOST_BLOCKS * _BLOCK, n))
         count = jnp.where(pays, jnp.minimum(blocks * _BLOCK, n), 0).astype(jnp.int32)
-        matrix = _columns(coupling.hessian, order, n, count, dtype)
-        result = _on_working_set(model, matrix, order, count, equality, guess, resource)
-        return result._replace(effort=coupling.expected)
+        matrix = _columns(coupling.hessian, order, n, count, guess.dtype)
+        used = (ranks > -2) & (jnp.arange(len(order), dtype=count.dtype) < count)
+        result = _on_working_set(model, matrix, order, used, equality, guess, resource)
+        return result._replace(products=count, effort=coupling.expected)
 
     direct = when(pays, factored, Result.blank(model, guess))
     search = equality, guess, scale, resource, active & ~direct.settled
@@ -67,6 +61,15 @@ def solve(
     return select(
         direct.settled, direct, result._replace(products=result.products + direct.products)
     )
+
+
+def _priority(model: Model, diagonal: Vec, mu: Array) -> Vec:
+    """2 if free; up to 1 if it presses to leave its limit; negative if not, and -2 if fixed."""
+    (down, up), descent = model.limits, -model.grad - model.jac.rmv(mu)
+    urge = (abs(descent) / v.sqrt(diagonal)).or_zero()
+    urge = (urge / urge.max()).or_zero()
+    urge = v.where(v.where(descent > 0, up > 0, down < 0), v.maximum(urge, 1e-30), -urge)
+    return v.where((down < 0) & (up > 0), 2, v.where(down < up, urge, -2))
 
 
 def _columns(hessian: Hessian, order: Array, n: int, count: Array, dtype: Any) -> Array:
@@ -87,21 +90,20 @@ def _on_working_set(
     model: Model,
     hessian: Array,
     order: Array,
-    count: Array,
+    used: Array,
     equality: Any,
     guess: Array,
     resource: Array,
 ) -> Result:
     p, size, shape = model.precision, len(order), model.g.shape
     down, up, grad = (a.blocks[0][order] for a in (*model.limits, model.grad))
-    used = (jnp.arange(size, dtype=count.dtype) < count) & (down < up)
     root, g = jnp.where(used, jnp.diagonal(hessian) ** -0.5, 0), jnp.ravel(model.g)
     jac = jnp.broadcast_to(model.jac.blocks[0], (*shape, model.grad.size)).reshape(len(g), -1)
     jac, grad = jnp.where(used, jac[:, order], 0), jnp.where(used, grad, 0)
     matrix, unit = KKTMatrix.of(hessian, root, jac)
     slight = jnp.append(jnp.full_like(root, p.noise), jnp.full_like(g, p.eps**0.8))
     matrix = matrix._replace(damping=slight)
-    convex = (count > 0) & matrix.is_convex(jnp.append(used, g != g))
+    convex = used.any() & matrix.is_convex(jnp.append(used, jnp.zeros(len(g), bool)))
 
     # From the last multipliers, so that the damping of the rows fades as those settle.
     equality, mu = jnp.ravel(jnp.array(equality)), jnp.ravel(guess)
@@ -119,4 +121,4 @@ def _on_working_set(
     value = (move * (product(move, hessian) / 2 + grad + product(mu, jac))).sum()
     whole = Vec((jnp.zeros_like(model.grad.blocks[0]).at[order].set(move),))
     plan = Allocation(whole, mu.reshape(shape), jnp.asarray(False))
-    return Result(plan, value, convex & solved & met, count, value, count)
+    return Result(plan, value, convex & solved & met, jnp.int32(0), value, jnp.int32(0))

@@ -23,22 +23,26 @@ def first_order(problem: Problem, slopes: Slopes, x: Vec) -> Point:
 def second_order(
     problem: Problem, slopes: Slopes, arrival: Arrival, length: Vec, old: Probes, count: Array
 ) -> tuple[Evaluation, Curvature, int, Probes]:
-    """Also returns the curvature at the scale of the KKT test, the products taken, and their record.
+    """Also returns the curvature for the KKT test, the products taken, and what to keep of them.
 
     `length` is the scale of the next move, and `count` that of the evaluations so far.
     """
     x = arrival.x
     point, products = _linearised(problem, _inside(problem, slopes, x), x, arrival.mu)
-    sizes, tested, probes = measured(problem, point, products, arrival, length, old, count)
+    found = measured(problem, point, products, arrival, length, old, count)
+    # On a bound, x^1.5 has an infinite curvature. With a huge one, the variable can edge off it.
+    huge = (problem.slope_size(point, arrival.mu) / (length * problem.precision.tol)).or_zero()
+    sizes = found.for_model._replace(of_f=v.where(found.infinite, huge, found.for_model.of_f))
 
     def hessian(mu: Array) -> Hessian:
         def product(d: Vec) -> Vec:
             in_f, in_g = products(d)
-            return in_f if in_g is None else in_f + in_g * mu
+            return v.where(found.infinite, huge * d, in_f if in_g is None else in_f + in_g * mu)
 
         return product
 
-    return Evaluation(_with_poles(problem, point, sizes), sizes, hessian), tested, 2, probes
+    trial = Evaluation(_with_poles(problem, point, sizes), sizes, hessian)
+    return trial, found.for_test, 2, found.probes
 
 
 def with_matrix(problem: Problem, slopes: Slopes, x: Vec) -> tuple[Evaluation, Curvature]:

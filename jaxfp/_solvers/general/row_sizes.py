@@ -1,7 +1,7 @@
-"""The size of each row of a coupled Hessian, from two products at each point and from earlier ones.
+"""The size of each row of a coupled Hessian, from two products at each point.
 
-One product has the scale of the next move, and gives the model its diagonal. The other has the scale
-of the KKT test. The signs of either may cancel in some row, so each is joined to those before it.
+One has the scale of the next move, and gives the model its diagonal. The other has the scale of
+the KKT test. The signs of either may cancel in some row, so each is joined to those before it.
 """
 
 from collections.abc import Callable
@@ -37,6 +37,13 @@ class Probes(NamedTuple):
         return cls(zeros, zeros)
 
 
+class RowSizes(NamedTuple):
+    for_model: Curvature
+    for_test: Curvature
+    infinite: Vec  # the variables on a bound whose rows are
+    probes: Probes
+
+
 def measured(
     problem: Problem,
     point: Point,
@@ -45,8 +52,7 @@ def measured(
     length: Vec,
     old: Probes,
     count: Array,
-) -> tuple[Curvature, Curvature, Probes]:
-    """The sizes for the model, those for the KKT test, and what to keep of the products."""
+) -> RowSizes:
     x, along = point.x, _along_rows(problem, point, arrival.mu, length)
     size = v.where(problem.box.free(x), problem.sizes.size(x), 0)
     # The signs of the slopes do not cancel where the slopes are only the rounding of x.
@@ -57,14 +63,18 @@ def measured(
     both = jax.lax.map(lambda first: products(v.where(first, far, near)), jnp.array([True, False]))
     both = [a for a in both if a is not None]
     wide, last = ([v.lift(lambda a, k=k: a[k])(a) for a in both] for k in (0, 1))
-    wide, last = [abs(along(a * length)) for a in wide], [a.or_zero() for a in last]
+    infinite = problem.box.on_bound(x) & ~v.isfinite(sum(wide[1:], wide[0]))
+    wide, last = [(a * length).or_zero() for a in wide], [a.or_zero() for a in last]
+    # The projection alone would spread one stiff variable's change over all the others.
+    wide = [v.minimum(abs(a), abs(along(a))) for a in wide]
 
     mean = [_joined(a, b, length, count) for a, b in zip(wide, old.mean, strict=True)]
     largest = [
         v.where((abs(b) > abs(a)) & (arrival.length < _SHORT), b, a)
         for a, b in zip(last, old.last, strict=True)
     ]
-    return _per_unit(mean, length), _per_unit(largest, size), Probes(tuple(mean), tuple(last))
+    probes = Probes(tuple(mean), tuple(last))
+    return RowSizes(_per_unit(mean, length), _per_unit(largest, size), infinite, probes)
 
 
 def _along_rows(problem: Problem, point: Point, mu: Array, length: Vec) -> Callable[[Vec], Vec]:
@@ -80,7 +90,6 @@ def _along_rows(problem: Problem, point: Point, mu: Array, length: Vec) -> Calla
 
 def _joined(work: Vec, old: Vec, length: Vec, count: Array) -> Vec:
     """The new product sets the overall size, which a step may change by any factor."""
-    work = work.or_zero()
     new = (work / length).or_zero()
     old = (old * (work.sum() / v.dot(old, length))).or_zero()
     weight = jnp.minimum(count, _MEMORY).astype(length.dtype)
