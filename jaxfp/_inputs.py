@@ -112,6 +112,11 @@ def nonnegative(lows: Sequence[Array]) -> bool:
     return all(is_concrete(low) and bool((np.asarray(low) >= 0).all()) for low in lows)
 
 
+def uncapped(highs: Sequence[Array]) -> bool:
+    """Whether the upper bounds are known already, and all infinite."""
+    return all(is_concrete(high) and bool(np.isposinf(np.asarray(high)).all()) for high in highs)
+
+
 def check_values(path: str, low: Any, high: Any) -> None:
     """Raise for a bad bound that is concrete. A traced one ends as INVALID_BOUNDS."""
     if not (is_concrete(low) and is_concrete(high)):

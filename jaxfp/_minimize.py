@@ -111,6 +111,7 @@ def minimize(
             method,
             constraint.equalities(equality, method),
             _inputs.nonnegative(lows),
+            _inputs.uncapped(highs),
             int(max_steps) + 1 if history else 0,
             bool(progress),
         )

@@ -1,7 +1,7 @@
 """The nonlinear program as the kernels see it: a box, rows, and points with their derivatives."""
 
 from .box import Box, Sizes
-from .point import Curvature, Hessian, Point, Shape
+from .point import Curvature, Hessian, Logistic, Point, Shape
 from .problem import Piece, Problem, Quadratic, Slopes
 from .rows import OneRow, SeveralRows, SparseRows, violation
 
@@ -9,6 +9,7 @@ __all__ = [
     "Box",
     "Curvature",
     "Hessian",
+    "Logistic",
     "OneRow",
     "Piece",
     "Point",

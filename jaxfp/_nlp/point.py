@@ -49,13 +49,48 @@ class Shape(NamedTuple):
     def q(self) -> Vec:
         return self.decay - self.p
 
+    def move(self, t: Vec) -> Vec:
+        return v.box_cox(self.p, t)
+
+    def speed(self, move: Vec) -> Vec:
+        """d move / dt."""
+        return 1 + self.p * move
+
+    def short_of_poles(self, move: Vec, kept: float) -> Vec:
+        """At most so far that a part of the distance to a pole is `kept`."""
+        pole = (self.q * self.p > -0.01 * self.p * self.p) & (self.p > 0)
+        return v.where(pole, v.maximum(move, (kept - 1) / self.p), move)
+
+
+class Logistic(NamedTuple):
+    """A `Shape` whose curvature may have a second pole, at the move 1 / r."""
+
+    p: Vec
+    decay: Vec
+    r: Vec  # if it is not zero, q is
+
+    @property
+    def q(self) -> Vec:
+        return self.decay - self.p
+
+    def move(self, t: Vec) -> Vec:
+        rise = v.box_cox(self.p + self.r, t)
+        return rise / (1 + v.where(self.r > 0, self.r * rise, 0))
+
+    def speed(self, move: Vec) -> Vec:
+        return (1 + self.p * move) * (1 - self.r * move)
+
+    def short_of_poles(self, move: Vec, kept: float) -> Vec:
+        move = Shape(self.p, self.decay).short_of_poles(move, kept)
+        return v.minimum(move, (1 - kept) / self.r)
+
 
 class Curvature(NamedTuple):
     """Each variable's second derivatives."""
 
     of_f: Vec
     of_g: Vec | None  # None where g is taken to be linear
-    shape: Shape | None  # None where the curvature is taken to be constant
+    shape: Shape | Logistic | None  # None where the curvature is taken to be constant
 
     def at(self, mu: Array) -> Vec:
         """The second derivatives of f + mu g."""

@@ -12,7 +12,7 @@ from jax import Array
 
 from .._arrays import vec as v
 from .._arrays.vec import Vec
-from .._nlp import Curvature, Point, Problem, Shape
+from .._nlp import Curvature, Logistic, Point, Problem, Shape
 from .formula import Model, MoveLimits
 
 # The proximal term starts at slope / length, and falls by this factor at each step.
@@ -84,8 +84,8 @@ def _is_linear(problem: Problem, h: Vec, usual: Vec, weight: Array) -> Vec:
     return ~(h > jnp.maximum(_LINEAR * weight, problem.precision.eps**0.5) * usual)
 
 
-def _without(shape: Shape | None, linear: Vec) -> Shape | None:
-    return None if shape is None else Shape(*(v.where(linear, 0, a) for a in shape))
+def _without(shape: Shape | Logistic | None, linear: Vec) -> Shape | Logistic | None:
+    return None if shape is None else type(shape)(*(v.where(linear, 0, a) for a in shape))
 
 
 def away_from_poles(model: Model) -> Model:

@@ -9,6 +9,8 @@ Along it the curvature is h exp(-(p + q) t). That is exact for a power, a logari
 exponential, x log x or a quadratic, plus any linear term. For a / x it is the paper's rule,
 x sqrt(r / mu). With p = q = 0 it is Newton's step. Since s and h are linear in the multiplier,
 nothing here depends on signs.
+
+Binary entropy has a pole at each bound. For it, q = 0 and the move is a logistic function of t.
 """
 
 from typing import Any, NamedTuple
@@ -19,12 +21,14 @@ from jax import Array
 from .._arrays import vec as v
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
-from .._nlp import Box, Curvature
+from .._nlp import Box, Curvature, Logistic, Shape
 
 # A slope that falls faster than this power of its variable is taken for an exponential's.
 _STEEPEST_POWER = 12.0
 # A variable on a bound has this weight in the mean return.
 _BOUND_WEIGHT = 1e-3
+# The third and fourth derivatives must be within this part of those of binary entropy.
+_LOGISTIC = 0.01
 
 
 class MoveLimits(NamedTuple):
@@ -109,7 +113,7 @@ class Model(NamedTuple):
     def move(self, mu: Array) -> Vec:
         t = self.parameter(mu)
         t = t if self.shift is None else t + self.shift
-        move = t if self.curvature.shape is None else v.box_cox(self.curvature.shape.p, t)
+        move = t if self.curvature.shape is None else self.curvature.shape.move(t)
         return v.clip(v.where(v.isnan(move), 0, move), self.limits.down, self.limits.up)
 
     def constraint(self, move: Vec, mu: Array) -> Array:
@@ -163,7 +167,7 @@ class Model(NamedTuple):
         cost = jac * jnp.abs(mu)
         if shape is not None:
             cost, h = (
-                cost * (1 + shape.p * move),
+                cost * shape.speed(move),
                 v.where(self.curvature.at(mu) >= h, self._remainder(mu), h),
             )
         rate = cost / h
@@ -172,7 +176,7 @@ class Model(NamedTuple):
     def rates(self, move: Vec, mu: Array) -> Vec:
         """How far each variable moves per unit of slope; `move` is the move at mu."""
         h, shape = self.second_derivative(mu), self.curvature.shape
-        rate = 1 / h if shape is None else (1 + shape.p * move) / self._remainder(mu)
+        rate = 1 / h if shape is None else shape.speed(move) / self._remainder(mu)
         free = (move > self.limits.down) & (move < self.limits.up) & (h > self.precision.tiny)
         return v.where(free & (rate > 0), rate, 0).or_zero()
 
@@ -199,6 +203,15 @@ def p_of(x: Vec, gap: Vec, decay: Vec, second: Vec, fourth: Vec) -> Vec:
     power = (decay > 0) & (decay * gap < _STEEPEST_POWER + 1)
     p = v.clip(p, v.minimum(decay, 0), v.maximum(decay, pole))
     return v.where(known, p, v.where(power, pole, 0))
+
+
+def with_logistic(shape: Shape, below: Vec, above: Vec, second: Vec, fourth: Vec) -> Logistic:
+    """Where h varies as 1 / (below above) does, for the distances to the two bounds."""
+    p, r = 1 / below, 1 / above
+    usual = 2 * (p * p - p * r + r * r) * second
+    fits = abs(shape.decay - (p - r)) < _LOGISTIC * v.minimum(p, r)
+    fits &= abs(fourth - usual) < _LOGISTIC * usual
+    return Logistic(v.where(fits, p, shape.p), v.where(fits, p, shape.decay), v.where(fits, r, 0))
 
 
 def return_weights(box: Box, x: Vec, length: Vec, first: Array) -> Vec:

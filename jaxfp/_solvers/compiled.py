@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     method: Method
     equality: Any  # of one row, or of each of several
     nonnegative: bool  # known before the solve, which saves passes over x
+    uncapped: bool  # likewise
     history: int  # entries to record
     progress: bool
 
@@ -82,6 +83,8 @@ def _jitted(
     structure, shape = prove(traced.jaxpr), np.shape(settings.equality)
     switches = Switches.of(traced.jaxpr) if exact and structure.piecewise else None
     structure = structure if switches is None else switches.structure
+    if settings.uncapped or not structure.linear:
+        structure = structure._replace(logistic=False)
     if not exact:
         cause = 'with gradients alone, as from NumPy code, a callback or curvature="secant"'
         sparsity.check_dense(sparsity.rows(traced.jaxpr), cause)

@@ -26,6 +26,7 @@ _BRANCHING = frozenset(
     """abs approx_top_k argmax argmin clamp eq ge gt le le_to lt lt_to max min ne pure_callback sign
     sort top_k while""".split()
 )
+_LOGARITHMS = frozenset("atanh log log1p".split())
 _EXTREMES = frozenset("max min reduce_max reduce_min".split())
 # A scan's carry has reached its fixed point well before this, unless it mixes its entries.
 _SCAN_ROUNDS = 4
@@ -44,6 +45,7 @@ class Structure(NamedTuple):
     piecewise: bool = False  # they branch on x, and so may have a kink
     linear_objective: bool = False  # the gradient of f is constant
     located: bool = False  # each such kink is in a single variable, and the solver can find it
+    logistic: bool = False  # f may hold a binary entropy, whose poles are the two bounds
 
     @property
     def hides_kinks(self) -> bool:
@@ -104,6 +106,7 @@ class Proof:
             quadratic=all(isinstance(slope, _Data) or slope.affine for slope in slopes),
             piecewise=self.branches,
             linear_objective=all(isinstance(slope, _Data) for slope in slopes[:count]),
+            logistic=sum(eqn.primitive.name in _LOGARITHMS for eqn in equations(jaxpr)) > 1,
             costly=max(sizes, default=0) > _COSTLY * sum(a.size for a in self.own),
         )
 

@@ -12,7 +12,7 @@ from ..._arrays import vec as v
 from ..._arrays.control import materialised, trues, unhoisted
 from ..._arrays.precision import Precision
 from ..._arrays.vec import Vec
-from ..._nlp import Curvature, Point, Problem, Shape, Slopes, SparseRows
+from ..._nlp import Curvature, Logistic, Point, Problem, Shape, Slopes, SparseRows
 from ..._nlp.problem import one_number
 from ..._resizing import formula
 from ..._tracing import linear
@@ -64,7 +64,7 @@ class Derivatives:
 
     def shape(
         self, problem: Problem, point: Point, h: Curvature, mu: Array, flags: Iterator[Array]
-    ) -> Shape | None:
+    ) -> Shape | Logistic | None:
         """How the curvature of the Lagrangian varies."""
         if self._order == 2:
             return None
@@ -81,7 +81,10 @@ class Derivatives:
         at, second, fourth = with_order(4, true := next(flags))
         terms = self._of_lagrangian(at, second, mu), self._of_lagrangian(at, fourth, mu)
         p = formula.p_of(at.x, at.x - problem.box.lower, decay, *terms)
-        return Shape(materialised(true, p), decay)
+        if not problem.structure.logistic:
+            return Shape(materialised(true, p), decay)
+        gaps = at.x - problem.box.lower, problem.box.upper - at.x
+        return formula.with_logistic(Shape(p, decay), *gaps, *terms)
 
     def _of_order(self, order: int, x: Vec, true: Array) -> tuple[Vec, Vec]:
         return self._chain(unhoisted(true, x), true)[1][order - 1]

@@ -14,7 +14,7 @@ from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
-from ..._nlp import Box, Curvature, Point, Problem, Shape, Sizes
+from ..._nlp import Box, Curvature, Logistic, Point, Problem, Shape, Sizes
 from .trial import Blame, Step, Trial
 
 # The most that a step may multiply a variable by; or enough to take every other one's share.
@@ -119,13 +119,11 @@ def common_factor(step: Step, accepted: Array) -> Array:
     return jnp.where(accepted, step.factor**2, jnp.where(step.is_first, jnp.inf, _GROWTH**0.5))
 
 
-def moved(problem: Problem, x: Vec, move: Vec, shape: Shape | None) -> Vec:
+def moved(problem: Problem, x: Vec, move: Vec, shape: Shape | Logistic | None) -> Vec:
     """x + move, short of a pole of the model that rounding alone would reach."""
     box = problem.reach
     if shape is not None:
-        pole = (shape.q * shape.p > -0.01 * shape.p * shape.p) & (shape.p > 0)
-        nearest = (problem.precision.eps**0.6 - 1) / shape.p
-        move = v.where(pole, v.maximum(move, nearest), move)
+        move = shape.short_of_poles(move, problem.precision.eps**0.6)
     # A variable within the margin of a bound may be there because the bound itself is singular.
     return v.where(box.can_move(x, move), box.displace(x, move), x)
 

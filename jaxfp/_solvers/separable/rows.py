@@ -12,7 +12,7 @@ from ..._arrays.vec import Vec
 from ..._nlp import Curvature, OneRow, Point, Problem, SparseRows
 from ..._resizing import dual, multiplier, split
 from ..._resizing.convex import away_from_poles, convexified
-from ..._resizing.formula import Model, mean_return, return_weights
+from ..._resizing.formula import Model, MoveLimits, mean_return, return_weights
 from ..._resizing.multiplier import Allocation
 from ..._solution import Status
 from ..._verdict import kkt, multipliers
@@ -102,6 +102,8 @@ class One(_Few):
         guess = sample.guess(model, equality, mean, resource, active & fresh)
         guess, scale = jnp.where(fresh, guess, step.mu), jnp.where(fresh, guess, mean)
         search = equality, guess, scale, resource, active
+        if point.x.size < sample.LEAST:  # more passes follow, and vectors so small are cheap
+            model = model._replace(limits=MoveLimits(model.limits.down, model.limits.up))
         plan = split.of(problem, point.x).solved(model, lambda a: multiplier.root(a, *search))
         return plan, step.memory
 

@@ -12,8 +12,8 @@ from ..._arrays.vec import Vec
 from ..._resizing import multiplier
 from ..._resizing.formula import Model
 
-# So many variables give mu to about 1%. Below `_LEAST`, a sample saves less than it costs.
-_SIZE, _LEAST = 2**14, 2**18
+# So many variables give mu to about 1%. Below `LEAST`, a sample saves less than it costs.
+_SIZE, LEAST = 2**14, 2**18
 _ACCURACY = 1e-4
 
 
@@ -21,7 +21,7 @@ def guess(model: Model, equality: bool, mean: Array, resource: Array, active: Ar
     """`mean` is the mean return, and stands wherever the sample says nothing."""
     x = model.limits.x
     # On a GPU a pass costs less than the waits would, and a sharded sample would be gathered.
-    if x.size < _LEAST or jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if x.size < LEAST or jax.default_backend() != "cpu" or jax.device_count() > 1:
         return mean
     stride = x.size // _SIZE | 1  # odd, so as not to keep step with the columns of a table
     every = v.lift(lambda a, b: jnp.broadcast_to(a, b.shape).ravel()[::stride] if a.ndim else a)
