@@ -18,7 +18,9 @@ class Basis(NamedTuple):
 
     def without(self, u: Vec) -> Vec:
         """`u` without its part in the span."""
-        return u - self.rows.rmv(self.rows.mv(u))
+        part = self.rows.mv(u)
+        # Without this choice, XLA joins the sum to its use in one kernel that is slow on a CPU.
+        return u - self.rows.rmv(jnp.where(jnp.isfinite(part), part, jnp.nan))
 
     def coordinates(self, values: Array) -> Array:
         """In this basis, the shortest u with A u = `values`."""

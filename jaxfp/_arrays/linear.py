@@ -57,10 +57,10 @@ def conjugate_gradients(
     return loop(lambda s: active & ((s.steps == 0) | running(s)), improve, state, active, trips)
 
 
-def random_signs(like: Vec, salt: Array) -> Vec:
-    """Scrambled signs, from a hash of each position so that they shard like `like`."""
+def random_numbers(like: Vec, salt: Array) -> Vec:
+    """Between -1 and 1, and never 0. They hash each position, so that they shard like `like`."""
 
-    def signs(i: int, block: Array) -> Array:
+    def numbers(i: int, block: Array) -> Array:
         seed = (salt.astype(jnp.uint32) + jnp.uint32(7 * i)) * jnp.uint32(0x9E3779B9)
         bits = jnp.zeros_like(block, jnp.uint32) + seed
         for axis in range(block.ndim):
@@ -68,6 +68,10 @@ def random_signs(like: Vec, salt: Array) -> Vec:
             bits += lax.iota(jnp.uint32, block.shape[axis]).reshape(shape)
             for _ in range(2):
                 bits = (bits ^ (bits >> 15)) * jnp.uint32(0x2C1B3C6D)
-        return jnp.where(bits >> 31 == 1, 1, -1).astype(block.dtype)
+        return ((bits >> 16).astype(jnp.int32).astype(block.dtype) + 0.5) * 2.0**-15 - 1
 
-    return Vec(tuple(signs(i, block) for i, block in enumerate(like.blocks)))
+    return Vec(tuple(numbers(i, block) for i, block in enumerate(like.blocks)))
+
+
+def random_signs(like: Vec, salt: Array) -> Vec:
+    return v.sign(random_numbers(like, salt))

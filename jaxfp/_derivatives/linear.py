@@ -102,13 +102,13 @@ def solve_bordered(
         floor = p.eps**2 * (s.residual * s.residual).sum()
         return s.energy > jnp.maximum(tolerance**2 * goal, floor)
 
-    projected = basis.without(rhs)
+    projected = project(rhs)
     goal = jnp.maximum((projected * projected).sum(), (border * border).sum())
     limit = min(20 * rhs.size + 20, _MAX_STEPS)
     end = conjugate_gradients(
         apply,
         rhs,
-        basis.rows.rmv(border),
+        basis.rows.rmv(border) + projected,  # the answer, if H is diagonal
         project,
         lambda s: unsolved(s, accuracy) & (s.steps < limit),
         goal >= 0,

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import vec as v
-from .._arrays.linear import Iterate, conjugate_gradients, random_signs
+from .._arrays.linear import Iterate, conjugate_gradients, random_numbers, random_signs
 from .._arrays.vec import Vec
 from .._nlp import Hessian, Point, Problem
 
@@ -49,8 +49,7 @@ def concave(problem: Problem, point: Point, h: Vec, mu: Array, tol: Array) -> Ve
 def scattered(problem: Problem, x: Vec, length: Vec, chosen: Vec, seed: Array) -> Vec:
     """x, with some variables moved by unequal amounts, so that no two stay alike."""
     box, move = problem.box, v.minimum(length, problem.box.upper - problem.box.lower) * _STEP
-    part = sum(random_signs(x, 16 * seed + k) * 0.5 ** (k + 1) for k in range(16))
-    assert isinstance(part, Vec)
+    part = random_numbers(x, seed)
     part = v.where(box.free(x), part, v.where(box.can_rise(x), abs(part), -abs(part)))
     return box.clip(x + v.where(chosen, move * part, 0))
 

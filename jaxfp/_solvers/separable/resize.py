@@ -52,7 +52,8 @@ class Resize(NamedTuple):
 
         length = limits.Share.of(problem, trial.point).length(problem.box, problem.sizes, x)
         another = start.next_try(problem, trial.point, origin, length, self.counts.evaluations)
-        afresh = start.afresh(problem, trial, length, self.counts.steps)
+        seed = jnp.where(true, self.counts.steps, 0)  # so that it is not hoisted either
+        afresh = start.afresh(problem, trial, length, seed)
         another = v.where(self.restart, afresh, another)
         blame = self.rules.blame(problem, step, trial)
         back = limits.after_rejection(problem, step, trial, blame)[0]

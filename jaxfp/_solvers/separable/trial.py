@@ -96,9 +96,8 @@ class Trial(NamedTuple):
         concave &= saddle.is_new(problem, point.f, left_at)
         # One pass serves all three tests: a variable that fails a later one is just above tol.
         curved = 1.001 * tol
-        stationarity = v.maximum(
-            errors, v.where(unsettled, 1.002 * tol, v.where(concave, curved, 0))
-        ).max()
+        least = v.where(unsettled, 1.002 * tol, v.where(concave, curved, 0))
+        stationarity = v.where(errors < least, least, errors).max()
         verdict = kkt.verdict(problem, point, mu, resource, stationarity)
         rise = point.f - step.f + (step.mu * (point.g - step.g)).sum()
         return cls(
