@@ -11,11 +11,15 @@ import jax
 _CAUSES = {"ModuleNotFoundError": "not installed", "RESOURCE_EXHAUSTED": "out of memory"}
 
 
-def peak_megabytes():
-    """Of this process so far."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+def memory_bytes(field):
+    """VmHWM is the peak resident size and VmRSS the current one. Off Linux, both are the peak."""
+    # On Linux, getrusage would report the peak of the process that started this one.
+    try:
+        with open("/proc/self/status") as status:
+            return 1024 * next(int(line.split()[1]) for line in status if line.startswith(field))
+    except OSError:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return peak * (1 if sys.platform == "darwin" else 1024)
 
 
 def apart(function, *args, seconds):

@@ -8,9 +8,13 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxfp
+from benchmarks.problems import coupled
+from benchmarks.runs import waits
 from jaxfp import problems
 
 from .common import ROOT, slow
@@ -76,6 +80,19 @@ def test_the_solvers_own_products_ask_cuda_for_full_precision(curvature):
 
     products = re.findall(r"stablehlo\.dot.*", lowered_for_cuda(loss, jnp.ones(3, "float32")))
     assert len(products) > 10 and all("[HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.parametrize("family", ["portfolio", slow("mixture")])
+def test_the_loops_of_a_gpu_find_the_answer_with_few_waits(family):
+    draw, pose = coupled.FAMILIES[family]
+    data = jax.device_put(draw(np.random.default_rng(0), 150))
+    sol, count = waits.waits(lambda *a: jaxfp.minimize(**pose(*a)), *data)
+    # By convexity, f is within the gain of the best vertex on its slopes.
+    posed = pose(*data)
+    slopes, box = jax.grad(posed["f"])(sol.x), (0, posed.get("upper"))
+    best = scipy.optimize.linprog(slopes, A_eq=np.ones((1, 150)), b_eq=[1], bounds=box)
+    assert sol.success and slopes @ sol.x - best.fun < 1e-7
+    assert count < 25 * sol.nfev
 
 
 def test_a_slice_at_the_default_optimisation_level():

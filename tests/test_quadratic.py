@@ -1,4 +1,4 @@
-"""Small quadratic programs, costly Hessians, and the choice of solver."""
+"""Small quadratic programs."""
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,9 @@ import scipy.optimize
 from numpy.testing import assert_allclose as close
 
 import jaxfp
-from benchmarks.problems import coupled, layers, planted_quadratic
-from benchmarks.problems.beam import beam
+from benchmarks.problems import layers, planted_quadratic
 from benchmarks.runs import stress_quadratic
 from jaxfp import Solver
-from jaxfp._tracing import program
-from jaxfp._tracing.curvature import choose_curvature
 
 
 @pytest.mark.parametrize("shape", [(8, 6), pytest.param((40, 1), marks=pytest.mark.slow)])
@@ -68,38 +65,3 @@ def test_a_fit_that_a_formed_hessian_barely_resolves():
         best = scipy.optimize.nnls(np.vstack([gaps, np.ones(12)]), np.eye(41)[-1])[0]
         ours, least = (np.mean((gaps @ a / a.sum()) ** 2) for a in (x, best))
         assert not success or ours <= (1 + 1e-5) * least
-
-
-def test_assets_that_are_much_alike_take_few_products():
-    (returns,) = coupled.draw_growth(np.random.default_rng(0), 300)
-    sol = jaxfp.minimize(**coupled.growth(returns))
-    assert sol.success and sol.solver == Solver.NEWTON and sol.nfev <= 10 and sol.nhev <= 100
-    # By convexity, f is within the gain of the best vertex on its slopes.
-    slopes = (returns / (returns @ np.array(sol.x))[:, None]).mean(0)
-    assert np.sort(slopes)[-20:].mean() - slopes @ sol.x < 1e-9
-
-
-@pytest.mark.slow
-def test_a_large_simulation_takes_secants_and_matches_the_classic_update():
-    sol = jaxfp.minimize(**beam())
-    assert sol.success and sol.solver == Solver.SECANT and sol.nhev == 0 and sol.fun <= 233.715
-
-
-def test_the_ways_of_solving_a_system_that_take_secants():
-    def is_exact(solve, n):
-        def f(x):
-            return solve(lambda u: (2 + x) * u - jnp.roll(u, 1) - jnp.roll(u, -1), x * 0 + 1).sum()
-
-        def slopes(x):
-            return f(x), x.sum(), jax.grad(f)(x), jnp.ones(n)
-
-        return choose_curvature(program.stage(slopes, jnp.ones(n))[0], "auto", 1)[1]
-
-    def factored(apply, b):
-        return jnp.linalg.solve(jax.jacfwd(apply)(b), b)
-
-    def iterated(apply, b):
-        return jax.scipy.sparse.linalg.cg(apply, b)[0]
-
-    assert is_exact(factored, 100) and is_exact(iterated, 100)
-    assert not is_exact(factored, 600) and not is_exact(iterated, 600)

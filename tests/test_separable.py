@@ -4,6 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import xlogy
+from scipy.optimize import brentq
+from scipy.special import expit
 
 import jaxfp
 from benchmarks.runs import stress
@@ -69,3 +72,30 @@ def test_straight_lines_that_tie_do_not_run_off_to_make_up_for_a_steep_start():
 def test_a_slice_of_the_hard_kinds(name):
     sol, error = stress.hard_trial(1, 50, name, "exact", "float32")
     assert sol.success.all() and error.max() <= stress.HARD_ACCURACY["float32"]
+
+
+@pytest.mark.parametrize("dtype", ["float64", slow("float32")])
+def test_binary_entropy_on_any_box_takes_one_step(dtype):
+    """Each variable's answer is a logistic function of mu. At low temperatures it saturates."""
+    rng = np.random.default_rng(0)
+    lower, width, cost, gain = rng.uniform(0.5, 2, (4, 40))
+
+    def solve(heat):
+        def f(x):
+            part = (x - low) / (high - low)
+            return jnp.sum(heat * (xlogy(part, part) + xlogy(1 - part, 1 - part)) - worth * part)
+
+        low, high, price, worth = (a.astype(dtype) for a in (lower, lower + width, cost, gain))
+        box = {"lower": low, "upper": high}
+        return jaxfp.minimize(f, lambda x: price @ (x - low) - 10, (low + high) / 2, **box)
+
+    heats = np.array([3, 0.3, 1e-2, 1e-4], dtype)
+    sols = jax.vmap(solve)(heats)
+    assert sols.success.all() and (sols.nit[:2] <= (1 if dtype == "float64" else 2)).all()
+    for heat, x in zip(heats, sols.x, strict=True):
+
+        def used(mu, heat=heat):
+            return width * expit((gain - mu * cost * width) / heat)
+
+        mu = brentq(lambda mu: cost @ used(mu) - 10, 0, 100, xtol=1e-15)
+        assert abs(x - lower - used(mu)).max() < (1e-7 if dtype == "float64" else 2e-3)

@@ -60,7 +60,7 @@ def _entropy_program(n):
     return (3 * n, 3 * n), -2, rows, np.r_[n / 10, np.tile([0, 0, 1, 0, 1, 1], n)]
 
 
-def moreau(name, n, **settings):
+def moreau(name, n):
     import moreau.jax
 
     entropy = name == "soft top-k"
@@ -70,7 +70,7 @@ def moreau(name, n, **settings):
     solver = moreau.jax.Solver(
         *(a.shape[1], len(b), p.indptr, p.indices, a.indptr, a.indices),
         cones=moreau.Cones(num_zero_cones=1, **cones),
-        settings=moreau.Settings(**settings),
+        settings=moreau.Settings(),
     )
     data, rest = (jnp.asarray(p.data), jnp.asarray(a.data)), jnp.ones(a.shape[1] - n)
     return jax.vmap(lambda y: solver.solve(*data, jnp.append(factor * y, rest), b).x[:n])

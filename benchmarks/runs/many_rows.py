@@ -8,7 +8,7 @@ import jaxfp
 
 from ..peers import sparse as sparse_peers
 from ..problems import sparse
-from ..timing import once, warm
+from ..timing import compiled_run
 
 SIZES = {"budgets": 20_000, "network": 2000, "table": 22_500, "ramps": 20_000}
 FURTHER = {"transport": 2500, "domains": 100_000, "jobs": 20_000}
@@ -20,14 +20,10 @@ ACCURACY = 1e-6
 def measure(name, n):
     family = sparse.FAMILIES[name]
     data = family.draw(np.random.default_rng(0), n)
-    on_device = jax.device_put(data)
-    solve = jax.jit(lambda *a: jaxfp.minimize(**family.pose(*a)))
-    compiling, solve = once(lambda: solve.lower(*on_device).compile())
-    first, sol = once(solve, *on_device)
+    timed, sol = compiled_run(lambda *a: jaxfp.minimize(**family.pose(*a)), *jax.device_put(data))
     assert sol.success, sol
     row = {"family": name, "n": n, "rows": sum(a.size for a in jax.tree.leaves(sol.constraint))}
-    row |= {"first call, s": compiling + first, "ms": 1e3 * warm(solve, *on_device, seconds=4)}
-    return row | {"vectors": solve.memory_analysis().temp_size_in_bytes / sol.x.nbytes}, data, sol
+    return row | timed, data, sol
 
 
 def beside_peers(name, n, quick):

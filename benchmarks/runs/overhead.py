@@ -1,9 +1,5 @@
 """Memory, and the cost of plain calls. Each is measured in a fresh process."""
 
-import json
-import resource
-import subprocess
-import sys
 import time
 
 import jax
@@ -13,18 +9,8 @@ import numpy as np
 import jaxfp
 
 from ..problems import families
+from ..process import apart, memory_bytes
 from ..timing import once
-
-
-def memory_bytes(field):
-    """VmHWM is the peak resident size and VmRSS the current one. Off Linux, both are the peak."""
-    # On Linux, getrusage would report the peak of the process that started this one.
-    try:
-        with open("/proc/self/status") as status:
-            return 1024 * next(int(line.split()[1]) for line in status if line.startswith(field))
-    except OSError:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return peak * (1 if sys.platform == "darwin" else 1024)
 
 
 def memory(n):
@@ -66,19 +52,10 @@ def plain_calls(count):
 
 def run(quick, track):
     jobs = {
-        "Memory and compilation": ("memory", 10**6 if quick else 10**7),
-        "Plain calls": ("plain_calls", 100 if quick else 1000),
+        "Memory and compilation": (memory, 10**6 if quick else 10**7),
+        "Plain calls": (plain_calls, 100 if quick else 1000),
     }
     return {
-        title: [
-            json.loads(
-                subprocess.check_output([sys.executable, "-m", __spec__.name, job, str(size)])
-            )
-        ]
+        title: [apart(job, size, seconds=600)]
         for title, (job, size) in track(jobs.items(), "overhead")
     }
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    print(json.dumps({"memory": memory, "plain_calls": plain_calls}[sys.argv[1]](int(sys.argv[2]))))

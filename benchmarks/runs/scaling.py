@@ -12,7 +12,7 @@ from ..peers import search as search_peers
 from ..peers import sparse as sparse_peers
 from ..problems import families, layers, sparse
 from ..problems.separable import search_by_hand
-from ..process import apart, peak_megabytes
+from ..process import apart, memory_bytes
 from ..timing import compiled_run
 
 SECONDS, ACCURACY = 40, 1e-6
@@ -27,7 +27,7 @@ def variables(solver, n):
         return compiled_run(search_by_hand, model.probability, model.detection)[0]
     goal = families.Goal.at(model, search_by_hand(model.probability, model.detection))
     if solver != "jaxfp":
-        before = peak_megabytes()
+        before = memory_bytes("VmHWM")
         return search_peers.measure(solver, model, goal) | _grown(before)
     measured, sol = compiled_run(lambda model: model.solve(), model)
     return _checked(measured, sol.success and goal.met(sol.fun, sol.constraint))
@@ -40,7 +40,7 @@ def batch(solver, count):
         layer = jax.vmap(lambda y: jaxfp.minimize(**layers.capped_simplex(y)).x)
     else:
         layer = layer_peers.PEERS[solver](name, LANE)
-    before = peak_megabytes()
+    before = memory_bytes("VmHWM")
     measured, x = compiled_run(layer, y)
     measured |= _grown(before) if solver == "Moreau" else {}
     return _checked(
@@ -53,7 +53,7 @@ def rows(solver, count):
     if solver == "jaxfp":
         measured, sol = compiled_run(lambda *a: jaxfp.minimize(**sparse.groups(*a)), *data)
         return _checked(measured, sol.success and sparse.solves_groups(sol.x, *data, ACCURACY))
-    form, before = sparse_peers.groups(*data), peak_megabytes()
+    form, before = sparse_peers.groups(*data), memory_bytes("VmHWM")
     start = [np.full(GROUPED, 0.5)] if solver == "IPOPT" else []
     runs = (sparse_peers.ipopt_runs if start else sparse_peers.clarabel_runs)(form, *start)
     for seconds, x in runs:
@@ -65,7 +65,7 @@ def rows(solver, count):
 
 def _grown(before):
     """Less than a megabyte is lost in the process's earlier peak."""
-    growth = peak_megabytes() - before
+    growth = (memory_bytes("VmHWM") - before) / 1e6
     return {"MB": growth} if growth >= 1 else {}
 
 

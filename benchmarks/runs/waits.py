@@ -86,6 +86,7 @@ def waits(solve, *data):
     jax.clear_caches()
     with mock.patch("jax.default_backend", lambda: "gpu"):
         closed, shapes = jax.make_jaxpr(solve, return_shape=True)(*data)
+    jax.clear_caches()  # which hold the traces for a GPU
     results, count = jax.jit(lambda a: counted(closed, a))(jax.tree.leaves(data))
     return jax.tree.unflatten(jax.tree.structure(shapes), results), int(count)
 

@@ -32,7 +32,7 @@ class _Round(NamedTuple):
     side: Array
     y: Array  # u where free, and w elsewhere
     best: Array  # the sides with the fewest wrong signs
-    counts: Array  # those wrong signs, the rounds since then, and all rounds
+    counts: Array  # those wrong signs, the rounds since then, and all rounds; in one kernel
     solved: Array
 
 

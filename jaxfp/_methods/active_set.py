@@ -32,8 +32,22 @@ _USUAL, _ELASTIC = 2, 4
 _GROWTH, _STIFF = 4.0, 1e3
 
 
+class _Scaled(NamedTuple):
+    """The step as a problem for `complementarity`, in units where the matrix is about 1."""
+
+    matrix: KKTMatrix
+    q: Array
+    low: Array
+    high: Array
+    guess: Array
+    side: Array
+    unit: Array  # of each multiplier
+    resource: Array  # the scale of each row
+    compliance: Array  # of each row, once it is elastic
+
+
 class _Solves(NamedTuple):
-    u: Array  # the move and then the multipliers, in units where the matrix is about 1
+    u: Array  # the move and then the multipliers
     side: Array
     number: Array
     solved: Array
@@ -49,72 +63,20 @@ class ActiveSet(Method):
     def step(
         self, problem: Problem, state: Array, trial: Evaluation, first: Array, active: Array
     ) -> Step:
-        quadratic, p, point, n = (
-            problem.quadratic,
-            problem.precision,
-            trial.point,
-            trial.point.x.size,
-        )
+        quadratic, point, n = problem.quadratic, trial.point, trial.point.x.size
         assert quadratic is not None
         x, grad, g = point.x.blocks[0], point.grad.blocks[0], jnp.ravel(point.g)
-        lower, upper = (bound.blocks[0] for bound in problem.box)
-        equality = jnp.ravel(jnp.array(problem.rows.equality))
-        root, worth = _scales(problem, point, quadratic.matrix)
-        rows = point.jac.blocks[0].reshape(-1, n) * root
-        norms = jnp.sqrt((rows * rows).sum(1))
-        unit = 1 / jnp.where(norms > 0, norms, 1)
-        matrix = KKTMatrix(quadratic.matrix, root, rows * unit[:, None], jnp.append(x, g) * 0)
-
         guessed = first & quadratic.convex & jnp.isfinite(quadratic.x.sum() + quadratic.mu.sum())
-        guess, mu = select(guessed, (quadratic.x, quadratic.mu), (x, state))
-        side = jnp.where(guess <= lower, -1, guess >= upper)
-        side = jnp.append(side, jnp.where(equality | (mu != 0), 0, -1)).astype(x.dtype)
-        # Where f is not convex, a row that binds stays so until its multiplier changes sign.
-        kept = equality | (~quadratic.convex & (mu > 0))
-        convexifying = _convexifying(problem, matrix, side[:n] != 0, kept, active)
-        matrix = matrix._replace(damping=jnp.append(convexifying, g * 0))
+        guess = select(guessed, (quadratic.x, quadratic.mu), (x, state))
+        scaled = _scaled(problem, point, *guess, active)
+        end = _proximal_solves(problem, scaled, trial.final | (~first & quadratic.convex), active)
 
-        q = jnp.append(grad * root, -g * unit)
-        low = jnp.append((lower - x) / root, jnp.where(kept, -jnp.inf, 0)).astype(x.dtype)
-        high = jnp.append((upper - x) / root, jnp.full_like(g, jnp.inf))
-        resource = jnp.ravel(problem.resource(point))
-        resource = jnp.where(resource > 0, resource, 1)
-        compliance = (resource * unit) ** 2 / dual.penalty(g, equality, worth / resource, resource)
-        of_rows = jnp.arange(len(q)) >= n
-
-        def solve(s: _Solves) -> _Solves:
-            elastic = of_rows & (s.number == _ELASTIC)
-            least = jnp.where(
-                of_rows, s.number >= _USUAL, trial.final | (~first & quadratic.convex)
-            )
-            damping = jnp.where(least, x.dtype.type(p.noise), p.eps**SLIGHT)
-            damping = jnp.where(elastic, jnp.append(x * 0, compliance), damping)
-            u, damped = (
-                jnp.where(elastic, 0, s.u),
-                matrix._replace(damping=matrix.damping + damping),
-            )
-            posed = damped, q + matrix.mv(u), low - u, high - u
-            change, side, solved = complementarity.solve(*posed, s.side, ~s.done)
-            u = jnp.where(side < 0, low, jnp.where(side > 0, high, u + change))
-            rounding = product(jnp.abs(matrix.rows), jnp.abs(u[:n])) * (p.noise / p.tol)
-            unmet = (jnp.abs(damping * change)[n:] / (resource * unit + rounding)).max()
-            exact = (jnp.abs(change) <= _NEAR * jnp.abs(u).max()).all() & (unmet <= 4 * p.noise)
-            done = (
-                exact | ((unmet <= p.tol / 4) & (s.number >= _USUAL - 1)) | (s.number == _ELASTIC)
-            )
-            return _Solves(u, side, s.number + 1, solved, done)
-
-        u = jnp.append((guess - x) / root, mu / unit)
-        end = loop(
-            lambda s: ~s.done, solve, _Solves(u, side, jnp.int32(0), active, ~active), active
-        )
         u, unmet = jnp.nan_to_num(end.u), end.number > _ELASTIC
-        move, mu = u[:n] * root, jnp.where(equality | (u[n:] > 0), u[n:] * unit, 0)
-        new, slack = x + move, p.noise * jnp.abs(move)
-        new = jnp.where(new <= lower + slack, lower, jnp.where(new >= upper - slack, upper, new))
+        move = u[:n] * scaled.matrix.root
+        mu = jnp.where(_equalities(problem) | (u[n:] > 0), u[n:] * scaled.unit, 0)
         fall = -(move * (grad + product(move, quadratic.matrix) / 2)).sum() + (mu * g).sum()
         return Step(
-            Vec((new,)),
+            problem.box.displace(point.x, Vec((move,)), problem.precision.noise),
             jnp.where(unmet, 0, mu),
             RUNNING,
             mu.reshape(point.g.shape),
@@ -122,6 +84,64 @@ class ActiveSet(Method):
             unmet=unmet,
             predicted_reduction=jnp.where(end.solved, fall, jnp.inf),
         )
+
+
+def _equalities(problem: Problem) -> Array:
+    return jnp.ravel(jnp.array(problem.rows.equality))
+
+
+def _scaled(problem: Problem, point: Point, guess: Array, mu: Array, active: Array) -> _Scaled:
+    quadratic, n, equality = problem.quadratic, point.x.size, _equalities(problem)
+    assert quadratic is not None
+    x, g = point.x.blocks[0], jnp.ravel(point.g)
+    lower, upper = (bound.blocks[0] for bound in problem.box)
+    root, worth = _scales(problem, point, quadratic.matrix)
+    matrix, unit = KKTMatrix.of(quadratic.matrix, root, point.jac.blocks[0].reshape(-1, n))
+
+    side = jnp.where(guess <= lower, -1, guess >= upper)
+    side = jnp.append(side, jnp.where(equality | (mu != 0), 0, -1)).astype(x.dtype)
+    # Where f is not convex, a row that binds stays so until its multiplier changes sign.
+    kept = equality | (~quadratic.convex & (mu > 0))
+    convexifying = _convexifying(problem, matrix, side[:n] != 0, kept, active)
+
+    resource = jnp.ravel(problem.resource(point))
+    resource = jnp.where(resource > 0, resource, 1)
+    return _Scaled(
+        matrix=matrix._replace(damping=jnp.append(convexifying, g * 0)),
+        q=jnp.append(point.grad.blocks[0] * root, -g * unit),
+        low=jnp.append((lower - x) / root, jnp.where(kept, -jnp.inf, 0)).astype(x.dtype),
+        high=jnp.append((upper - x) / root, jnp.full_like(g, jnp.inf)),
+        guess=jnp.append((guess - x) / root, mu / unit),
+        side=side,
+        unit=unit,
+        resource=resource * unit,
+        compliance=(resource * unit) ** 2 / dual.penalty(g, equality, worth / resource, resource),
+    )
+
+
+def _proximal_solves(problem: Problem, scaled: _Scaled, near: Array, active: Array) -> _Solves:
+    """Each is damped towards the last. If x is `near` the answer, it is barely damped."""
+    p, (matrix, q, low, high, *_) = problem.precision, scaled
+    n = len(matrix.root)
+    of_rows = jnp.arange(len(q)) >= n
+
+    def solve(s: _Solves) -> _Solves:
+        elastic = of_rows & (s.number == _ELASTIC)
+        least = jnp.where(of_rows, s.number >= _USUAL, near)
+        damping = jnp.where(least, q.dtype.type(p.noise), p.eps**SLIGHT)
+        damping = jnp.where(elastic, jnp.pad(scaled.compliance, (n, 0)), damping)
+        u, damped = jnp.where(elastic, 0, s.u), matrix._replace(damping=matrix.damping + damping)
+        posed = damped, q + matrix.mv(u), low - u, high - u
+        change, side, solved = complementarity.solve(*posed, s.side, ~s.done)
+        u = jnp.where(side < 0, low, jnp.where(side > 0, high, u + change))
+        rounding = product(jnp.abs(matrix.rows), jnp.abs(u[:n])) * (p.noise / p.tol)
+        unmet = (jnp.abs(damping * change)[n:] / (scaled.resource + rounding)).max()
+        exact = (jnp.abs(change) <= _NEAR * jnp.abs(u).max()).all() & (unmet <= 4 * p.noise)
+        done = exact | ((unmet <= p.tol / 4) & (s.number >= _USUAL - 1)) | (s.number == _ELASTIC)
+        return _Solves(u, side, s.number + 1, solved, done)
+
+    start = _Solves(scaled.guess, scaled.side, jnp.int32(0), active, ~active)
+    return loop(lambda s: ~s.done, solve, start, active)
 
 
 def _scales(problem: Problem, point: Point, hessian: Array) -> tuple[Array, Array]:

@@ -74,9 +74,9 @@ class Box(NamedTuple):
         """The distance to the bound that lies in a direction."""
         return v.where(direction < 0, x - self.lower, self.upper - x)
 
-    def displace(self, x: Vec, move: Vec) -> Vec:
+    def displace(self, x: Vec, move: Vec, rounding: float = 0.0) -> Vec:
         """x + move, exactly on a bound where rounding alone would miss it."""
-        slack = 4 * Precision.of(x.dtype).eps * abs(move)
+        slack = max(rounding, 4 * Precision.of(x.dtype).eps) * abs(move)
         x = x + move
         x = v.where(x <= self.lower + slack, self.lower, x)
         return v.where(x >= self.upper - slack, self.upper, x)

@@ -204,11 +204,14 @@ def _next(
 
 
 def _newton_length(s: _Search, excess: Array, rate: Array, straight: bool) -> Array:
-    """The distance to the root in log |mu|, if the rate varies as a power of mu."""
+    """The distance to the root in log |mu|, if the rate varies as a power of mu.
+
+    Where g is piecewise linear in mu, and so `straight`, that power is 1.
+    """
     exponent = divide(jnp.log(rate / s.rate), s.step)
     newton = divide(excess, jnp.where(rate < jnp.inf, rate, 0))
     exponent = jnp.where(jnp.abs(exponent) < jnp.inf, exponent, 0)
-    exponent = 1.0 if straight else jnp.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT)
+    exponent = jnp.where(straight, 1, jnp.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT))
     bent = jnp.log1p(jnp.maximum(exponent * newton, -1)) / exponent
     length = jnp.abs(jnp.where(jnp.abs(exponent * newton) > 0, bent, newton))
     return jnp.fmin(length, jnp.inf)

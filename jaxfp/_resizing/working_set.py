@@ -53,7 +53,7 @@ def solve(
         matrix = _columns(coupling.hessian, order, n, count, guess.dtype)
         used = (ranks > -2) & (jnp.arange(len(order), dtype=count.dtype) < count)
         result = _on_working_set(model, matrix, order, used, equality, guess, resource)
-        return result._replace(products=count, effort=coupling.expected)
+        return result._replace(products=count, effort=jnp.int32(coupling.expected))
 
     direct = when(pays, factored, Result.blank(model, guess))
     search = equality, guess, scale, resource, active & ~direct.settled

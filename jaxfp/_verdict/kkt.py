@@ -21,6 +21,8 @@ from .._nlp import Curvature, Point, Problem
 _CURVATURE_WEIGHT = 0.01
 # The part of its way to a bound over which a variable's slope is trusted to stay straight.
 _STRAIGHT = 1e-3
+# The rounding units to which it can be placed. With 2, the slope of a logarithm would be excused.
+_DIGITS = 1.5
 
 
 class Verdict(NamedTuple):
@@ -47,7 +49,8 @@ def slope_errors(problem: Problem, point: Point, curvature: Curvature | None, mu
     relative difference says nothing. The curvature gives them a scale.
     """
     descent = point.descent(mu)
-    scale = 0.0 if curvature is None else abs(curvature.at(mu)) * resolution(problem, point.x)
+    h = None if curvature is None else abs(curvature.at(mu))
+    scale = 0.0 if h is None else h * resolution(problem, point, h)
     error = abs(descent) / (abs(point.grad) + problem.cost_size(point, mu) + scale)
     # Multipliers can overflow, and leave a slope without a sign.
     tested = problem.box.can_move(point.x, descent) | (v.isnan(descent) & ~problem.box.fixed)
@@ -111,15 +114,18 @@ def _by_products(jac: Vec, problem: Problem, point: Point, of_g: Vec | None, hel
     return jnp.maximum(jnp.where(violated, jac.abs_mv(most), jac.abs_mv(held)), rounding)
 
 
-def resolution(problem: Problem, x: Vec) -> Vec:
-    """The change in each variable that counts as a residual of 1."""
-    p, box, sizes = problem.precision, problem.box, problem.sizes
+def resolution(problem: Problem, point: Point, h: Vec) -> Vec:
+    """The change in each variable that counts as a residual of 1. `h` is its curvature's size."""
+    p, box, sizes, x = problem.precision, problem.box, problem.sizes, point.x
     length = _CURVATURE_WEIGHT * sizes.size(x) + (p.noise / p.tol) * sizes.magnitude(x)
     # Beside a pole of f, a huge curvature would excuse any slope.
     near = box.free(x) | problem.structure.piecewise
     x = problem.where_evaluated(x)
     gap = v.minimum(x - box.lower, box.upper - x)
-    return v.where(near, v.minimum(length, gap * (_STRAIGHT / p.tol)), length)
+    # A slope that grows only as log(gap) may balance so near that the last digit of x unsettles it.
+    digit = v.minimum(_DIGITS * p.eps * abs(x), _DIGITS / 2 * gap)
+    digit = v.where(h * gap * abs(x) * p.eps**0.5 < jnp.abs(point.f), digit, 0)
+    return v.where(near, v.minimum(length, v.maximum(gap * _STRAIGHT, digit) * (1 / p.tol)), length)
 
 
 def is_worse(problem: Problem, point: Point, verdict: Verdict, f: Array) -> Array:

@@ -20,7 +20,8 @@ def return_range(
     It is at least the return of any variable that could take more of the resource, and at most
     that of any variable that could give some back.
     """
-    low, high = _returns(point, curvature, resolution(problem, point.x) * (tol / 2))
+    h = v.full_like(point.x, 0) if curvature is None else abs(curvature.of_f)
+    low, high = _returns(point, curvature, resolution(problem, point, h) * (tol / 2))
     least = v.where(problem.box.can_move(point.x, point.jac), low, -jnp.inf).max()
     most = v.where(problem.box.can_move(point.x, -point.jac), high, jnp.inf).min()
     return least, most
@@ -55,7 +56,7 @@ def significant(
     """
     own = abs(point.grad)
     if curvature is not None:
-        own = own + abs(curvature.of_f) * resolution(problem, point.x)
+        own = own + abs(curvature.of_f) * resolution(problem, point, abs(curvature.of_f))
     worth = v.dot(own, problem.sizes.magnitude(point.x))
     beside = (point.jac * v.where(own > 0, 1 / own, 0)).largest()
     share = jnp.maximum(beside, jnp.where(worth > 0, problem.resource(point) / worth, 0))

@@ -17,7 +17,7 @@ from ..._methods.base import Evaluation
 from ..._nlp import Curvature, Point, Problem, Slopes
 from ..._verdict import reduction, saddle
 from ..._verdict.kkt import Verdict
-from . import evaluation, rows
+from . import evaluation, row_sizes, rows
 from .arrival import Arrival
 from .evidence import LENGTHENING, Quiet, Steps
 from .probe import Probe
@@ -90,7 +90,7 @@ class Absent(NamedTuple):
 class Exact(NamedTuple):
     steps: Steps
     left_at: Array  # f at the last saddle
-    probes: Unheld[evaluation.Probes] | None
+    probes: Unheld[row_sizes.Probes] | None
 
     @classmethod
     def blank(cls, problem: Problem) -> "Exact":
@@ -98,8 +98,8 @@ class Exact(NamedTuple):
         return cls(Steps(jnp.int32(0), zero), zero + jnp.nan, cls._no_probes(problem))
 
     @staticmethod
-    def _no_probes(problem: Problem) -> Unheld[evaluation.Probes] | None:
-        return Unheld(evaluation.Probes.blank(problem))
+    def _no_probes(problem: Problem) -> Unheld[row_sizes.Probes] | None:
+        return Unheld(row_sizes.Probes.blank(problem))
 
     def memory(self, state: Any) -> Any:
         return Unheld(state)
@@ -113,10 +113,10 @@ class Exact(NamedTuple):
         count: Array,
     ) -> tuple["Exact", Seen]:
         assert self.probes is not None
-        *seen, probes = evaluation.second_order(
+        trial, tested, probes = evaluation.second_order(
             problem, slopes, arrival, lengths(arrival.x), self.probes.value, count
         )
-        return self._replace(probes=Unheld(probes)), Seen(*seen)
+        return self._replace(probes=Unheld(probes)), Seen(trial, tested, row_sizes.PRODUCTS)
 
     def confirm(
         self, problem: Problem, now: Judged, length: Array, tol: Array

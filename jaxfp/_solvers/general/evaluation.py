@@ -22,8 +22,8 @@ def first_order(problem: Problem, slopes: Slopes, x: Vec) -> Point:
 
 def second_order(
     problem: Problem, slopes: Slopes, arrival: Arrival, length: Vec, old: Probes, count: Array
-) -> tuple[Evaluation, Curvature, int, Probes]:
-    """Also returns the curvature for the KKT test, the products taken, and what to keep of them.
+) -> tuple[Evaluation, Curvature, Probes]:
+    """Also returns the curvature for the KKT test, and what to keep of its products.
 
     `length` is the scale of the next move, and `count` that of the evaluations so far.
     """
@@ -42,7 +42,7 @@ def second_order(
         return product
 
     trial = Evaluation(_with_poles(problem, point, sizes), sizes, hessian)
-    return trial, found.for_test, 2, found.probes
+    return trial, found.for_test, found.probes
 
 
 def with_matrix(problem: Problem, slopes: Slopes, x: Vec) -> tuple[Evaluation, Curvature]:

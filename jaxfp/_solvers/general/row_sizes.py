@@ -18,6 +18,7 @@ from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem
 from .arrival import Arrival
 
+PRODUCTS = 2
 # The earlier products count for up to this many, and for at most this many times the new one.
 _MEMORY, _STALE = 3, 300.0
 # The KKT test keeps the last product only over a step that is shorter than this.
