@@ -57,9 +57,9 @@ def measure(name, n, seeds):
             seconds if seconds > 2 else warm(solve, *data, repeats=200, seconds=0.5 / seeds)
         )
         solutions.append(sol[1] if isinstance(sol, tuple) else sol)
-    assert all(sol.success.all() for sol in solutions)
+    solved = float(np.mean([sol.success for sol in solutions]))
     kernels = solve.as_text().count(" fusion(")
-    return {"first": first, "warm": float(np.mean(times)), "kernels": kernels}
+    return {"first": first, "warm": float(np.mean(times)), "kernels": kernels, "solved": solved}
 
 
 def measured(case, root=ROOT):
@@ -82,6 +82,7 @@ def run(quick, track):
         roots = {commit: unpacked(commit, package, folder) for commit, package in RELEASES.items()}
         for case in track(CASES[: 1 if quick else None], "releases"):
             now = measured(case)
+            assert now["solved"] == 1
             row = {
                 "case": case[0],
                 "n": case[1],
@@ -93,6 +94,7 @@ def run(quick, track):
                     before = measured(case, root)
                     row[f"faster than {commit}"] = before["warm"] / now["warm"]
                     row[f"sooner than {commit}"] = before["first"] / now["first"]
+                    row[f"solved by {commit}"] = before["solved"]
             rows.append(row)
     return {"Against the releases": rows}
 
