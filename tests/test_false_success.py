@@ -89,3 +89,18 @@ def test_totals_of_zero_are_ordinary(dtype):
     assert sol.success
     close(sol.x[0, 1], 0.293122, 1e-4)
     close(change.x.ravel(), (by_fitting(1e-5) - by_fitting(-1e-5)) / 2e-5, 0, 1e-3)
+
+
+@pytest.mark.parametrize("curvature", ["exact", pytest.param("secant", marks=pytest.mark.slow)])
+def test_a_start_within_rounding_of_a_pole_is_no_answer(curvature):
+    def solve(power, digits):
+        def f(x):
+            return 1e-3 * (1 - x[0]) ** -power / power + (x[1] - 0.5) ** 2 - x[0] + 1e4
+
+        x0 = jnp.array([1 - digits * jnp.finfo(float).eps, 0.5])
+        return jaxfp.minimize(f, None, x0, upper=1, method=jaxfp.Adaptive(curvature))
+
+    powers, digits = (a.ravel() for a in np.meshgrid([1e-3, 0.3, 1, 4], [2.5, 3, 8, 100]))
+    sols = jax.vmap(solve)(powers, digits)
+    right = abs(1 - sols.x[:, 0] - 1e-3 ** (1 / (1 + powers))) < 1e-6
+    assert (right | ~sols.success).all() and right.any()

@@ -89,7 +89,7 @@ def test_binary_entropy_on_any_box_takes_one_step(dtype):
         box = {"lower": low, "upper": high}
         return jaxfp.minimize(f, lambda x: price @ (x - low) - 10, (low + high) / 2, **box)
 
-    heats = np.array([3, 0.3, 1e-2, 1e-4], dtype)
+    heats = np.array([3, 0.3, 0.1, 0.03, 1e-2, 1e-4], dtype)
     sols = jax.vmap(solve)(heats)
     assert sols.success.all() and (sols.nit[:2] <= (1 if dtype == "float64" else 2)).all()
     for heat, x in zip(heats, sols.x, strict=True):
