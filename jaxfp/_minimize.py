@@ -125,12 +125,18 @@ def minimize(
             return closed(compiled.solver(slopes, settings, len(leaves)), inputs, rest[0])
 
         sol = differentiable(solve, functions, settings.equality)(
-            numbers, lows, highs, leaves, (scope.token, *limits)
+            *jax.tree.map(_staged, (numbers, lows, highs, leaves, (scope.token, *limits)))
         )
         trees = {k: treedef.unflatten(getattr(sol, k)) for k in ("x", "at_lower", "at_upper")}
         sol = constraint.restore(dataclasses.replace(sol, **trees))
         _warn_on_failure(sol)
     return sol
+
+
+def _staged(a: Any) -> Any:
+    """Under `jit`, a custom_jvp fails on a NumPy array that `vmap` has wrapped. A copy is free."""
+    traced = isinstance(a, jax.core.Tracer) and isinstance(a, Array)
+    return jnp.copy(a) if traced else a
 
 
 def _scalar(value: Any, dtype: Any) -> Any:

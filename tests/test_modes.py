@@ -262,3 +262,12 @@ def test_a_collective_in_f_is_refused():
 
     with pytest.raises(TypeError, match=r"psum.*shard"):
         jax.vmap(solve, axis_name="i")(jnp.stack([A, A[::-1]]))
+
+
+@pytest.mark.versions
+def test_a_jitted_batch_over_a_numpy_array_that_it_closes_over():
+    def solve(a):
+        return jaxfp.minimize(lambda x: jnp.sum(a / x), lambda x: x.sum() - 6, jnp.ones(3)).x
+
+    data = np.array([[1.0, 4, 9], [9, 4, 1]])
+    close(jax.jit(lambda: jax.vmap(solve)(data))(), np.sqrt(data))

@@ -5,7 +5,7 @@ import numpy as np
 
 from ..problems import planted_tall as planted
 
-SEED = 0
+SEED = 1  # one that no fix was tried on
 SHAPES = [(20, 1), (100, 1), (100, 4), (300, 1)]
 ACCURACY = {"float64": 1e-7, "float32": 1e-3}
 

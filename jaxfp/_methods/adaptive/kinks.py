@@ -21,7 +21,7 @@ _LASTING = 0.02
 # Each jump adds 1 to a score that fades by this factor in each step; and the score that counts.
 _FADE, _KINKED = 0.9, 2.5
 # The growth of the other variables' limits is below 2, so that it and the halving converge.
-_GROWTH = 1.2
+_GROWTH = 1.5
 
 
 class Kinks(NamedTuple):
@@ -61,4 +61,6 @@ class Kinks(NamedTuple):
 
 
 def radius(old: Vec, move: Vec, crossed: Vec) -> Vec:
-    return v.where(crossed, abs(move) / 2, v.maximum(old, _GROWTH * abs(move)))
+    """One move that is short by chance must not pin its variable, so a limit falls gradually."""
+    halved = v.maximum(abs(move) / 2, old.or_zero() / 3)
+    return v.where(crossed, halved, v.maximum(old, _GROWTH * abs(move)))

@@ -70,10 +70,9 @@ def measured(
     wide = [v.minimum(abs(a), abs(along(a))) for a in wide]
 
     mean = [_joined(a, b, length, count) for a, b in zip(wide, old.mean, strict=True)]
-    largest = [
-        v.where((abs(b) > abs(a)) & (arrival.length < _SHORT), b, a)
-        for a, b in zip(last, old.last, strict=True)
-    ]
+    # Where f or g branches, the curvature can jump within the shortest step.
+    same = (arrival.length < _SHORT) & (not problem.structure.piecewise)
+    largest = [v.where((abs(b) > abs(a)) & same, b, a) for a, b in zip(last, old.last, strict=True)]
     probes = Probes(tuple(mean), tuple(last))
     return RowSizes(_per_unit(mean, length), _per_unit(largest, size), infinite, probes)
 
@@ -94,7 +93,8 @@ def _joined(work: Vec, old: Vec, length: Vec, count: Array) -> Vec:
     new = (work / length).or_zero()
     old = (old * (work.sum() / v.dot(old, length))).or_zero()
     weight = jnp.minimum(count, _MEMORY).astype(length.dtype)
-    return (new + v.minimum(old, new * _STALE) * weight) * (1 / (1 + weight))
+    old = v.where(old > 0, v.minimum(old, new * _STALE), new)
+    return (new + old * weight) * (1 / (1 + weight))
 
 
 def _per_unit(changes: list[Vec], length: Vec) -> Curvature:
