@@ -47,6 +47,7 @@ def test_a_factored_step_does_not_settle_on_a_saddle():
     assert sol.success and sol.x[-1] in (0, 1) and planted_tall.is_right(fit, sol.x[:-1], 1e-8)
 
 
+@pytest.mark.slow
 def test_assets_that_are_much_alike_take_few_products():
     (returns,) = coupled.draw_growth(np.random.default_rng(0), 300)
     sol = jaxfp.minimize(**coupled.growth(returns), tol=1e-9)

@@ -49,6 +49,7 @@ def test_coupled_families_agree_with_slsqp(name, n):
     close(sol.fun / size, peer.fun, 1e-7)
 
 
+@pytest.mark.slow
 def test_mixtures_meet_the_gradient_condition():
     """At the maximum likelihood, the mean of K / (K x) is at most 1 at every grid point."""
     for seed in range(5):

@@ -27,7 +27,7 @@ def launch(*args):
 @pytest.mark.parametrize(
     ("case", "axes"),
     [
-        ("vector", "Explicit"),
+        slow("vector", "Explicit"),
         slow("several_rows", "Auto"),
         ("several_rows", "Explicit"),
         slow("sparse_rows", "Auto"),

@@ -114,6 +114,7 @@ def test_a_smooth_function_that_branches_holds_no_variable():
 
 
 @pytest.mark.parametrize("limited", [False, slow(True)])
+@pytest.mark.slow
 def test_a_factor_portfolio_against_its_split_form(limited):
     n, rng = 100, np.random.default_rng(0)
     posed, old = coupled.portfolio(*coupled.draw_portfolio(rng, n)), rng.dirichlet(np.full(n, 3))
@@ -144,6 +145,7 @@ def test_a_factor_portfolio_against_its_split_form(limited):
     assert np.array_equal(sol.x == old, abs(split @ peer.x) < 1e-9)
 
 
+@pytest.mark.slow
 def test_overtime_rates_with_sparse_rows_against_a_linear_program():
     rng, hours, units = np.random.default_rng(0), 60, 10
     rate, normal = rng.uniform(10, 30, units), rng.uniform(20, 60, units)

@@ -181,6 +181,7 @@ def test_a_thousand_interior_minima_come_to_rest_together():
     solved(sol, x, 0)
 
 
+@pytest.mark.slow
 def test_separability_is_found_without_a_proof():
     model = families.instance("search", 1000)
     sol = jaxfp.minimize(

@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import jaxfp
 
-from .common import A, close
+from .common import A, close, one_in
 
 
 def variance(x, a=A):
@@ -69,7 +69,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("changes", CALLS.values(), ids=CALLS)
+@pytest.mark.parametrize("changes", one_in(2, CALLS.values()), ids=CALLS)
 def test_the_same_call_gives_the_same_answer_as_slsqp(changes):
     ours = solve(**changes)
     with warnings.catch_warnings(action="ignore"):
@@ -220,6 +220,7 @@ def test_the_step_of_the_differences_can_be_chosen():
     assert not solve(fun=coins, jac=None, options={"eps": 1e-8}).success
 
 
+@pytest.mark.slow
 def test_nearly_dependent_constraints_by_differences():
     rows, best = np.arange(2016.0, 2021) ** np.arange(3)[:, None], [57, 27, 17, 27, 57]
     totals = {"type": "eq", "fun": lambda x: rows @ x - rows @ best}

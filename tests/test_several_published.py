@@ -43,6 +43,7 @@ def test_business_survey():
     assert sol.status == jaxfp.Status.INFEASIBLE and "g['cost'], g['cv'][" in sol.message
 
 
+@pytest.mark.slow
 def test_the_cheapest_sample_for_that_precision_is_the_same():
     limits = np.append(BEST**0.5, LIMITS)
     model = problems.MultivariateSampling(SIZE, MEAN.T, DEVIATION.T, limits, cost=COST, least=100)
@@ -53,6 +54,7 @@ def test_the_cheapest_sample_for_that_precision_is_the_same():
     assert (model.achieved(whole) <= limits).all() and (abs(whole - sol.x) < 1).all()
 
 
+@pytest.mark.slow
 def test_swiss_municipalities_by_region():
     table = shared_table("swiss_strata.csv")
     mean, deviation = (np.stack([table[f"{a}{k}"] for k in "1234"], 1) for a in "MS")
@@ -105,6 +107,7 @@ def test_kaltons_table():
     close(model.solve().x, (counts * sol.x).ravel())
 
 
+@pytest.mark.slow
 def test_californian_schools():
     table = shared_table("apiclus1.csv")
     d, totals = table["pw"], np.array([6194.0, 755, 1018, 5122])
@@ -118,7 +121,7 @@ def test_californian_schools():
     close(sol.x, d * (1 + auxiliary @ shift))
 
 
-@pytest.mark.parametrize("curvature", ["exact", "secant"])
+@pytest.mark.parametrize("curvature", ["exact", pytest.param("secant", marks=pytest.mark.slow)])
 def test_ten_bar_truss(curvature):
     loads = np.zeros((6, 2))
     loads[[2, 4], 1] = -100

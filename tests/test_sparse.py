@@ -46,7 +46,7 @@ def grouped(a=A, budgets=BUDGETS, totals=TOTALS["sum"], outer=lambda f: f, **opt
 
 
 @pytest.mark.versions
-@pytest.mark.parametrize("way", ["segment_sum", slow("indexing"), slow("diff"), "BCOO", "scan"])
+@pytest.mark.parametrize("way", ["segment_sum", "BCOO", *map(slow, ["indexing", "diff", "scan"])])
 def test_each_way_of_writing_rows(way):
     solved(grouped(totals=TOTALS[way]), shares(A, BUDGETS), (np.sqrt(A).sum(1) / BUDGETS) ** 2)
 
@@ -64,7 +64,7 @@ def test_rows_in_any_units_and_some_that_say_nothing():
     close(np.c_[sol.x["p"], sol.x["q"]], shares(A, BUDGETS))
 
 
-@pytest.mark.parametrize("outer", [lambda f: f, jnp.log], ids=["separable", "coupled"])
+@pytest.mark.parametrize("outer", [lambda f: f, slow(jnp.log)], ids=["separable", "coupled"])
 def test_a_batch_and_its_gradient_with_one_bad_lane(outer):
     weight = RNG.normal(size=A.shape)
 
@@ -83,6 +83,7 @@ def test_a_batch_and_its_gradient_with_one_bad_lane(outer):
             close(actual[lane], wanted, 1e-5, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_variance_limit_for_each_domain_and_its_derivative_in_float32():
     def cheapest(a, limits):
         return jaxfp.minimize(jnp.sum, lambda x: jnp.sum(a / x, 1) - limits, jnp.zeros_like(a)).x
@@ -141,6 +142,7 @@ def test_a_table_with_entries_too_small_for_float32():
     close(sol.x, sinkhorn(*data), 1e-2, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_transport_problem_is_highs_answer():
     data = sparse.draw_table(np.random.default_rng(2), 2500)
     form = sparse_peers.transport(*data)
@@ -202,7 +204,7 @@ def test_routes_with_dense_rows_refuse_before_they_allocate():
             scipy.optimize.minimize(np.sum, x0, method=jaxfp.scipy_method, constraints=constraint)
 
 
-@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize("curved", [slow(False), True])
 def test_planted_problems(curved):
     kind = stress_sparse.Kind(400, 300, False, curved)
     for p in stress_sparse.problems(7, 12, kind):

@@ -45,6 +45,7 @@ def test_wards_give_the_weights_of_proportional_fitting():
     close(jnp.sum(xlogy(sol.x[0], sol.x[0]) - sol.x[0] + 1), 21_742.89174, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_message_points_to_the_wards_that_cannot_be_met():
     members, counts = census(scaled=True)
     sol = weigh(members, counts)

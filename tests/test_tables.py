@@ -121,6 +121,7 @@ def test_a_batch_may_be_built_with_the_constructor():
     close(slope.size, np.ones(3))
 
 
+@pytest.mark.slow
 def test_replicate_weights_of_zero_stay_zero():
     groups, design = np.eye(2)[[0, 1, 0, 1, 0]], np.array([[10, 20, 30, 20, 0], [0, 5, 5, 5, 10]])
     wanted = [[15, 25, 45, 25, 0], [0, 25, 20, 25, 40]]
@@ -161,6 +162,7 @@ def test_margins_give_the_weights_of_proportional_fitting():
     solved(model.solve(), weights, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_margins_under_vmap_and_grad():
     table = {"group": list("ababa")}
 

@@ -15,6 +15,7 @@ T = TypeVar("T")
 
 def in_chunks(function: Callable[[Any], T], lanes: int) -> Callable[[Any], T]:
     """`function`, which `vmap` applies to about so many lanes at once."""
+    function = jax.jit(function)  # so that the rule does not trace it again
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
