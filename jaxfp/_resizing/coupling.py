@@ -169,7 +169,8 @@ def solve(
                 s.result.effort,
             ),
             plan,
-            plan.mu + jnp.nan_to_num(basis.weights(end.residual)),
+            # Several rows may be dependent on this face, and their change then means nothing.
+            plan.mu if plan.mu.ndim else plan.mu + jnp.nan_to_num(basis.weights(end.residual)),
             (end.x + end.residual - project(end.residual) - rhs) / root,
             end.x,
             end.value,
