@@ -76,8 +76,15 @@ def test_the_ways_of_solving_a_system_that_take_secants():
     def factored(apply, b):
         return jnp.linalg.solve(jax.jacfwd(apply)(b), b)
 
+    def richardson(apply, b):
+        return jax.lax.while_loop(
+            lambda u: abs(b - apply(u)).max() > 1e-9, lambda u: u + (b - apply(u)) / 3, b
+        )
+
     def iterated(apply, b):
-        return jax.scipy.sparse.linalg.cg(apply, b)[0]
+        return jax.lax.custom_linear_solve(apply, b, richardson, symmetric=True)
 
     assert is_exact(factored, 100) and is_exact(iterated, 100)
     assert not is_exact(factored, 600) and not is_exact(iterated, 600)
+    # In newer JAX, this one is too long a program to differentiate at any size.
+    assert not is_exact(lambda apply, b: jax.scipy.sparse.linalg.cg(apply, b)[0], 600)
