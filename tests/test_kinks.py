@@ -158,8 +158,8 @@ def test_overtime_rates_with_sparse_rows_against_a_linear_program():
         return jnp.sum(rate * x + rate / 2 * jnp.maximum(x - normal, 0))
 
     sol = jaxfp.minimize(f, g, jnp.ones((hours, units)), upper=100)
-    change = scipy.sparse.kron(np.diff(np.eye(hours), axis=0), np.eye(units))
-    rows = scipy.sparse.vstack([-scipy.sparse.kron(np.eye(hours), np.ones(units)), change, -change])
+    change = scipy.sparse.csr_array(np.kron(np.diff(np.eye(hours), axis=0), np.eye(units)))
+    rows = scipy.sparse.vstack([-np.kron(np.eye(hours), np.ones(units)), change, -change])
     peer = scipy.optimize.linprog(
         np.r_[np.tile(rate, hours), np.tile(1.5 * rate, hours)],
         scipy.sparse.hstack([rows, rows]),

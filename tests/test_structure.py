@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.scipy.special import xlogy
+from jax.scipy.special import betaln, erfinv, xlogy
 from jax.scipy.stats import norm
 
 import jaxfp
 from jaxfp._tracing.functions import Functions
 from jaxfp._tracing.program import stage
 from jaxfp._tracing.structure import prove
+from jaxfp._tracing.switches import Switches
 
 from .common import solved, within
 
@@ -106,6 +107,16 @@ def is_diagonal(f):
 def test_separable_however_it_is_spelled(f):
     assert is_diagonal(f)
     assert proof(f).separable
+
+
+@pytest.mark.parametrize("smooth", [norm.cdf, norm.logcdf, erfinv, lambda x: betaln(x, 2.0)])
+def test_the_branches_of_special_functions_are_not_kinks(smooth):
+    def switches(term):
+        f = total(lambda x: x * term(x))
+        return Switches.of(stage(lambda x: (f(x), x.sum(), jax.grad(f)(x), X), X)[0].jaxpr)
+
+    assert switches(smooth) is None
+    assert len(switches(lambda x: smooth(x) + abs(x - W)).leaves) == 1
 
 
 @pytest.mark.parametrize("f", COUPLED.values(), ids=COUPLED)

@@ -5,7 +5,7 @@ switching function of a comparison is the difference of its two sides. That cove
 `where`, `interp` and all else that is built of them, without a rule for any.
 """
 
-import inspect
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -24,8 +24,10 @@ Path = tuple[int, ...]
 
 _GOLDEN = (1 + 5**0.5) / 2
 _ORDERS = frozenset("ge gt le le_to lt lt_to sign".split())
-# The special functions are smooth, and branch only to pick an accurate formula.
-_SPECIAL = inspect.getsourcefile(jax.scipy.special.ndtr)
+# JAX's special functions are smooth, and branch only to pick an accurate formula. Each is in a
+# module with one of these names.
+_SPECIAL = frozenset({"special", *dir(jax.scipy.special)})
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 class Switches(NamedTuple):
@@ -73,6 +75,10 @@ def _may_switch(eqn: core.JaxprEqn) -> bool:
     return name in _ORDERS or name.endswith(("max", "min")) or name.startswith("call_hi")
 
 
+def _is_special(file: str) -> bool:
+    return file.startswith(_JAX) and os.path.basename(file).removesuffix(".py") in _SPECIAL
+
+
 def _owner(
     variable: np.ndarray, shape: tuple[int, ...], own: list[np.ndarray]
 ) -> tuple[int | None, tuple[int, ...]]:
@@ -101,7 +107,7 @@ class _BetweenKinks(Proof):
         if not switches or not jnp.issubdtype(getattr(aval, "dtype", bool), jnp.floating):
             return False
         frames: Any = eqn.source_info.traceback.frames if eqn.source_info.traceback else ()
-        if any(frame.file_name == _SPECIAL for frame in frames):
+        if any(_is_special(frame.file_name) for frame in frames):
             return False
         self.found[self.path] = variable
         return True
