@@ -114,6 +114,16 @@ def test_rows_that_leave_no_interior_do_not_hide_f_behind_their_multipliers():
     assert right[448] and sol.nfev[448] < 20 and not false.any()
 
 
+@pytest.mark.slow
+def test_the_curvature_of_multipliers_that_have_fallen_excuses_no_slope():
+    """From these far starts they fall by ten orders in one step, while x stands still."""
+    kind = stress_rows.Kind(n=40, rows=30, equalities=6, coupled=True, curved=True)
+    batch = jax.tree.map(lambda a: a[[297, 494]], stress_rows.planted(10, 500, *kind))
+    sol = stress_rows.solve_batch(batch, kind, "exact")
+    assert sol.success.all()
+    close(sol.fun / jax.vmap(lambda p: p.f(p.x))(batch), 1)
+
+
 def test_the_judge_rejects_a_wrong_answer():
     batch = plant_batch(0, 200, N, False, False)
     assert (stress.errors(batch, batch.x, batch.mu, False) < 1e-9).all()

@@ -30,12 +30,13 @@ class Probes(NamedTuple):
 
     mean: tuple[Vec, ...]  # over moves as long as the next
     last: tuple[Vec, ...]  # over moves as long as the free variables
+    mu: Array | None  # of several curved rows, whose curvature is joined to f's
 
     @classmethod
     def blank(cls, problem: Problem) -> "Probes":
-        apart = not (problem.structure.linear or problem.blank_rows().ndim)
-        zeros = (v.full_like(problem.start, 0),) * (1 + apart)
-        return cls(zeros, zeros)
+        mu, curved = problem.blank_rows(), not problem.structure.linear
+        zeros = (v.full_like(problem.start, 0),) * (1 + (curved and not mu.ndim))
+        return cls(zeros, zeros, mu if curved and mu.ndim else None)
 
 
 class RowSizes(NamedTuple):
@@ -72,9 +73,18 @@ def measured(
     mean = [_joined(a, b, length, count) for a, b in zip(wide, old.mean, strict=True)]
     # Where f or g branches, the curvature can jump within the shortest step.
     same = (arrival.length < _SHORT) & (not problem.structure.piecewise)
-    largest = [v.where((abs(b) > abs(a)) & same, b, a) for a, b in zip(last, old.last, strict=True)]
-    probes = Probes(tuple(mean), tuple(last))
+    kept = _still_valid(old, arrival.mu)
+    largest = [v.where((abs(b) > abs(a)) & same, b, a) for a, b in zip(last, kept, strict=True)]
+    probes = Probes(tuple(mean), tuple(last), None if old.mu is None else arrival.mu)
     return RowSizes(_per_unit(mean, length), _per_unit(largest, size), infinite, probes)
+
+
+def _still_valid(old: Probes, mu: Array) -> tuple[Vec, ...]:
+    """The multipliers can fall by any factor while x stands still, and their curvature too."""
+    if old.mu is None:
+        return old.last
+    fall = jnp.fmin(jnp.abs(mu / old.mu), 1).min()
+    return tuple(a * fall for a in old.last)
 
 
 def _along_rows(problem: Problem, point: Point, mu: Array, length: Vec) -> Callable[[Vec], Vec]:
