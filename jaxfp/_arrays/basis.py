@@ -28,7 +28,11 @@ class Basis(NamedTuple):
 
     def weights(self, u: Vec) -> Array:
         """The combination of A's rows that is nearest to `u`."""
-        return jnp.dot(self.rows.mv(u), self.transform, precision=lax.Precision.HIGHEST)
+        return self.weights_of(self.rows.mv(u))
+
+    def weights_of(self, coordinates: Array) -> Array:
+        """The combination of A's rows that has these coordinates."""
+        return jnp.dot(coordinates, self.transform, precision=lax.Precision.HIGHEST)
 
 
 @functools.singledispatch

@@ -181,8 +181,10 @@ def _changes(
         if small and hessian.exact:
             dx, dmu = linear.factor_bordered(rows, hessian.in_x, inside, usual, top, border)
         else:
-            sizes = linear.row_scales(bend, length, structure.separable, anchor)
-            diagonal = linear.Diagonal(sizes, usual, inside)
+            scaling = (
+                linear.Diagonal.of_separable if structure.separable else linear.Diagonal.of_coupled
+            )
+            diagonal = scaling(bend, length, usual, inside)
             # Products that come from differences earn a looser tolerance.
             accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
             dx, dmu = linear.solve_bordered(rows, hessian.in_x, diagonal, top, border, accuracy)

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from .._arrays import dense
 from .._arrays import vec as v
-from .._arrays.basis import orthonormal
-from .._arrays.control import loop
+from .._arrays.basis import Basis, orthonormal
+from .._arrays.control import anchor_of, loop, when
 from .._arrays.kkt_matrix import KKTMatrix
 from .._arrays.linear import Iterate, conjugate_gradients, random_signs
 from .._arrays.precision import Precision
@@ -21,7 +21,7 @@ from . import minres
 
 T = TypeVar("T")
 
-# Probes for the scale of each row of a coupled Hessian. One is exact for a diagonal.
+# Probes for the scale of each row of a coupled Hessian.
 _PROBES = 3
 _MAX_STEPS, _MAX_STEPS_BY_PRODUCTS = 10_000, 100_000
 _REFINEMENTS = 8
@@ -40,25 +40,32 @@ def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -
     return entangled(solution)  # for the transpose of the transpose
 
 
-def row_scales(hessian: Callable[[Vec], Vec], length: Vec, separable: bool, anchor: Array) -> Vec:
-    """The size of each row of the Hessian: its diagonal, where the problem is separable."""
-
-    def probe(state: tuple[Array, Vec]) -> tuple[Array, Vec]:
-        count, largest = state
-        signs = random_signs(length, count)
-        return count + 1, v.maximum(largest, abs(hessian(signs * length)) / length)
-
-    if separable:
-        return abs(hessian(length)) / length
-    return loop(lambda s: s[0] < _PROBES, probe, (jnp.uint32(0), v.full_like(length, 0)), anchor)[1]
-
-
 class Diagonal(NamedTuple):
     """What scales the variables."""
 
     sizes: Vec  # of the Hessian's rows
     usual: Vec  # each variable's cost over its length
     free: Vec
+    is_hessian: Array | bool = False  # the sizes are the whole Hessian of the free variables
+
+    @classmethod
+    def of_separable(
+        cls, hessian: Callable[[Vec], Vec], length: Vec, usual: Vec, free: Vec
+    ) -> "Diagonal":
+        h = hessian(length) / length
+        return cls(abs(h), usual, free, ((h > 0) | ~free).all())
+
+    @classmethod
+    def of_coupled(
+        cls, hessian: Callable[[Vec], Vec], length: Vec, usual: Vec, free: Vec
+    ) -> "Diagonal":
+        def probe(state: tuple[Array, Vec]) -> tuple[Array, Vec]:
+            count, largest = state
+            signs = random_signs(length, count)
+            return count + 1, v.maximum(largest, abs(hessian(signs * length)) / length)
+
+        start = jnp.uint32(0), v.full_like(length, 0)
+        return cls(loop(lambda s: s[0] < _PROBES, probe, start, anchor_of(length))[1], usual, free)
 
     def root(self, straight: float) -> Vec:
         """The inverse root, and zero unless free. A linear variable takes a part of the usual."""
@@ -87,31 +94,52 @@ def solve_bordered(
     root = diagonal.root(p.eps**0.5)  # a linear variable just takes up what the others leave
     basis = orthonormal(normal * root)
     rhs, border = rhs * root, basis.coordinates(border)
-    size = jnp.maximum(abs(rhs).max(), jnp.abs(border).max())
-    size = jnp.where(size > 0, size, 1)
-    rhs, border = rhs / size, border / size
 
     def apply(u: Vec) -> Vec:
         return v.where(root > 0, root * hessian(root * u), 0)
 
-    def project(u: Vec) -> Vec:
-        return basis.without(basis.without(u))  # twice: the multipliers' part may dwarf the rest
+    # The multipliers' part may dwarf the rest, so it is removed twice.
+    along = basis.without(basis.without(rhs))
+    answer = basis.rows.rmv(border) + along, basis.weights(rhs) - basis.weights_of(border)
+    if diagonal.is_hessian is False:
+        dx, dmu = _iterated(apply, basis, rhs, border, accuracy, jnp.asarray(True), answer)
+    else:
+        coupled = ~diagonal.is_hessian
+        dx, dmu = when(
+            coupled,
+            functools.partial(_iterated, apply, basis, rhs, border, accuracy, coupled),
+            answer,
+        )
+    return dx * root, dmu
+
+
+def _iterated(
+    apply: Callable[[Vec], Vec],
+    basis: Basis,
+    rhs: Vec,
+    border: Array,
+    accuracy: float,
+    active: Array,
+    guess: tuple[Vec, Array],
+) -> tuple[Vec, Array]:
+    p = Precision.of(rhs.dtype)
+    size = jnp.maximum(abs(rhs).max(), jnp.abs(border).max())
+    size = jnp.where(size > 0, size, 1)
+    start = guess[0] / size
 
     def unsolved(s: Iterate, tolerance: float) -> Array:
         # Rounding in the multiplier's part of the residual sets a floor.
         floor = p.eps**2 * (s.residual * s.residual).sum()
         return s.energy > jnp.maximum(tolerance**2 * goal, floor)
 
-    projected = project(rhs)
-    goal = jnp.maximum((projected * projected).sum(), (border * border).sum())
-    limit = min(20 * rhs.size + 20, _MAX_STEPS)
+    goal, limit = v.dot(start, start), min(20 * rhs.size + 20, _MAX_STEPS)
     end = conjugate_gradients(
         apply,
-        rhs,
-        basis.rows.rmv(border) + projected,  # the answer, if H is diagonal
-        project,
+        rhs / size,
+        start,
+        lambda u: basis.without(basis.without(u)),
         lambda s: unsolved(s, accuracy) & (s.steps < limit),
-        goal >= 0,
+        active & (goal >= 0),
     )
     # A solution this long has run along a direction with no curvature: it does not exist.
     failed = (
@@ -120,7 +148,7 @@ def solve_bordered(
         | (abs(end.x).max() > 1 / p.noise)
     )
     size = jnp.where(failed, jnp.nan, size)
-    return end.x * root * size, basis.weights(end.residual) * size
+    return end.x * size, basis.weights(end.residual) * size
 
 
 def factor_bordered(
