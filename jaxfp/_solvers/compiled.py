@@ -102,7 +102,7 @@ def _jitted(
         whole = not (chunked and _on_one_cpu(inputs))
         lanes = (os.cpu_count() or 1) * max(_LANES, _NUMBERS // sum(a.size for a in inputs.x0))
         with on_mesh_of(inputs):
-            return unchecked(lambda: (run if whole else in_chunks(run, lanes))(inputs))
+            return unchecked(lambda: run(inputs) if whole else in_chunks(run, lanes, inputs))
 
     def run(inputs: Inputs) -> Solution:
         layout = Layout.of(inputs.x0).flattened() if flat else Layout.of(inputs.x0)
