@@ -1,4 +1,4 @@
-"""The bordered linear system of the KKT conditions, solved without forming a matrix."""
+"""The bordered linear system of the KKT conditions, which only a small program forms."""
 
 import functools
 from collections.abc import Callable
@@ -46,7 +46,7 @@ class Diagonal(NamedTuple):
     sizes: Vec  # of the Hessian's rows
     usual: Vec  # each variable's cost over its length
     free: Vec
-    is_hessian: Array | bool = False  # the sizes are the whole Hessian of the free variables
+    is_hessian: Array | None = None  # if separable: each free variable's curvature is its size
 
     @classmethod
     def of_separable(
@@ -82,7 +82,7 @@ def solve_bordered(
     border: Array,
     accuracy: float,
 ) -> tuple[Vec, Array]:
-    """Solve H dx + normal dmu = rhs and normal . dx = border, by projected conjugate gradients.
+    """Solve H dx + normal dmu = rhs and normal . dx = border.
 
     H need only be positive definite along the constraint. Variables that are not
     free stay at zero; with a zero `normal`, dmu is zero, and redundant rows share theirs.
@@ -100,16 +100,13 @@ def solve_bordered(
 
     # The multipliers' part may dwarf the rest, so it is removed twice.
     along = basis.without(basis.without(rhs))
-    answer = basis.rows.rmv(border) + along, basis.weights(rhs) - basis.weights_of(border)
-    if diagonal.is_hessian is False:
-        dx, dmu = _iterated(apply, basis, rhs, border, accuracy, jnp.asarray(True), answer)
+    if_diagonal = basis.rows.rmv(border) + along, basis.weights(rhs) - basis.weights_of(border)
+    iterated = functools.partial(_iterated, apply, basis, rhs, border, accuracy)
+    if diagonal.is_hessian is None:
+        dx, dmu = iterated(jnp.asarray(True), if_diagonal)
     else:
-        coupled = ~diagonal.is_hessian
-        dx, dmu = when(
-            coupled,
-            functools.partial(_iterated, apply, basis, rhs, border, accuracy, coupled),
-            answer,
-        )
+        needed = ~diagonal.is_hessian
+        dx, dmu = when(needed, functools.partial(iterated, needed), if_diagonal)
     return dx * root, dmu
 
 
@@ -122,6 +119,7 @@ def _iterated(
     active: Array,
     guess: tuple[Vec, Array],
 ) -> tuple[Vec, Array]:
+    """By projected conjugate gradients, in units where the diagonal is about 1."""
     p = Precision.of(rhs.dtype)
     size = jnp.maximum(abs(rhs).max(), jnp.abs(border).max())
     size = jnp.where(size > 0, size, 1)
