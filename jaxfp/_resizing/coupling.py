@@ -131,7 +131,7 @@ def solve(
 
         def running(c: Iterate) -> Array:
             beyond = c.x - v.clip(c.x, down, up)
-            inside = (beyond * beyond - _OUTSIDE * c.x * c.x).sum() <= 0
+            inside = v.dot(beyond, beyond) <= _OUTSIDE * v.dot(c.x, c.x)
             goal = coupling.accuracy**2 * jnp.minimum(jnp.abs(c.value), gradient)
             sound = ((c.curvature > 0) & inside) | (c.steps == 1)
             return (

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend import core
 
 from .._arrays.control import like
-from . import effects, program
+from . import effects, matrices, program
 
 Numbers = tuple[list[Array], list[Array]]  # what f and g close over
 
@@ -25,7 +25,7 @@ class Functions(NamedTuple):
     ) -> tuple["Functions", Numbers]:
         f_jaxpr, f_numbers = effects.trace(f, "f", leaves)
         g_jaxpr, g_numbers = effects.trace(g, "g", leaves)
-        return cls(f_jaxpr, g_jaxpr), (f_numbers, g_numbers)
+        return cls(*map(matrices.uncopied, (f_jaxpr, g_jaxpr))), (f_numbers, g_numbers)
 
     def objective(self, numbers: Numbers, leaves: Sequence[Array]) -> Array:
         return program.run(self.f, numbers[0], leaves)[0]
