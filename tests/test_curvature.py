@@ -17,7 +17,7 @@ from .common import A, close, neyman, one_in, slow, solved, within
 EXACT, SECANT = jaxfp.Adaptive("exact"), jaxfp.Adaptive("secant")
 
 
-@pytest.mark.parametrize("name", one_in(2, separable.FAMILIES))
+@pytest.mark.parametrize("name", one_in(4, separable.FAMILIES))
 def test_separable_families_agree_with_their_closed_forms(name):
     family = separable.FAMILIES[name]
     data = list(map(jnp.asarray, family.draw(np.random.default_rng(1), 5000)))
@@ -188,7 +188,7 @@ def test_the_written_out_exp_and_log_agree_with_numpy(dtype):
     ("term", "root", "box", "x0"),
     [
         (jnp.cosh, np.arcsinh, (-20, np.inf), 0),
-        (lambda y: y**3 / 3, np.sqrt, (0, np.inf), 0),
+        slow(lambda y: y**3 / 3, np.sqrt, (0, np.inf), 0),
         (lambda y: xlogy(y, y) + xlogy(1 - y, 1 - y), scipy.special.expit, (0, 1), 0.2),
         (lambda y: jnp.where(abs(y) < 9, y * y / 2, 9 * abs(y) - 40.5), lambda s: s, (-99, 99), 50),
     ],

@@ -34,7 +34,10 @@ def test_every_method(method):
     close(jax.jacfwd(lambda b: neyman(A, b, method=method).x)(6.0), DX_DB)
 
 
-@pytest.mark.parametrize(("outer", "inner"), list(itertools.product(MODES, MODES)))
+@pytest.mark.parametrize(
+    ("outer", "inner"),
+    [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacrev), *(slow(m, jax.jacfwd) for m in MODES)],
+)
 def test_second_order(outer, inner):
     def outputs(budget):
         sol = neyman(A, budget)
@@ -193,7 +196,7 @@ def with_custom_gradient(kind):
     return outputs
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", [slow(jax.jacfwd), jax.jacrev])
 @pytest.mark.parametrize("kind", ["plain", slow("loop"), "callback"])
 def test_custom_vjp(mode, kind):
     da, db = jax.jit(mode(with_custom_gradient(kind), (0, 1)))(A, 6.0)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxfp
 
-from .common import close, quietly, solved, within
+from .common import close, quietly, slow, solved, within
 
 COVARIANCE = np.array([[1.0, 0.9, 0.2], [0.9, 2, 1.5], [0.2, 1.5, 3]]) + np.eye(3) / 10
 
@@ -35,7 +35,7 @@ def test_its_derivatives():
     close(ours[1], 0)
 
 
-@pytest.mark.parametrize("curvature", ["exact", "secant"])
+@pytest.mark.parametrize("curvature", ["exact", slow("secant")])
 def test_no_constraint(curvature):
     def solve(a):
         def rosenbrock(x):

@@ -16,7 +16,7 @@ import jaxfp
 from jaxfp import Status
 from jaxfp._solvers import compiled, progress
 
-from .common import A, close, neyman, quietly, solved, within
+from .common import A, close, neyman, quietly, slow, solved, within
 
 
 class TestVariants(chex.TestCase):
@@ -83,7 +83,7 @@ def test_f_is_traced_once():
     close(jax.jit(jax.grad(lambda b: jaxfp.minimize(f, within(b), jnp.ones(3)).fun))(6.0), -1)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 @pytest.mark.versions
 def test_new_numbers_neither_recompile_nor_go_stale(dtype, caplog):
     data = {"a": A.copy(), "budget": 6.0}

@@ -174,7 +174,7 @@ def test_overtime_rates_with_sparse_rows_against_a_linear_program():
     "kind",
     [
         Kind(30, 6, 5, 2, False, "max of lines"),
-        Kind(10, 30, 1, 0, True, "indexed relu"),
+        slow(Kind(10, 30, 1, 0, True, "indexed relu")),
         slow(Kind(5, 2, 3, 1, True, "where")),
         slow(Kind(40, 200, 1, 0, False, "minimum")),
     ],

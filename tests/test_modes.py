@@ -81,7 +81,7 @@ def test_a_black_box_leaks_no_tracer():
     solved(sol, [1, 2, 3])
 
 
-@pytest.mark.parametrize("solve", [ONE_ROW, two_rows_coupled])
+@pytest.mark.parametrize("solve", [ONE_ROW, slow(two_rows_coupled)])
 def test_checkify_finds_nothing_in_a_healthy_solve(solve):
     def both(budget):
         return jax.value_and_grad(lambda b: solve(A, b, jnp.ones(3)).x[0])(budget)

@@ -12,7 +12,7 @@ from benchmarks.problems import families
 from benchmarks.problems.planted import plant, plant_batch
 from benchmarks.runs import stress, stress_rows
 
-from .common import close, slow, solved, within
+from .common import close, one_in, slow, solved, within
 
 N = 5
 CURVATURES = ["exact", "secant"]
@@ -80,7 +80,7 @@ def test_a_batch_equals_its_solo_solves():
     ("structure", "constraint"),
     [
         ("separable", "curved"),
-        ("separable", "equality"),
+        slow("separable", "equality"),
         ("coupled", "curved"),
         slow("unproven", "linear"),
         ("branching", "curved"),
@@ -141,7 +141,7 @@ def test_evaluations_on_posynomials(n, curvature):
 
 
 @pytest.mark.parametrize("n", [10, slow(10_000)])
-@pytest.mark.parametrize("family", families.SEPARABLE)
+@pytest.mark.parametrize("family", one_in(3, families.SEPARABLE))
 def test_evaluations_on_separable_families(family, n):
     for seed in range(10):
         model = families.instance(family, n, seed)

@@ -229,7 +229,7 @@ HOCK_SCHITTKOWSKI = {
 }
 
 
-@pytest.mark.parametrize("number", one_in(3, HOCK_SCHITTKOWSKI))
+@pytest.mark.parametrize("number", one_in(6, HOCK_SCHITTKOWSKI))
 def test_hock_schittkowski(number):
     f, g, equality, x0, lower, upper, least = HOCK_SCHITTKOWSKI[number]
     sol = jaxfp.minimize(

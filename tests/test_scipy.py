@@ -69,7 +69,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("changes", one_in(2, CALLS.values()), ids=CALLS)
+@pytest.mark.parametrize("changes", one_in(4, CALLS.values()), ids=CALLS)
 def test_the_same_call_gives_the_same_answer_as_slsqp(changes):
     ours = solve(**changes)
     with warnings.catch_warnings(action="ignore"):

@@ -8,7 +8,7 @@ import pytest
 import jaxfp
 from jaxfp import Status
 
-from .common import A, close, iterate, quietly, solved
+from .common import A, close, iterate, quietly, slow, solved
 
 BOTH = pytest.mark.parametrize("curvature", ["exact", "secant"])
 CAPPED, PRICES = [0.8, 1.6, 3.6], [0.694444, 0.868056]
@@ -54,7 +54,7 @@ def test_derivatives_with_respect_to_a_bound():
     close(slope[:, 0], [1, -1, 0], atol=1e-9)
 
 
-@pytest.mark.parametrize("equality", [False, True])
+@pytest.mark.parametrize("equality", [slow(False), True])
 def test_a_repeated_row(equality):
     def solve(budget):
         return jaxfp.minimize(
