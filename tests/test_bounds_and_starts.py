@@ -6,11 +6,11 @@ import pytest
 import jaxfp
 from jaxfp import Status
 
-from .common import A, close, neyman, quietly, solved, within
+from .common import A, close, neyman, quietly, slow, solved, within
 
 
 @pytest.mark.parametrize(
-    ("origin", "start"), [(0.0, [0, 25]), (0.0, [0, 0]), (1.0, [1, 26]), (1.0, [-5, 99])]
+    ("origin", "start"), [(0.0, [0, 25]), slow(0.0, [0, 0]), slow(1.0, [1, 26]), (1.0, [-5, 99])]
 )
 def test_infinite_slope_and_never_outside_the_box(origin, start):
     seen = []

@@ -9,7 +9,7 @@ import pytest
 
 import jaxfp
 
-from .common import A, close, neyman, slow, within
+from .common import A, close, neyman, one_in, slow, within
 
 MODES = [jax.jacfwd, jax.jacrev]
 DX_DA1, DX_DB = [5 / 12, -1 / 6, -1 / 4], [1 / 6, 1 / 3, 1 / 2]
@@ -52,7 +52,7 @@ def test_the_start_has_no_effect():
     close(jax.jacrev(lambda x0: neyman(x0=x0).x)(jnp.ones(3)), 0)
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", one_in(2, MODES))
 def test_an_active_bound_and_a_kink(mode):
     def x(budget, lower):
         f = lambda x: -jnp.sum(jnp.log(jnp.array([1.0, 2, 5]) + x))  # noqa: E731

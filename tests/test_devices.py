@@ -29,7 +29,7 @@ def launch(*args):
     [
         slow("vector", "Explicit"),
         slow("several_rows", "Auto"),
-        ("several_rows", "Explicit"),
+        slow("several_rows", "Explicit"),
         slow("sparse_rows", "Auto"),
         ("sparse_rows", "Explicit"),
         slow("coupled_sparse_rows", "Explicit"),

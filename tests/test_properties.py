@@ -83,7 +83,7 @@ def test_a_batch_equals_its_solo_solves():
         slow("separable", "equality"),
         ("coupled", "curved"),
         slow("unproven", "linear"),
-        ("branching", "curved"),
+        slow("branching", "curved"),
     ],
 )
 def test_a_slice_of_the_stress_run(structure, constraint, curvature, dtype):

@@ -80,7 +80,7 @@ def test_a_contradiction_is_named(curvature):
     assert sol.nit < 20
 
 
-@BOTH
+@pytest.mark.parametrize("curvature", ["exact", slow("secant")])
 def test_svanbergs_toy_problem(curvature):
     centres = jnp.array([[5.0, 2, 1], [3, 4, 3]])
     sol = jaxfp.minimize(

@@ -46,7 +46,7 @@ def grouped(a=A, budgets=BUDGETS, totals=TOTALS["sum"], outer=lambda f: f, **opt
 
 
 @pytest.mark.versions
-@pytest.mark.parametrize("way", ["segment_sum", "BCOO", *map(slow, ["indexing", "diff", "scan"])])
+@pytest.mark.parametrize("way", ["segment_sum", *map(slow, ["BCOO", "indexing", "diff", "scan"])])
 def test_each_way_of_writing_rows(way):
     solved(grouped(totals=TOTALS[way]), shares(A, BUDGETS), (np.sqrt(A).sum(1) / BUDGETS) ** 2)
 

@@ -12,7 +12,7 @@ import scipy.sparse
 from jaxfp import Status, problems
 from jaxfp.problems import Calibration, Sampling, round_allocation
 
-from .common import close, quietly, shared_path, solved
+from .common import close, quietly, shared_path, slow, solved
 
 pytestmark = pytest.mark.usefixtures("float32")
 SIZE, DEVIATION = [215, 65, 252], [26, 10, 7]
@@ -211,7 +211,7 @@ def test_the_wards_whose_margins_disagree_are_counted():
         Calibration.from_margins(1, table, margins)
 
 
-@pytest.mark.parametrize(("n", "total"), [(1000, 20_000_001), (3, 1_000_000_007)])
+@pytest.mark.parametrize(("n", "total"), [(1000, 20_000_001), slow(3, 1_000_000_007)])
 def test_rounding_keeps_a_total_that_a_float_cannot_hold(n, total):
     x = np.random.default_rng(0).dirichlet(np.ones(n), 20) * total
     traced = jax.vmap(lambda x, total: round_allocation(x, total, upper=None))

@@ -10,11 +10,11 @@ from jax.scipy.special import logsumexp
 import jaxfp
 from jaxfp import Status
 
-from .common import close, one_in, quietly, slow, solved, within
+from .common import close, quietly, slow, solved, within
 
-METHODS = [jaxfp.Adaptive(), jaxfp.Adaptive("secant")]
-BOTH = pytest.mark.parametrize("method", METHODS, ids=repr)
-DEFAULT_FIRST = pytest.mark.parametrize("method", one_in(2, METHODS), ids=repr)
+BOTH = pytest.mark.parametrize(
+    "method", [jaxfp.Adaptive(), slow(jaxfp.Adaptive("secant"))], ids=repr
+)
 F32 = np.float32
 
 
@@ -74,7 +74,7 @@ def test_a_near_tie(method):
     solved(sol, [20, 10, 170], rtol=1e-4)
 
 
-@DEFAULT_FIRST
+@BOTH
 @pytest.mark.parametrize("dtype", [F32, slow(float)])
 def test_a_slope_of_zero_on_a_bound_holds_nothing_there(method, dtype):
     def guarded_root(x):
@@ -112,7 +112,7 @@ def test_values_and_derivatives_on_such_a_bound():
     close(jax.grad(lambda low: solve(low).fun)(jnp.zeros(3))[2], 1 / 3 - 1 / 5)
 
 
-@DEFAULT_FIRST
+@BOTH
 def test_a_start_where_g_has_no_slope(method):
     def f(x):
         return (x[0] - 3) ** 2 + (x[1] + 4) ** 2
@@ -163,7 +163,7 @@ KINKS = {
 }
 
 
-@DEFAULT_FIRST
+@BOTH
 @pytest.mark.parametrize("name", [slow(name) if name == "interp" else name for name in KINKS])
 def test_a_kink_ends_soon_at_the_best_point(name, method):
     f, g, options, answer = KINKS[name]
