@@ -100,6 +100,14 @@ def test_a_slice_of_the_hard_kinds_in_float32(name, curvature):
     assert error[np.asarray(sol.success)].max() <= stress.HARD_ACCURACY["float32"]
 
 
+@pytest.mark.slow
+def test_a_bound_beside_a_narrow_valley_does_not_hide_its_fall():
+    """Only one fit in thousands pauses so near a bound."""
+    sol, error = stress.hard_trial(48, 25_000, "fit to a common trend", "exact", "float32")
+    assert sol.success.mean() >= 0.999
+    assert error[np.asarray(sol.success)].max() <= 2e-3
+
+
 @pytest.mark.parametrize("curvature", ["exact", slow("secant")])
 def test_a_slice_of_the_stress_run_with_more_rows_than_variables(curvature):
     kind = stress_rows.Kind(n=3, rows=8, equalities=1, coupled=False, curved=True)

@@ -20,7 +20,7 @@ COUNTS = {2: 1200, 5: 1200, 20: 1200, 100: 100}
 # Problems of each hard kind, and the error in the kind's own measure that makes an answer wrong.
 HARD_COUNT, HARD_ACCURACY = 500, {"float64": 1e-5, "float32": 1e-2}
 KINDS = planted_hard.KINDS | planted_tables.KINDS
-SEED = 48  # one that no fix was tried on
+SEED = 49  # one that no fix was tried on
 
 
 class Path(NamedTuple):

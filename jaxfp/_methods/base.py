@@ -18,6 +18,7 @@ class Evaluation(NamedTuple):
     curvature: Curvature | None = None  # an estimate of the diagonal
     hessian: Callable[[Array], Hessian] | None = None  # of f + mu g
     final: Array | bool = False  # it passed the KKT test, yet f may still fall
+    negligible: Array | float = 0.0  # a fall that then counts as none
     offsetting: Vec | None = None  # linear variables that have run far, and cancel in g
 
 

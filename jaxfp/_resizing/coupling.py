@@ -40,6 +40,7 @@ class Coupling(NamedTuple):
     caution: Array | None  # the part of the separable model's step that the first round tries
     applies: Array  # otherwise the step is the separable model's
     final: Array | bool = False  # it must bound the reduction that is left
+    negligible: Array | float = 0.0  # a reduction that would then end the solve
     expected: Array | int = 0  # the last step's `effort`
     trips: int = PRODUCTS_PER_TEST  # see `control.loop`
 
@@ -132,6 +133,8 @@ def solve(
         def running(c: Iterate) -> Array:
             beyond = c.x - v.clip(c.x, down, up)
             inside = v.dot(beyond, beyond) <= _OUTSIDE * v.dot(c.x, c.x)
+            # A search that the limits cut short must not pass for proof that little is left.
+            inside |= jnp.abs(c.value) < (1 + _SETTLED) * coupling.negligible
             goal = coupling.accuracy**2 * jnp.minimum(jnp.abs(c.value), gradient)
             sound = ((c.curvature > 0) & inside) | (c.steps == 1)
             return (

@@ -95,7 +95,9 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
     accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _forcing_term(review, spread))
     caution = jnp.where(applies, _CAUTION, 1).astype(damping.dtype)
     trips = 1 if problem.structure.costly else PRODUCTS_PER_TEST
-    coupling = Coupling(damped, diagonal, accuracy, caution, applies, trial.final, s.effort, trips)
+    coupling = Coupling(
+        damped, diagonal, accuracy, caution, applies, trial.final, trial.negligible, s.effort, trips
+    )
     straight = trial.curvature.of_g is None
     g = point.g if straight else jnp.where(point.g > 0, stretch, 1) * point.g
     return Supply(Curvature(diagonal, None, None), coupling, g, FACTOR_COUPLED, None, state)

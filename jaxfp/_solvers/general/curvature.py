@@ -48,8 +48,7 @@ class Confirmation(NamedTuple):
     trial: Evaluation  # for the method
     success: Array
     due: Array | bool = False  # at most a fresh probe is wanting
-    final: Array | bool = False  # it is a success if the next step predicts only this reduction:
-    negligible: Array | float = 0.0
+    final: Array | bool = False  # it is a success if the next step predicts a negligible reduction
 
 
 class Escape(NamedTuple):
@@ -129,8 +128,8 @@ class Exact(NamedTuple):
         small = reduction.is_small(problem, point, mu, tol)
         final = settled & ~small
         negligible = reduction.negligible(problem, point, h, mu, tol, self.error(tol))
-        trial = now.seen.trial._replace(final=final)
-        confirmation = Confirmation(trial, settled & small, False, final, negligible)
+        trial = now.seen.trial._replace(final=final, negligible=jnp.where(final, negligible, 0))
+        confirmation = Confirmation(trial, settled & small, False, final)
         return self._replace(steps=self.steps.after(length, now.passed & slowing)), confirmation
 
     def error(self, tol: Array) -> Array:

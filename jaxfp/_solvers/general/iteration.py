@@ -132,7 +132,7 @@ def _step(
     x = confirmed.trial.point.x
     taken = method.step(problem, now.memory.value, confirmed.trial, now.fresh, active)
     status = jnp.where(now.nit >= options.max_steps, int(Status.MAX_STEPS), jnp.int32(taken.status))
-    done = confirmed.final & (taken.predicted_reduction <= confirmed.negligible)
+    done = confirmed.final & (taken.predicted_reduction <= confirmed.trial.negligible)
     status = jnp.where(done, int(Status.SUCCESS), status)
     arrival = Arrival(
         x=taken.x,
