@@ -22,7 +22,7 @@ from ._methods.base import Evaluation, Method
 from ._nlp import Box, Problem
 from ._solution import RUNNING, Status
 from ._solvers.general.start import retreat
-from ._tracing import jacobian, program
+from ._tracing import jacobian, lapack, program
 from ._tracing.functions import Functions
 from ._tracing.modes import lenient, unchecked
 from ._tracing.sparsity import check_dense
@@ -179,7 +179,7 @@ def _update(
     # Methods mark what is unknown by NaN, which `debug_nans` must not meet in the state.
     unknown = -Precision.of(given.dtype).largest
     state = _map_floats(lambda a: jnp.where(a == unknown, jnp.nan, a), state)
-    x, after = _step(method, equality, linear, lower, upper, values, state)
+    x, after = lapack.in_groups(_step)(method, equality, linear, lower, upper, values, state)
     # A gradient taken outside the box says nothing about the nearest point inside.
     outside = ((given < lower) | (given > upper)).any()
     x = select(outside, v.clip(given, lower, upper), x)

@@ -135,6 +135,10 @@ def loop(
     return cast(T, lax.while_loop(lambda s: largest_lane(running(s)), advance, tie(anchor, state)))
 
 
+def is_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def _waits_are_dear(state: Any) -> bool:
     """On a GPU each test makes the host wait, for longer than a pass over a small state."""
     small = all(jnp.size(a) <= _SMALL for a in jax.tree.leaves(state))
@@ -166,7 +170,7 @@ def _largest_of_batch(size: int, batched: list[bool], value: Array) -> tuple[Arr
 
 
 def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
-    """For LAPACK's routines. On a CPU, two batched ones that run at once can deadlock."""
+    """On a CPU, each lane of a batch in turn, so that it pays for its own branches alone."""
 
     def call(*args: Any) -> T:
         serial = jax.default_backend() == "cpu"

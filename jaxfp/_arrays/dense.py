@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import lane_by_lane, like
+from .control import like
 from .vec import Vec
 
 # Products taken at once. Each holds its own copy of the function's working arrays.
@@ -29,12 +29,10 @@ def matrix_of(apply: Callable[[Vec], Vec], x: Vec) -> Array:
     return lax.map(columns, units.reshape(blocks, -1, size)).reshape(-1, size)[:size]
 
 
-@lane_by_lane
 def is_definite(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1] > 0
 
 
-@lane_by_lane
 def whitened(matrix: Array, columns: Array) -> Array:
     """W such that W' W = columns' matrix^-1 columns."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)

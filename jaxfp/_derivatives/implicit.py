@@ -22,7 +22,7 @@ from .._arrays.layout import Layout
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .._solution import Solution, Status
-from .._tracing import jacobian, program
+from .._tracing import jacobian, lapack, program
 from .._tracing.functions import Functions
 from .._tracing.linear import jacobian as products_of
 from .._tracing.modes import lenient
@@ -69,8 +69,9 @@ def differentiable(
 
         x, mu = _gate(good, (sol.x, sol.multiplier))
         point = dataclasses.replace(sol, x=x, multiplier=mu)
+        changes_of = lapack.in_groups(_changes) if lapack.is_called(*functions) else _changes
         with on_mesh_of(primals):
-            changes = _changes(functions, data, parameters, directions, point, equality, good)
+            changes = changes_of(functions, data, parameters, directions, point, equality, good)
         trace = sum(jnp.sum(t).real.astype(sol.fun.dtype) for t in moving.values())
         changes = jax.tree.map(
             lambda d: jnp.where(good, d, 0) + _nan_if_failed(good, jnp.zeros_like(d) + trace),
@@ -168,6 +169,7 @@ def _changes(
         bent = hessian.in_x(v.where(free, u[0], 0)) + normal.rmv(u[1])
         return v.where(free, bent, u[0]), jnp.where(binds, normal.mv(u[0]), u[1])
 
+    @lapack.in_groups
     def solve(u: tuple[Vec, Array]) -> tuple[Vec, Array]:
         anchor = anchor_of(u, x, good)
         top, border = tie(anchor, (v.where(free & good, u[0], 0), jnp.where(binds & good, u[1], 0)))

@@ -12,14 +12,14 @@ from jax import Array
 from jax.extend import core
 
 from .._arrays.chunks import in_chunks
-from .._arrays.control import anchor_of, like, on_mesh_of, tie
+from .._arrays.control import anchor_of, is_one_cpu, like, on_mesh_of, tie
 from .._arrays.layout import Layout
 from .._arrays.vec import Vec
 from .._methods.adaptive import Newton
 from .._methods.base import Method
 from .._nlp import Box, Problem, Slopes, SparseRows
 from .._solution import Solution, Solver, Status
-from .._tracing import jacobian, kinks, linear, program, sparsity
+from .._tracing import jacobian, kinks, lapack, linear, program, sparsity
 from .._tracing.curvature import choose_curvature
 from .._tracing.modes import unchecked
 from .._tracing.structure import Structure, prove
@@ -104,6 +104,7 @@ def _jitted(
         with on_mesh_of(inputs):
             return unchecked(lambda: run(inputs) if whole else in_chunks(run, lanes, inputs))
 
+    @lapack.in_groups
     def run(inputs: Inputs) -> Solution:
         layout = Layout.of(inputs.x0).flattened() if flat else Layout.of(inputs.x0)
         box = Box(layout.pack(inputs.lower), layout.pack(inputs.upper))
@@ -137,9 +138,7 @@ def _jitted(
 
 def _on_one_cpu(inputs: Inputs) -> bool:
     meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(inputs))
-    return (
-        jax.default_backend() == "cpu" and jax.device_count() == 1 and all(m.empty for m in meshes)
-    )
+    return is_one_cpu() and all(m.empty for m in meshes)
 
 
 def _slopes(
