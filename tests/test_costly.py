@@ -23,15 +23,27 @@ def test_planted_fits(n, m, dtype):
         assert solved.all() and nit.max() < 40, (kind, nit)
 
 
-@pytest.mark.slow
-def test_a_batch_of_fits_with_one_bad_lane():
+def test_nested_batches_of_fits_with_one_bad_lane():
+    """Lanes this large run one at a time."""
     rng = np.random.default_rng(0)
     fits = [planted_tall.draw(rng, kind, 80, 1) for kind in planted_tall.KINDS]
     fits[0].design[0, 0] = np.nan
-    sols = jax.vmap(planted_tall.Fit.solve)(jax.tree.map(lambda *a: jnp.stack(a), *fits))
+    twice = jax.tree.map(lambda *a: np.stack([a, a]), *fits)
+    sols = jax.tree.map(lambda a: a[1], jax.vmap(jax.vmap(planted_tall.Fit.solve))(twice))
     assert sols.status[0] == jaxfp.Status.NONFINITE and sols.success[1:].all()
     for fit, x in zip(fits[1:], np.array(sols.x[1:]), strict=True):
         assert planted_tall.is_right(fit, x, 1e-8)
+
+
+@pytest.mark.slow
+def test_a_batch_of_starts_for_one_fit():
+    """Lanes that share their matrix run together."""
+    rng = np.random.default_rng(0)
+    fit = planted_tall.draw(rng, "correlated", 80, 1)
+    starts = fit.x0 * rng.uniform(0.5, 1, (3, 80))
+    sols = jax.vmap(lambda x0: fit._replace(x0=x0).solve())(starts)
+    assert sols.success.all()
+    assert all(planted_tall.is_right(fit, x, 1e-8) for x in np.array(sols.x))
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """Choose a solver from the structure of f and g, and jit it. The result is cached on that."""
 
 import functools
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from .._arrays.chunks import in_chunks
+from .._arrays import chunks
 from .._arrays.control import anchor_of, is_one_cpu, like, on_mesh_of, tie
 from .._arrays.layout import Layout
 from .._arrays.vec import Vec
@@ -29,9 +28,6 @@ from .general import curvature, iteration
 from .outcome import Options, Outcome
 from .pieces import Kinked, Pieces
 from .progress import Bar
-
-# A chunk of a batch has at least so many lanes, and so many variables in all, for each core.
-_LANES, _NUMBERS = 8, 512
 
 
 class Settings(NamedTuple):
@@ -96,13 +92,15 @@ def _jitted(
     # Callbacks and the progress bar see a batch as a whole, and the dual solver gains nothing.
     chunked = name in (Solver.NEWTON, Solver.ACTIVE_SET)
     chunked &= not (settings.progress or traced.jaxpr.effects)
+    by_size = functools.partial(chunks.one_if_large, sparsity.largest_term(traced.jaxpr))
+    width = by_size if name == Solver.NEWTON else chunks.several
 
     @jax.jit
     def jaxfp(inputs: Inputs) -> Solution:
         whole = not (chunked and _on_one_cpu(inputs))
-        lanes = (os.cpu_count() or 1) * max(_LANES, _NUMBERS // sum(a.size for a in inputs.x0))
+        lanes = functools.partial(width, sum(a.size for a in inputs.x0))
         with on_mesh_of(inputs):
-            return unchecked(lambda: run(inputs) if whole else in_chunks(run, lanes, inputs))
+            return unchecked(lambda: run(inputs) if whole else chunks.in_chunks(run, lanes, inputs))
 
     @lapack.in_groups
     def run(inputs: Inputs) -> Solution:

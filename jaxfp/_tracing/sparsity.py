@@ -70,6 +70,11 @@ def forms_columns(slopes: core.Jaxpr, structure: Structure) -> bool:
     return structure.costly and rows(slopes) <= _FACTORED and _suits_lapack(slopes)
 
 
+def largest_term(slopes: core.Jaxpr) -> int:
+    """The size of the largest array that an evaluation computes."""
+    return max((_size(a) for eqn in program.equations(slopes) for a in eqn.outvars), default=0)
+
+
 def _suits_lapack(slopes: core.Jaxpr) -> bool:
     """It needs dense rows, and does not shard."""
     return jax.device_count() == 1 and not by_products(slopes, separable=False)
