@@ -21,6 +21,7 @@ pytestmark = pytest.mark.versions
 RNG = np.random.default_rng(0)
 W, X, SCENARIOS = RNG.uniform(1, 2, 6), RNG.uniform(1, 2, 6), RNG.uniform(1, 2, (4, 6))
 ORDER, REPEATS = RNG.permutation(6), np.array([0, 0, 3, 5, 3])
+ORDERS = np.stack([ORDER, ORDER[::-1]])
 
 
 def total(f):
@@ -65,6 +66,19 @@ SEPARABLE = {
     "map in batches": lambda x: lax.map(jnp.exp, x, batch_size=4),
     "map over scenarios": lambda x: lax.map(lambda s: jnp.sum(s / x), SCENARIOS),
     "scan": lambda x: lax.scan(lambda c, s: (c * jnp.exp(-s * x), None), W, SCENARIOS)[0],
+    "index in a map": lambda x: lax.map(lambda s: jnp.exp(s * x[ORDER]), SCENARIOS),
+    "index in a call in a map": lambda x: lax.map(
+        lambda s: jax.jit(lambda s, x, i: jnp.exp(s * x[i]))(s, x, ORDER), SCENARIOS
+    ),
+    "traced index in a map": lambda x: lax.map(
+        lambda s: jnp.exp(s * x[jnp.argsort(W)]) + jnp.log(s[0] + x[jnp.argmax(W)]), SCENARIOS
+    ),
+    "index in a scan": lambda x: lax.scan(
+        lambda c, s: (c * jnp.exp(-s * x[ORDER]), None), W, SCENARIOS
+    )[0],
+    "index in nested maps": lambda x: lax.map(
+        lambda w: lax.map(lambda s: jnp.log(w + s * x[ORDER]), SCENARIOS), W
+    ),
     "cond": lambda x: lax.cond(W[0] > 1, jnp.exp, jnp.log, x),
     "data": lambda x: jnp.sort(W) @ jnp.linalg.cholesky(jnp.diag(W)) / x,
     "grouped": lambda x: jax.ops.segment_sum(1 / x, ORDER // 2, 3) * W[:3],
@@ -91,6 +105,13 @@ COUPLED = {
     "carried": lambda x: lax.scan(lambda c, a: (a, c * a), 1.0, x)[1],
     "shifting carry": lambda x: lax.scan(lambda c, _: (c[::-1], c * x), x, length=2)[1],
     "map with all of x": lambda x: lax.map(lambda a: jnp.sum(a * x), x),
+    "index and all of x in a map": lambda x: lax.map(lambda s: s * x[ORDER] * x, SCENARIOS),
+    "index that changes in a map": lambda x: lax.map(lambda i: x[i] * x[ORDER], ORDERS),
+    "index that changes in a scan": lambda x: lax.scan(lambda c, i: (c * x[i], None), W, ORDERS)[0],
+    "carried index": lambda x: lax.scan(lambda i, _: (i[::-1], x[i]), ORDER, length=2)[1].prod(0),
+    "index that an outer map changes": lambda x: lax.map(
+        lambda i: lax.map(lambda s: s * x[i], SCENARIOS), ORDERS
+    ).prod(0),
     "cond on x": lambda x: lax.cond(x[0] > 1, lambda: x * x[0], lambda: x),
     "unknown operation": lambda x: jnp.abs(jnp.fft.fft(x)),
     "custom gradient": with_gradient(lambda x: x.sum() * W),
@@ -138,6 +159,13 @@ def test_coupling_is_never_missed(f):
 def test_what_else_the_gradients_prove(f, g, linear, uniform, quadratic):
     proven = proof(f, g)
     assert (proven.linear, proven.uniform, proven.quadratic) == (linear, uniform, quadratic)
+
+
+def test_a_map_that_branches_on_data_has_no_kink():
+    def f(x):
+        return lax.map(lambda s: jnp.where(s > 1.5, s, 1) / x[ORDER], SCENARIOS)
+
+    assert not proof(f).piecewise
 
 
 def test_any_spelling_takes_one_step():

@@ -65,8 +65,17 @@ class _Varying(NamedTuple):
     extreme: bool = False  # a maximum or a minimum
 
 
+class _Repeated(NamedTuple):
+    """The name of data that is a stack of equal slices."""
+
+    each: _Data
+    length: int
+
+
 _Value = _Data | _Varying
 _COUPLED = _Varying(np.array(MANY))
+# In the search for a scan's invariants, what may differ between steps. It is told by identity.
+_CHANGING = _Varying(np.array(MANY))
 
 
 def prove(jaxpr: core.Jaxpr) -> Structure:
@@ -76,6 +85,12 @@ def prove(jaxpr: core.Jaxpr) -> Structure:
 
 def _variable(value: _Value) -> np.ndarray:
     return np.array(NONE) if isinstance(value, _Data) else value.variable
+
+
+def _repeated(value: _Value, length: int) -> _Value:
+    if isinstance(value, _Data):
+        return _Data(_Repeated(value, length), value.uniform)
+    return _Varying(value.variable[None]) if value.variable.ndim else value
 
 
 class _Lookup(NamedTuple):
@@ -92,6 +107,7 @@ class Proof:
     def __init__(self, jaxpr: core.Jaxpr, count: int) -> None:
         self.issued = 0  # the variables numbered so far
         self.names: dict[Hashable, object] = {}
+        self.results: dict[Hashable, list[_Value]] = {}
         self.lookups: list[_Lookup] = []
         self.branches = False
         self.path: tuple[int, ...] = ()  # the place of the present equation, at each depth
@@ -147,6 +163,10 @@ class Proof:
         name = eqn.primitive.name
         if (body := body_of(eqn)) is not None:
             return self.run(body, inputs)
+        if any(a is _CHANGING for a in inputs):
+            if name == "scan":
+                return self._invariants(eqn, inputs)
+            return [_CHANGING] * len(eqn.outvars)
         if eqn.effects:
             return [_COUPLED] * len(eqn.outvars)
         data = [a for a in inputs if isinstance(a, _Data)]
@@ -185,7 +205,9 @@ class Proof:
     def _of_data(self, eqn: core.JaxprEqn, inputs: list[_Data]) -> list[_Value]:
         name = eqn.primitive.name
         if name not in {*incidence.ELEMENTWISE, *incidence.REARRANGING, "iota"}:
-            return [self.new_data(a) for a in eqn.outvars]
+            # It equals only itself, run again on the same data, as in the body of a scan.
+            visit = *eqn.outvars, *(a.name for a in inputs)
+            return self.results.setdefault(visit, [self.new_data(a) for a in eqn.outvars])
         key = name, freeze(list(eqn.params.values())), *(a.name for a in inputs)
         repeats = name in incidence.ELEMENTWISE or (len(inputs) == 1 and name != "iota")
         repeats &= name != "bitcast_convert_type"  # which may split a number in two
@@ -223,14 +245,26 @@ class Proof:
                 return _Varying(incidence.join(whole, lookup.source))
         return _COUPLED
 
+    def _invariants(self, eqn: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+        """The results of a scan that are the same at each step; the others are `_CHANGING`.
+
+        Newer JAX stacks such results for the gradient, where older JAX moves them out of the loop.
+        """
+        constants, carried = scan_parts(eqn)
+        changing = [_CHANGING] * (len(inputs) - constants)
+        ys = self.run(inner_jaxpr(eqn), [*inputs[:constants], *changing])[carried:]
+        return [*changing[:carried], *(_repeated(y, eqn.params["length"]) for y in ys)]
+
     def _scan(self, eqn: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         body, (constants, carried) = inner_jaxpr(eqn), scan_parts(eqn)
+        # These come first, so that a lookup that never changes is numbered as if outside the loop.
+        invariants = self._invariants(eqn, inputs)
         whole, first = constants + carried, self.issued
         stacks: list[tuple[np.ndarray, np.ndarray]] = []
 
         def one_slice(value: _Value, atom: Any) -> _Value:
             if isinstance(value, _Data):
-                return self.new_data(atom)
+                return value.name.each if isinstance(value.name, _Repeated) else self.new_data(atom)
             if value.variable.ndim == 0 or len(value.variable) == 1:
                 return _Varying(value.variable[0] if value.variable.ndim else value.variable)
             for stack, each in stacks:
@@ -256,10 +290,12 @@ class Proof:
                     incidence.stacked(_variable(y), len(shape_of(atom)), first, stacks)
                     for y, atom in zip(results[carried:], eqn.outvars[carried:], strict=True)
                 ]
-                return [
+                results = [
                     self.new_data(atom) if (a == NONE).all() else _Varying(a)
                     for a, atom in zip([*carry, *ys], eqn.outvars, strict=True)
                 ]
+                pairs = zip(invariants, results, strict=True)
+                return [same if isinstance(same, _Data) else a for same, a in pairs]
             carry = list(map(incidence.join, carry, leaving))
         self.run(body, [_COUPLED] * len(body.invars))  # for what its branches may depend on
         return [_COUPLED] * len(eqn.outvars)
