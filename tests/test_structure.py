@@ -73,6 +73,9 @@ SEPARABLE = {
     "traced index in a map": lambda x: lax.map(
         lambda s: jnp.exp(s * x[jnp.argsort(W)]) + jnp.log(s[0] + x[jnp.argmax(W)]), SCENARIOS
     ),
+    "index in and beside a map": lambda x: (
+        x[ORDER] * lax.map(lambda s: jnp.exp(s * x[ORDER]), SCENARIOS)
+    ),
     "index in a scan": lambda x: lax.scan(
         lambda c, s: (c * jnp.exp(-s * x[ORDER]), None), W, SCENARIOS
     )[0],

@@ -175,10 +175,14 @@ def stage(fn: Callable[..., Any], *args: Any) -> tuple[Program, list[Array]]:
     constvars: list[core.Var] = []
     placed: dict[Any, Any] = {}
     aliases: dict[Any, Any] = {}
-    numbers = []
+    numbers, lengths = [], _indexed_lengths(jaxpr)
 
     def hoist(atom: Any) -> Any:
         literal = isinstance(atom, core.Literal)
+        # JAX adds a length to negative indices. In a loop's body that stays a literal, so it stays
+        # one here too, or the proof could not match the same index in both places.
+        if literal and lengths and _is_index(atom.aval) and int(atom.val) in lengths:
+            return atom
         if not literal and atom not in given:
             return aliases.get(atom, atom)
         value, key = (atom.val, object()) if literal else (given[atom], atom)
@@ -203,6 +207,15 @@ def stage(fn: Callable[..., Any], *args: Any) -> tuple[Program, list[Array]]:
     outvars = [hoist(a) for a in jaxpr.outvars]
     staged = jaxpr.replace(constvars=constvars, invars=invars, eqns=eqns, outvars=outvars)
     return Program(staged), numbers
+
+
+def _indexed_lengths(jaxpr: core.Jaxpr) -> set[int]:
+    reads = (eqn for eqn in jaxpr.eqns if eqn.primitive.name in ("gather", "dynamic_slice"))
+    return {n for eqn in reads for n in getattr(eqn.invars[0].aval, "shape", ())}
+
+
+def _is_index(aval: Any) -> bool:
+    return aval.shape == () and jnp.issubdtype(aval.dtype, jnp.integer)
 
 
 def _detached(value: Any) -> Any:
