@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from . import _inputs
+from . import _inputs, _precision
 from ._arrays.control import anchor_of, unset_mesh
-from ._arrays.precision import Precision
 from ._constraints import Constraints
-from ._derivatives.implicit import differentiable
 from ._host import differences
 from ._host.scope import Scope, holds_black_box
 from ._methods.adaptive import Adaptive
@@ -26,7 +24,8 @@ from ._solution import ConvergenceWarning, Solution, Status
 from ._solvers import compiled
 from ._solvers.compiled import Settings
 from ._tracing import program
-from ._tracing.modes import lenient
+from ._tracing.casting import Cast
+from ._tracing.modes import is_x64, lenient
 
 
 def minimize(
@@ -40,6 +39,7 @@ def minimize(
     equality: Any = False,
     method: Method = Adaptive(),  # noqa: B008 (frozen)
     tol: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
     max_steps: int = 500,
     history: bool = False,
     progress: bool = False,
@@ -60,8 +60,10 @@ def minimize(
         upper: Likewise.
         equality: Require g = 0: a bool, or bools as an array or a pytree prefix of what g returns.
         method: `Adaptive()`, `Averaged()`, `Geometric()` or `OptimalityCriteria()`.
-        tol: The largest KKT residual that counts as success. By default 1e-8 in
-            float64, or 1e-6 if a `black_box` takes differences; and 5e-5 in float32.
+        tol: The largest KKT residual that counts as success. By default 1e-8; or 1e-6 if a
+            `black_box` takes differences, and 5e-5 if anything is computed in float32.
+        dtype: The type to compute in. It is float64 by default, whatever JAX's mode.
+            `jnp.float32` is quicker and less reliable. The results have the type of x0.
         max_steps: The most iterations to take.
         history: Record f, g, the multiplier and the residual at each iteration.
         progress: Show a progress bar.
@@ -78,6 +80,7 @@ def minimize(
         1.000 2.000 3.000
     """
     _inputs.check_method(method)
+    dtype = _precision.working_dtype(dtype)
     _inputs.check_flags(history=history, progress=progress)
     with lenient():
         _inputs.check_limits(tol, max_steps, history)
@@ -101,12 +104,10 @@ def minimize(
             stack.enter_context(scope.opened(numbers))
             functions, numbers = scope.trace(objective, constraint, leaves)
         stack.enter_context(lenient())
-        dtype = leaves[0].dtype
-        if tol is None:
-            tol = max(Precision.of(dtype).tol, differences.TOL if scope.differenced else 0)
         if not isinstance(max_steps, Array):
             max_steps = min(max_steps, np.iinfo(np.int32).max)
-        limits = _scalar(tol, dtype), _scalar(max_steps, np.int32)
+        limits = tol if tol is None else _scalar(tol, leaves[0].dtype), _scalar(max_steps, np.int32)
+        cast = Cast(leaves[0].dtype, dtype, is_x64())
         settings = Settings(
             method,
             constraint.equalities(equality, method),
@@ -115,16 +116,20 @@ def minimize(
             int(max_steps) + 1 if history else 0,
             bool(progress),
         )
-        closed = scope.closer()
+        closed, least = scope.closer(), differences.TOL if scope.differenced else 0
+        functions = functions if cast.old == cast.new else functions.cast(cast)
 
         def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, rest: Any) -> Solution:
             slopes, numbers = program.stage(
                 functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
             )
-            inputs = compiled.Inputs(numbers, lows, highs, leaves, *rest[1:])
-            return closed(compiled.solver(slopes, settings, len(leaves)), inputs, rest[0])
+            token, tol, max_steps = rest
+            if tol is None:
+                tol = _scalar(max(_precision.default_tol(slopes.jaxpr, dtype), least), dtype)
+            inputs = compiled.Inputs(numbers, lows, highs, leaves, tol, max_steps)
+            return closed(compiled.solver(slopes, settings, len(leaves)), inputs, token)
 
-        sol = differentiable(solve, functions, settings.equality)(
+        sol = _precision.differentiable_in(cast, solve, functions, settings.equality)(
             *jax.tree.map(_staged, (numbers, lows, highs, leaves, (scope.token, *limits)))
         )
         trees = {k: treedef.unflatten(getattr(sol, k)) for k in ("x", "at_lower", "at_upper")}

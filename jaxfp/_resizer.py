@@ -24,7 +24,8 @@ from ._solution import RUNNING, Status
 from ._solvers.general.start import retreat
 from ._tracing import jacobian, lapack, program
 from ._tracing.functions import Functions
-from ._tracing.modes import lenient, unchecked
+from ._tracing.modes import lenient
+from ._tracing.sealed import per_device
 from ._tracing.sparsity import check_dense
 from ._tracing.structure import Structure, prove
 
@@ -139,10 +140,10 @@ def blank(method: Method, start: Sequence[Array], equality: Any = False) -> dict
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _blank(method: Method, start: tuple[Array, ...], equality: Any) -> dict[str, Array]:
-    x = Vec(start)
-    memory = _stored.write(
-        unchecked(lambda: method.init(Problem.of(Box(x, x), x, equality, Structure())))
-    )
+    def init(x: Vec) -> dict[str, Array]:
+        return _stored.write(method.init(Problem.of(Box(x, x), x, equality, Structure())))
+
+    memory = per_device(init, Vec(start))
     zeros = {name: jnp.zeros_like(a, a.dtype) for name, a in memory.items()}
     return zeros | {"started": jnp.asarray(False)}
 
@@ -179,7 +180,8 @@ def _update(
     # Methods mark what is unknown by NaN, which `debug_nans` must not meet in the state.
     unknown = -Precision.of(given.dtype).largest
     state = _map_floats(lambda a: jnp.where(a == unknown, jnp.nan, a), state)
-    x, after = lapack.in_groups(_step)(method, equality, linear, lower, upper, values, state)
+    step = functools.partial(_step, method, equality, linear)
+    x, after = per_device(lambda *a: lapack.in_groups(step)(*a), lower, upper, values, state)
     # A gradient taken outside the box says nothing about the nearest point inside.
     outside = ((given < lower) | (given > upper)).any()
     x = select(outside, v.clip(given, lower, upper), x)

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from . import target
+
 T = TypeVar("T")
 
 _SMALL = 2**16
@@ -135,14 +137,10 @@ def loop(
     return cast(T, lax.while_loop(lambda s: largest_lane(running(s)), advance, tie(anchor, state)))
 
 
-def is_one_cpu() -> bool:
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
 def _waits_are_dear(state: Any) -> bool:
     """On a GPU each test makes the host wait, for longer than a pass over a small state."""
     small = all(jnp.size(a) <= _SMALL for a in jax.tree.leaves(state))
-    return small and jax.default_backend() != "cpu"
+    return small and not target.current().cpu
 
 
 @jax.custom_batching.custom_vmap
@@ -167,18 +165,6 @@ def _largest_of_batch(size: int, batched: list[bool], value: Array) -> tuple[Arr
     if batched[0]:
         value = jnp.nanmax(value, axis=0) if size else jnp.zeros(value.shape[1:], value.dtype)
     return largest_lane(value), False
-
-
-def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
-    """On a CPU, each lane of a batch in turn, so that it pays for its own branches alone."""
-
-    def call(*args: Any) -> T:
-        serial = jax.default_backend() == "cpu"
-        return cast(
-            T, (jax.custom_batching.sequential_vmap(function) if serial else function)(*args)
-        )
-
-    return call
 
 
 def when(condition: Array, body: Callable[[T], T], state: T) -> T:

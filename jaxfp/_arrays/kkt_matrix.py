@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import dense
-from .control import lane_by_lane
 from .rows import product
 
 # A much larger matrix is cut down to one of these numbers of variables, if so few are free.
@@ -41,25 +40,23 @@ class KKTMatrix(NamedTuple):
         top = self.root * product(self.root * x, self.hessian) + product(mu, self.rows)
         return jnp.append(top, -product(self.rows, x)) + self.damping * u
 
-    @lane_by_lane
     def solve(self, rhs: Array, free: Array) -> Array:
         """The system of the free entries alone. The answer is zero in the others."""
 
-        def of_part(part: KKTMatrix, kept: Any) -> Array:
+        def of_part(part: KKTMatrix, kept: Any, free: Array, rhs: Array) -> Array:
             return jnp.zeros_like(rhs).at[kept].set(part._solve(rhs[kept], free[kept]))
 
-        return self._on_smallest_part(free, of_part)
+        return self._on_free_part(of_part, free, rhs)
 
-    @lane_by_lane
     def is_convex(self, free: Array) -> Array:
         """In the free variables, whatever the rows."""
 
-        def of_part(part: KKTMatrix, kept: Any) -> Array:
+        def of_part(part: KKTMatrix, kept: Any, free: Array) -> Array:
             n = len(part.root)
             matrix = part._scaled_hessian + jnp.diag(part.damping[:n])
             return dense.is_definite(_or_identity(matrix, free[kept][:n]))
 
-        return self._on_smallest_part(free, of_part)
+        return self._on_free_part(of_part, free)
 
     @property
     def _scaled_hessian(self) -> Array:
@@ -74,24 +71,32 @@ class KKTMatrix(NamedTuple):
         upper = lax.linalg.lu(jnp.vstack([columns, jnp.where(free, rhs, 0)]).T)[0]
         return lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)[:, 0]
 
-    def _on_smallest_part(self, free: Array, function: Callable[..., Array]) -> Array:
+    def _on_free_part(self, function: Callable[..., Array], *args: Array) -> Array:
+        """A CPU takes each lane of a batch in turn, at its own size. A GPU would wait for that."""
+        smallest = jax.custom_batching.sequential_vmap(
+            lambda matrix, *args: matrix._on_smallest_part(function, *args)
+        )
+        return lax.platform_dependent(  # type: ignore[no-any-return]
+            self, *args, cpu=smallest, default=lambda matrix, *a: function(matrix, slice(None), *a)
+        )
+
+    def _on_smallest_part(self, function: Callable[..., Array], free: Array, *args: Array) -> Array:
         """`function` of a part that holds all the free variables, and of that part's entries."""
-        n = len(self.root)
+        n, whole = len(self.root), functools.partial(function, self, slice(None), free, *args)
         sizes = [size for size in _PARTS if 1.5 * size <= n]
-        # On a GPU the choice would cost a wait, and save less.
-        if not sizes or jax.default_backend() != "cpu":
-            return function(self, slice(None))
+        if not sizes:
+            return whole()
         marks = free[:n].astype(jnp.float32)
 
         def gathered(size: int) -> Array:
             x = lax.top_k(marks, size)[1]
             kept = jnp.append(x, jnp.arange(n, len(free), dtype=x.dtype))
             parts = self.hessian[x][:, x], self.root[x], self.rows[:, x], self.damping[kept]
-            return function(KKTMatrix(*parts), kept)
+            return function(KKTMatrix(*parts), kept, free, *args)
 
         branches = [functools.partial(gathered, size) for size in sizes]
         choice = (marks.sum() > jnp.array(sizes, marks.dtype)).sum()
-        return lax.switch(choice, [*branches, lambda: function(self, slice(None))])
+        return lax.switch(choice, [*branches, whole])
 
 
 def _or_identity(matrix: Array, free: Array) -> Array:

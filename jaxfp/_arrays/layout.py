@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .rows import Rows
+from .target import is_sharded
 from .vec import Vec
 
 
@@ -18,8 +19,8 @@ from .vec import Vec
 class Layout:
     """How the leaves of the user's x map to blocks.
 
-    With one device nothing can be sharded, so the leaves are joined into one block
-    and the compile time does not grow with their number.
+    Leaves that are not sharded are joined into one block, so that the compile time does not grow
+    with their number.
     """
 
     shapes: tuple[tuple[int, ...], ...]
@@ -27,11 +28,11 @@ class Layout:
 
     @classmethod
     def of(cls, leaves: Sequence[Array]) -> Layout:
-        return cls(tuple(a.shape for a in leaves), len(leaves) > 1 and jax.device_count() == 1)
+        return cls(tuple(a.shape for a in leaves), len(leaves) > 1 and not is_sharded(leaves))
 
     def flattened(self) -> Layout:
         """Also joins a single leaf, since a CPU is slow to sum a table with short rows."""
-        return Layout(self.shapes, jax.device_count() == 1)
+        return Layout(self.shapes, not is_sharded())
 
     def pack(self, leaves: Sequence[Array], rows: tuple[int, ...] = ()) -> Vec:
         """`rows` is the shape of the leading axis of a Jacobian, if it has one."""

@@ -20,6 +20,7 @@ from .._arrays import vec as v
 from .._arrays.control import anchor_of, like, on_mesh_of, select, tie
 from .._arrays.layout import Layout
 from .._arrays.precision import Precision
+from .._arrays.target import Target, is_sharded, targeting
 from .._arrays.vec import Vec
 from .._solution import Solution, Status
 from .._tracing import jacobian, lapack, program
@@ -69,8 +70,8 @@ def differentiable(
 
         x, mu = _gate(good, (sol.x, sol.multiplier))
         point = dataclasses.replace(sol, x=x, multiplier=mu)
-        changes_of = lapack.in_groups(_changes) if lapack.is_called(*functions) else _changes
-        with on_mesh_of(primals):
+        with on_mesh_of(primals), targeting(Target(sharded=is_sharded(primals, x))):
+            changes_of = lapack.in_groups(_changes) if lapack.is_called(*functions) else _changes
             changes = changes_of(functions, data, parameters, directions, point, equality, good)
         trace = sum(jnp.sum(t).real.astype(sol.fun.dtype) for t in moving.values())
         changes = jax.tree.map(

@@ -17,7 +17,7 @@ from .._arrays.control import anchor_of
 from .._solution import Solution, Status
 from .._tracing import program
 from .._tracing.functions import Functions, Numbers
-from .._tracing.modes import lenient
+from .._tracing.modes import is_staged, lenient
 from . import rounded, session
 from .call import Call
 from .session import Session
@@ -62,7 +62,7 @@ class Scope:
     def opened(self, numbers: Numbers) -> Iterator[None]:
         """Open a session, for the black boxes in whatever is traced next."""
         inputs = numbers, self._bounds, self._start
-        self.plain = not _is_staged() and all(map(program.is_concrete, jax.tree.leaves(inputs)))
+        self.plain = not is_staged() and all(map(program.is_concrete, jax.tree.leaves(inputs)))
         with lenient():
             opened = self.session.open() if self.plain else None
             self.token = opened or session.open_when_run(self.session, anchor_of(inputs))
@@ -82,7 +82,7 @@ class Scope:
 
     def try_start(self) -> None:
         """Run the function being traced on numbers, for the shapes that its black boxes return."""
-        aside, start = _ASIDE if _is_staged() else 0, []
+        aside, start = _ASIDE if is_staged() else 0, []
         for x, low, high in zip(self._start, *self._bounds, strict=True):
             low, high = (
                 np.asarray(a) if program.is_concrete(a) else b
@@ -158,12 +158,6 @@ def _judged(sol: Solution, error: Any, tol: Any) -> Solution:
 def _joined(parts: Sequence[Any], leaves: Sequence[Array]) -> Array:
     pairs = zip(parts, leaves, strict=True)
     return jnp.concatenate([jnp.broadcast_to(a, leaf.shape).ravel() for a, leaf in pairs])
-
-
-def _is_staged() -> bool:
-    """Whether operations are being recorded, as under `jit`, to run later."""
-    with lenient():
-        return not program.is_concrete(jax.lax.neg(np.float32(0)))
 
 
 def holds_black_box(functions: Functions) -> bool:

@@ -7,7 +7,7 @@ and every lane of a batch, opens its own session, so none can meet the values of
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays.control import if_batched
+from .._arrays.words import as_words
 from .._solution import ConvergenceWarning
 from .call import Call
 from .caller import Caller
@@ -100,18 +101,28 @@ class Request:
     value: Form
 
     def send(self, token: Any, operands: Sequence[Array], box: Sequence[Array]) -> list[Array]:
+        """As words, since a callback runs on a thread that `jax.enable_x64` does not reach."""
         forms = self._results()
-        shapes = [jax.eval_shape(_as_words, jax.ShapeDtypeStruct(*form)) for form in forms]
-        words = [[_as_words(lax.stop_gradient(a)) for a in arrays] for arrays in (operands, box)]
-        return [
-            lax.bitcast_convert_type(a, form.dtype)
-            for a, form in zip(_callback(self, shapes, token, *words), forms, strict=True)
-        ]
+        shapes = [jax.eval_shape(as_words, jax.ShapeDtypeStruct(*form)) for form in forms]
+        words = [[as_words(lax.stop_gradient(a)) for a in arrays] for arrays in (operands, box)]
+        pairs = zip(_callback(self, shapes, token, *words), forms, strict=True)
+        return [a if a.dtype == f.dtype else lax.bitcast_convert_type(a, f.dtype) for a, f in pairs]
+
+    def sent_as(self, cast: Callable[[Any], Any], inputs: Sequence[Array]) -> list[Array]:
+        """The results of its callback, from inputs whose floats have been cast to another type."""
+
+        def recast(form: Form) -> Form:
+            return Form(form.shape, cast(form.dtype)) if form.dtype.itemsize == 4 else form
+
+        (token, *arrays), count = map(jnp.asarray, inputs), len(self.operands)
+        new = Request(self.call, self.moving, tuple(map(recast, self.operands)), recast(self.value))
+        results = new.send(token, arrays[:count], arrays[count:])
+        return list(map(as_words, results)) if new.value == self.value else results
 
     def __call__(self, token: Any, operands: Any, box: Any) -> list[np.ndarray]:
         session, forms = _open.get(int(token)), self._results()
         operands = [_from_words(a, f.dtype) for a, f in zip(operands, self.operands, strict=True)]
-        box = [_from_words(a, self.value.dtype) for a in box]
+        box = [_from_words(a, np.float64 if a.dtype == np.uint32 else a.dtype) for a in box]
         results = [np.full(form.shape, np.nan) for form in forms]
         if session is None:
             results = self._evaluate(Session(), operands, box)
@@ -143,11 +154,6 @@ class Request:
 
 def _callback(fn: Any, results: Any, *args: Any) -> Any:
     return jax.pure_callback(fn, results, *args, vmap_method="sequential")
-
-
-def _as_words(a: Array) -> Array:
-    """A callback runs on a thread that `jax.enable_x64` does not reach, and would cut 64 bits."""
-    return lax.bitcast_convert_type(a, jnp.uint32) if a.dtype.itemsize == 8 else a
 
 
 def _from_words(a: Any, dtype: Any) -> np.ndarray:

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from .._arrays import chunks
-from .._arrays.control import anchor_of, is_one_cpu, like, on_mesh_of, tie
+from .._arrays import chunks, target
+from .._arrays.control import anchor_of, like, on_mesh_of, tie
 from .._arrays.layout import Layout
 from .._arrays.vec import Vec
 from .._methods.adaptive import Newton
@@ -20,7 +20,7 @@ from .._nlp import Box, Problem, Slopes, SparseRows
 from .._solution import Solution, Solver, Status
 from .._tracing import jacobian, kinks, lapack, linear, program, sparsity
 from .._tracing.curvature import choose_curvature
-from .._tracing.modes import unchecked
+from .._tracing.sealed import per_device
 from .._tracing.structure import Structure, prove
 from .._tracing.switches import Switches
 from . import forcing, quadratic, separable
@@ -85,25 +85,24 @@ def _jitted(
         cause = 'with gradients alone, as from NumPy code, a callback or curvature="secant"'
         sparsity.check_dense(sparsity.rows(traced.jaxpr), cause)
     sparse = exact and sparsity.by_products(traced.jaxpr, structure.separable)
-    name, chosen = _choose(settings.method, traced.jaxpr, structure, exact)
-    columns = name == Solver.NEWTON and switches is None
-    columns = columns and sparsity.forms_columns(traced.jaxpr, structure)
-    flat = sparse or columns or name == Solver.ACTIVE_SET
-    # Callbacks and the progress bar see a batch as a whole, and the dual solver gains nothing.
-    chunked = name in (Solver.NEWTON, Solver.ACTIVE_SET)
-    chunked &= not (settings.progress or traced.jaxpr.effects)
-    by_size = functools.partial(chunks.one_if_large, sparsity.largest_term(traced.jaxpr))
-    width = by_size if name == Solver.NEWTON else chunks.several
 
-    @jax.jit
-    def jaxfp(inputs: Inputs) -> Solution:
-        whole = not (chunked and _on_one_cpu(inputs))
-        lanes = functools.partial(width, sum(a.size for a in inputs.x0))
+    def on_device(inputs: Inputs) -> Solution:
         with on_mesh_of(inputs):
-            return unchecked(lambda: run(inputs) if whole else chunks.in_chunks(run, lanes, inputs))
+            name, chosen = _choose(settings.method, traced.jaxpr, structure, exact)
+            solve = lapack.in_groups(functools.partial(run, name, chosen))
+            # Callbacks and the progress bar see a batch as a whole, and the dual solver gains nothing.
+            chunked = name in (Solver.NEWTON, Solver.ACTIVE_SET) and target.current().is_one_cpu
+            if not chunked or settings.progress or traced.jaxpr.effects:
+                return solve(inputs)
+            by_size = functools.partial(chunks.one_if_large, sparsity.largest_term(traced.jaxpr))
+            width = by_size if name == Solver.NEWTON else chunks.several
+            lanes = functools.partial(width, sum(a.size for a in inputs.x0))
+            return chunks.in_chunks(solve, lanes, inputs)
 
-    @lapack.in_groups
-    def run(inputs: Inputs) -> Solution:
+    def run(name: Solver, chosen: Callable[..., Outcome], inputs: Inputs) -> Solution:
+        columns = name == Solver.NEWTON and switches is None
+        columns = columns and sparsity.forms_columns(traced.jaxpr, structure)
+        flat = sparse or columns or name == Solver.ACTIVE_SET
         layout = Layout.of(inputs.x0).flattened() if flat else Layout.of(inputs.x0)
         box = Box(layout.pack(inputs.lower), layout.pack(inputs.upper))
         start = tie(anchor_of(inputs), box.clip(layout.pack(inputs.x0)))
@@ -131,12 +130,12 @@ def _jitted(
             bar.close(end.nit)
         return _solution(end, box, layout, name)
 
+    @jax.jit
+    def jaxfp(inputs: Inputs) -> Solution:
+        with on_mesh_of(inputs):
+            return per_device(on_device, inputs)
+
     return jaxfp
-
-
-def _on_one_cpu(inputs: Inputs) -> bool:
-    meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(inputs))
-    return is_one_cpu() and all(m.empty for m in meshes)
 
 
 def _slopes(

@@ -11,6 +11,8 @@ from jax.extend import core
 
 from .._arrays.control import like
 from . import effects, matrices, program
+from .casting import Cast
+from .modes import full_products
 
 Numbers = tuple[list[Array], list[Array]]  # what f and g close over
 
@@ -23,9 +25,14 @@ class Functions(NamedTuple):
     def trace(
         cls, f: Callable[..., Array], g: Callable[..., Array], leaves: Sequence[Array]
     ) -> tuple["Functions", Numbers]:
-        f_jaxpr, f_numbers = effects.trace(f, "f", leaves)
-        g_jaxpr, g_numbers = effects.trace(g, "g", leaves)
+        with full_products():
+            f_jaxpr, f_numbers = effects.trace(f, "f", leaves)
+            g_jaxpr, g_numbers = effects.trace(g, "g", leaves)
         return cls(*map(matrices.uncopied, (f_jaxpr, g_jaxpr))), (f_numbers, g_numbers)
+
+    def cast(self, cast: Cast) -> "Functions":
+        with jax.enable_x64(True):
+            return Functions(*map(cast.jaxpr, self))
 
     def objective(self, numbers: Numbers, leaves: Sequence[Array]) -> Array:
         return program.run(self.f, numbers[0], leaves)[0]

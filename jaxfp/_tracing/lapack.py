@@ -19,7 +19,8 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from .._arrays.control import is_one_cpu, replicated
+from .._arrays import target
+from .._arrays.control import replicated
 from . import program
 
 T = TypeVar("T")
@@ -43,7 +44,7 @@ def is_called(*jaxprs: core.Jaxpr) -> bool:
 
 def in_groups(function: Callable[..., T]) -> Callable[..., T]:
     """`function` must return a pytree of arrays. With several devices, batches stay whole."""
-    if jax.__version_info__ >= (0, 11, 1) or not is_one_cpu():
+    if jax.__version_info__ >= (0, 11, 1) or target.current().sharded:
         return function
 
     def call(*args: Any) -> T:
@@ -106,11 +107,7 @@ def _types(*avals: Any, routine: core.Primitive, options: Any) -> list[Any]:
 
 
 def _of_some(operands: Sequence[Any], chosen: list[int], params: Any) -> Callable[..., list[Array]]:
-    def routine(*some: Array) -> list[Array]:
-        given = dict(zip(chosen, some, strict=True))
-        return _whole(*(given.get(i, a) for i, a in enumerate(operands)), **params)
-
-    return routine
+    return program.of_some(functools.partial(_whole, **params), operands, chosen)
 
 
 def _batch(_: Any, operands: Any, axes: Any, **params: Any) -> tuple[list[Array], list[Any]]:
@@ -138,7 +135,8 @@ def _transpose(cotangents: Any, *operands: Any, **params: Any) -> list[Any]:
 
 _grouped_p.def_impl(_whole)  # a call outside `jit` runs alone
 _grouped_p.def_abstract_eval(_types)
-mlir.register_lowering(_grouped_p, mlir.lower_fun(_by_groups))
+mlir.register_lowering(_grouped_p, mlir.lower_fun(_whole))
+mlir.register_lowering(_grouped_p, mlir.lower_fun(_by_groups), platform="cpu")
 batching.fancy_primitive_batchers[_grouped_p] = _batch
 ad.primitive_jvps[_grouped_p] = _jvp
 ad.primitive_transposes[_grouped_p] = _transpose

@@ -1,51 +1,40 @@
-"""Keep JAX's checking modes to the user's own code.
-
-The solver mixes dtypes and ranks, passes its settings as host scalars, and computes NaN in
-branches that it then drops. None of that is a fault that a user could act on.
-"""
+"""The modes of JAX under which f, g and the solver are traced."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from collections.abc import Iterator
 
 import jax
+import numpy as np
 
-from . import program
-
-T = TypeVar("T")
+from .program import is_concrete
 
 
 @contextlib.contextmanager
 def lenient() -> Iterator[None]:
+    """Keeps JAX's checking modes to the user's own code.
+
+    The solver mixes dtypes and ranks, and passes its settings as host scalars. Neither is a fault
+    that a user could act on.
+    """
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
         jax.transfer_guard("allow"),
+        full_products(),
     ):
         yield
 
 
-def unchecked(compute: Callable[[], T]) -> T:
-    """`compute()`, in a call that `checkify` does not look into, unless it has effects."""
-    closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    jaxpr = program.bare(closed.jaxpr)
-
-    def run(*numbers: Any) -> Any:
-        return program.run(jaxpr, numbers, ())
-
-    results = (run if jaxpr.effects else _opaque(run))(*closed.consts)
-    return cast(T, jax.tree.unflatten(jax.tree.structure(shapes), results))
+def full_products() -> contextlib.AbstractContextManager[None]:
+    """A GPU would round the products of float32 matrices to TF32, unless they ask otherwise."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
 
 
-def _opaque(fn: Callable[..., Any]) -> Callable[..., Any]:
-    @jax.custom_batching.custom_vmap
-    def call(*args: Any) -> Any:
-        return fn(*args)
+def is_x64() -> bool:
+    return bool(jax.config.jax_enable_x64)
 
-    @call.def_vmap
-    def batched(size: int, mapped: list[bool], *args: Any) -> Any:
-        axes = tuple(0 if each else None for each in mapped)
-        results = _opaque(jax.vmap(fn, axes, axis_size=size))(*args)
-        return results, [True] * len(results)
 
-    return call
+def is_staged() -> bool:
+    """Whether operations are being recorded, as under `jit`, to run later."""
+    with lenient():
+        return not is_concrete(jax.lax.stop_gradient(np.float32(0)))

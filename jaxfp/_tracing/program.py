@@ -86,6 +86,19 @@ def inlined(fn: Callable[..., Any]) -> Callable[..., list[Array]]:
     return flat
 
 
+def of_some(
+    fn: Callable[..., Any], args: Sequence[Any], chosen: list[int], kept: list[int] | None = None
+) -> Callable[..., Any]:
+    """`fn` as a function of the chosen arguments alone; and with only the `kept` results."""
+
+    def part(*some: Array) -> Any:
+        given = dict(zip(chosen, some, strict=True))
+        results = fn(*(given.get(i, a) for i, a in enumerate(args)))
+        return results if kept is None else [results[i] for i in kept]
+
+    return part
+
+
 def is_call(eqn: core.JaxprEqn) -> bool:
     """Whether it only runs a body, whose inputs are all its own."""
     return eqn.primitive.name in CALLS and len(binders(inner_jaxpr(eqn))) == len(eqn.invars)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from .._arrays.target import is_sharded
 from . import program
 from .linear import depending_on
 from .structure import Structure
@@ -77,7 +78,7 @@ def largest_term(slopes: core.Jaxpr) -> int:
 
 def _suits_lapack(slopes: core.Jaxpr) -> bool:
     """It needs dense rows, and does not shard."""
-    return jax.device_count() == 1 and not by_products(slopes, separable=False)
+    return not is_sharded() and not by_products(slopes, separable=False)
 
 
 def _size(atom: Any) -> int:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._arrays import target
 from ..._arrays import vec as v
-from ..._arrays.control import is_one_cpu
 from ..._arrays.vec import Vec
 from ..._resizing import multiplier
 from ..._resizing.formula import Model
@@ -22,7 +22,7 @@ def guess(model: Model, equality: bool, mean: Array, resource: Array, active: Ar
     """`mean` is the mean return, and stands wherever the sample says nothing."""
     x = model.limits.x
     # On a GPU a pass costs less than the waits would, and a sharded sample would be gathered.
-    if x.size < LEAST or not is_one_cpu():
+    if x.size < LEAST or not target.current().is_one_cpu:
         return mean
     stride = x.size // _SIZE | 1  # odd, so as not to keep step with the columns of a table
     every = v.lift(lambda a, b: jnp.broadcast_to(a, b.shape).ravel()[::stride] if a.ndim else a)

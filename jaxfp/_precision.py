@@ -1,0 +1,89 @@
+"""Solve and differentiate in one floating type, for a caller who has another."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+
+from ._arrays.precision import Precision
+from ._arrays.words import as_words, from_words
+from ._derivatives.implicit import differentiable
+from ._solution import Solution, Status
+from ._tracing import program
+from ._tracing.casting import FOREIGN, Cast
+from ._tracing.functions import Functions
+from ._tracing.modes import lenient
+from ._tracing.sealed import in_x64
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    try:
+        chosen = np.dtype(np.float64 if dtype is None else dtype)
+    except TypeError:
+        chosen = None
+    if chosen not in (np.float32, np.float64):
+        raise TypeError(f"dtype must be jnp.float64 or jnp.float32; got {dtype!r}.")
+    return chosen
+
+
+def default_tol(slopes: core.Jaxpr, dtype: np.dtype) -> float:
+    """That of float32 if a callback returns it, since the slopes then have no more digits."""
+    foreign = (eqn for eqn in program.equations(slopes) if eqn.primitive.name in FOREIGN)
+    sent = (eqn for eqn in foreign if any(_is_single(a) for a in eqn.invars))
+    single = any(_is_single(a) for eqn in sent for a in eqn.outvars)
+    return Precision.of(np.float32 if single else dtype).tol
+
+
+def _is_single(atom: Any) -> bool:
+    return getattr(atom.aval, "dtype", None) == np.float32
+
+
+def differentiable_in(
+    cast: Cast, solve: Callable[..., Solution], functions: Functions, equality: Any
+) -> Callable[..., Solution]:
+    """As `differentiable`, where `solve` and `functions` work in the new type.
+
+    The derivatives need the solution before it is rounded, since a multiplier may underflow. It
+    reaches them as integers, which 32-bit JAX does not round.
+    """
+
+    if cast.old == cast.new:
+        return differentiable(solve, functions, equality)
+
+    def rounded(sol: Solution) -> Solution:
+        return _rounded(cast.reversed(), sol)
+
+    def solved(finish: Callable[[Solution], Any], inputs: Any) -> Any:
+        return in_x64(lambda inputs: finish(solve(*cast.arrays(inputs))), inputs)
+
+    def attached(data: Any, words: Any) -> Solution:
+        known = differentiable(lambda *inputs: inputs[-1], functions, equality)
+        return rounded(known(*cast.arrays(data), jax.tree.map(from_words, words)))
+
+    @lenient()
+    def rule(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+        words = solved(lambda sol: jax.tree.map(as_words, sol), primals)
+        (values, treedef), tangents = jax.tree.flatten(primals[:3]), jax.tree.leaves(tangents[:3])
+        moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+        part = program.of_some(
+            lambda *values: in_x64(attached, treedef.unflatten(values), words), values, moving
+        )
+        return jax.jvp(part, [values[i] for i in moving], [tangents[i] for i in moving])  # type: ignore[no-any-return]
+
+    wrapped = jax.custom_jvp(lenient()(lambda *inputs: solved(rounded, inputs)))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+@jax.jit(static_argnums=0)
+def _rounded(cast: Cast, sol: Solution) -> Solution:
+    """The bounds have the caller's type, so rounding keeps x within them. It may overflow."""
+    sol = cast.arrays(sol)
+    lost = sol.success & (jnp.stack([jnp.max(abs(a), initial=0) for a in sol.x]).max() == jnp.inf)
+    status = jnp.where(lost, np.int32(Status.NONFINITE), sol.status)
+    return dataclasses.replace(sol, status=status, success=sol.success & ~lost)
