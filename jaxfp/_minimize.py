@@ -113,6 +113,7 @@ def minimize(
             constraint.equalities(equality, method),
             _inputs.nonnegative(lows),
             _inputs.uncapped(highs),
+            float(np.finfo(cast.old).eps) if cast.old.itemsize < dtype.itemsize else 0.0,
             int(max_steps) + 1 if history else 0,
             bool(progress),
         )

@@ -91,18 +91,7 @@ def draw(rng, kind, n, m):
     )
 
 
-def judge(kind, program, sol):
-    """Whether each lane of a batch ended rightly, and whether it was a false success."""
-    status, success = np.asarray(sol.status), np.asarray(sol.success)
-    if kind in ("infeasible", "unbounded"):
-        return status == jaxfp.Status[kind.upper()], success
-    tol = 1e-7 if sol.fun.dtype == np.float64 else 1e-3
-    lanes = zip(zip(*program, strict=True), np.asarray(sol.x, float), sol.multiplier, strict=True)
-    right = np.array([_is_optimal(kind, Program(*p), x, np.ravel(mu), tol) for p, x, mu in lanes])
-    return success & right, success & ~right
-
-
-def _is_optimal(kind, p, x, mu, tol):
+def is_optimal(kind, p, x, mu, tol):
     size = np.abs(x) + np.abs(p.answer)
     g, scale = p.rows @ x - p.limits, np.abs(p.rows) @ size + np.abs(p.limits)
     equality = (np.arange(len(g)) < EQUALITIES) & (len(g) > 1)

@@ -80,12 +80,18 @@ def draw_uneven(rng, rounded):
 
 
 def draw_years(rng, rounded):
-    """The answer has the form that raking gives, and so is the answer for its own totals."""
+    """The totals are those of a raking. Newton's method on centred columns undoes their rounding."""
     step = np.arange(N) % 5 - 2
-    year = rng.choice([40, 200, 1970, 2018]) + step * rng.choice([1, 5, 10])
-    weights, powers = rounded(rng.uniform(20, 50, N)), year[:, None] ** np.arange(3.0)
-    x = weights * np.exp((step[:, None] / 2) ** np.arange(3) @ rng.normal(size=3) * 0.3)
-    return weights, powers, x @ powers, x
+    middle, spacing = rng.choice([40, 200, 1970, 2018]), rng.choice([1, 5, 10])
+    weights, centred = rounded(rng.uniform(20, 50, N)), (step[:, None] / 2) ** np.arange(3)
+    powers = (middle + step * spacing)[:, None] ** np.arange(3.0)
+    x = weights * np.exp(centred @ rng.normal(size=3) * 0.3)
+    a, b, c = totals = rounded(x @ powers)
+    wanted = np.array([a, b - middle * a, c - 2 * middle * b + middle**2 * a])
+    for _ in range(30):
+        gap = wanted / (2.0 * spacing) ** np.arange(3) - x @ centred
+        x = x * np.exp(centred @ np.linalg.solve(centred.T * x @ centred, gap))
+    return weights, powers, totals, x
 
 
 def draw_replicate(rng, rounded):

@@ -1,5 +1,10 @@
-"""Solve thousands of random convex problems, and check every verdict against the known answer."""
+"""Solve thousands of random convex problems, and check every verdict against the known answer.
 
+The runs are in JAX's default mode, so their data and answers are rounded to float32. The tests take
+slices of them with float64 data too.
+"""
+
+import collections
 import functools
 import itertools
 from typing import NamedTuple
@@ -9,18 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfp
+from jaxfp import Status
 
 from ..problems import planted_hard, planted_tables
 from ..problems.planted import plant_batch
 
 # What an answer must meet, in float64 arithmetic and relative to the problem's own scale.
-ACCURACY = {"float64": 1e-6, "float32": 1e-3}
+ACCURACY = {"float64": 1e-6, "float32": 1e-5}
 # Problems with an inequality at each n; half as many have an equality.
 COUNTS = {2: 1200, 5: 1200, 20: 1200, 100: 100}
 # Problems of each hard kind, and the error in the kind's own measure that makes an answer wrong.
-HARD_COUNT, HARD_ACCURACY = 500, {"float64": 1e-5, "float32": 1e-2}
+HARD_COUNT, HARD_ACCURACY = 500, {"float64": 1e-5, "float32": 1e-4}
 KINDS = planted_hard.KINDS | planted_tables.KINDS
-SEED = 49  # one that no fix was tried on
+CURVATURES = "exact", "secant"
+SEED = 50  # one that no fix was tried on
 
 
 class Path(NamedTuple):
@@ -85,30 +92,44 @@ def errors(p, x, mu, equality):
 planted = functools.lru_cache(maxsize=2)(plant_batch)
 
 
-def trial(seed, count, n, path, dtype):
-    """Returns the batch, its solutions, and whether each is right."""
-    equality = path.constraint == "equality"
-    batch = planted(
-        seed,
-        count,
-        n,
-        path.structure in ("coupled", "branching"),
-        equality,
-        path.constraint == "linear",
+def solved_in(dtype, solve, data, *static):
+    """In the mode in which JAX has that type. The solution comes back on the host, in float64."""
+
+    def cast(tree, dtype):
+        return jax.tree.map(
+            lambda a: np.asarray(a, dtype) if np.asarray(a).dtype.kind == "f" else a, tree
+        )
+
+    with jax.enable_x64(dtype == "float64"):
+        return cast(solve(cast(data, dtype), *static), float)
+
+
+def verdicts(sol, optimal, expected=Status.SUCCESS):
+    """Which are right, and which are false. A solve that gives up is neither."""
+    status = np.asarray(sol.status)
+    right = (status == expected) & (optimal | (status != Status.SUCCESS))
+    return right, ~right & np.isin(status, [Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED])
+
+
+def trial(seed, count, n, path, dtype="float32"):
+    """Returns the solutions, and which verdicts are right and which are false."""
+    equality, coupled = path.constraint == "equality", path.structure in ("coupled", "branching")
+    batch = planted(seed, count, n, coupled, equality, path.constraint == "linear")
+    sol = solved_in(dtype, solve_batch, batch, path)
+    return sol, *verdicts(
+        sol, np.asarray(errors(batch, sol.x, sol.multiplier, equality)) <= ACCURACY[dtype]
     )
-    sol = solve_batch(jax.tree.map(lambda a: a.astype(dtype), batch), path)
-    error = errors(batch, sol.x.astype(float), sol.multiplier.astype(float), equality)
-    return batch, sol, np.asarray(error <= ACCURACY[dtype])
 
 
-def hard_trial(seed, count, name, curvature, dtype):
-    """Returns the solutions, and the error of each."""
+def hard_trial(seed, count, name, curvature, dtype="float32"):
+    """As `trial`, for one of the hard kinds."""
     kind, rng, method = KINDS[name], np.random.default_rng(seed), jaxfp.Adaptive(curvature)
     draws = [kind.draw(rng, lambda a: a.astype(dtype).astype(float)) for _ in range(count)]
-    data = [np.stack(a).astype(dtype) for a in zip(*draws, strict=True)][:-1]
-    sol = jax.lax.map(lambda a: jaxfp.minimize(**kind.pose(*a), method=method), data)
-    pairs = zip(np.asarray(sol.x, float), draws, strict=True)
-    return sol, np.array([kind.error(x, *draw) for x, draw in pairs])
+    data = [np.stack(a).astype(float) for a in zip(*draws, strict=True)][:-1]
+    solve = functools.partial(jax.lax.map, lambda a: jaxfp.minimize(**kind.pose(*a), method=method))
+    sol = solved_in(dtype, solve, data)
+    error = np.array([kind.error(x, *draw) for x, draw in zip(sol.x, draws, strict=True)])
+    return sol, *verdicts(sol, error <= HARD_ACCURACY[dtype])
 
 
 def kinds(counts):
@@ -121,42 +142,41 @@ def kinds(counts):
                 yield n, count // (2 if constraint == "equality" else 1), structure, constraint
 
 
-def summary(label, results):
-    row = dict(zip(("curvature", "structure", "g"), label, strict=True))
-    for dtype, parts in results.items():
-        right, false, nfev = (np.concatenate(a) for a in zip(*parts, strict=True))
-        row |= {
-            "problems": len(right),
-            f"solved, {dtype}": f"{np.mean(right):.2%}",
-            f"false, {dtype}": int(np.sum(false)),
-        }
-        row.setdefault("median evaluations", int(np.median(nfev)))
-    return row
+def summary(trials):
+    """Of several results of `trial`."""
+    columns = zip(*((sol.nit, sol.nfev, *rest) for sol, *rest in trials), strict=True)
+    nit, nfev, right, false = map(np.hstack, columns)
+    return {
+        "problems": len(right),
+        "solved": f"{np.mean(right):.2%}",
+        "false": int(np.sum(false)),
+        "median iterations": int(np.median(nit)),
+        "median evaluations": int(np.median(nfev)),
+    }
+
+
+def table(groups):
+    """A row for each (curvature, kind), and then one for all the kinds of that curvature."""
+    rows = []
+    for curvature in dict.fromkeys(label[0] for label in groups):
+        parts = {kind: trials for (c, kind), trials in groups.items() if c == curvature}
+        parts["all"] = [each for trials in parts.values() for each in trials]
+        rows += [{"curvature": curvature, "kind": k} | summary(a) for k, a in parts.items()]
+    return rows
 
 
 def run(quick, track):
-    cases = [(5, 100, s, "curved") for s in ("separable", "coupled")] if quick else kinds(COUNTS)
-    paths = list(itertools.product(("exact", "secant"), ACCURACY))
-    hard, groups = list(KINDS), {}
-    if quick:
-        cases, paths, hard = cases[:1], paths[:1], hard[:1]
-
-    def record(label, dtype, sol, right):
-        success = np.asarray(sol.success)
-        for key in (label, (label[0], "all", "")):
-            parts = groups.setdefault(key, {}).setdefault(dtype, [])
-            parts.append((success & right, success & ~right, np.asarray(sol.nfev)))
-
-    for n, count, structure, constraint in track(list(cases), "stress"):
-        for curvature, dtype in paths:
-            _, sol, right = trial(SEED, count, n, Path(structure, constraint, curvature), dtype)
-            g = "curved" if constraint == "curved" else "linear"
-            record((curvature, structure, g), dtype, sol, right)
+    cases = [(5, 100, "separable", "curved")] if quick else list(kinds(COUNTS))
+    curvatures, groups = CURVATURES[: 1 if quick else None], collections.defaultdict(list)
+    for n, count, structure, constraint in track(cases, "stress"):
+        for curvature in curvatures:
+            kind = f"{structure}, {'curved' if constraint == 'curved' else 'linear'}"
+            groups[curvature, kind].append(
+                trial(SEED, count, n, Path(structure, constraint, curvature))
+            )
         jax.clear_caches()  # each kernel takes memory maps, and a process has only so many
-    for name in track(hard, "hard kinds"):
-        for curvature, dtype in paths:
-            sol, error = hard_trial(SEED, HARD_COUNT, name, curvature, dtype)
-            record((curvature, name, ""), dtype, sol, error <= HARD_ACCURACY[dtype])
+    for name in track(list(KINDS)[: 1 if quick else None], "hard kinds"):
+        for curvature in curvatures:
+            groups[curvature, name].append(hard_trial(SEED, HARD_COUNT, name, curvature))
         jax.clear_caches()
-    order = sorted(groups, key=lambda label: (label[0], label[1] == "all"))
-    return {"Stress run": [summary(label, groups[label]) for label in order]}
+    return {"Stress run": table(groups)}

@@ -9,9 +9,9 @@ import numpy as np
 import jaxfp
 
 from ..problems.planted_kinks import Kind, plant_batch
-from .stress import ACCURACY, summary
+from .stress import ACCURACY, solved_in, table, verdicts
 
-SEED = 1  # one that no fix was tried on
+SEED = 2  # one that no fix was tried on
 COUNT = 200
 # Variables, kinks in each, rows, equalities among them, and how the kinks are written.
 SIZES = (
@@ -47,25 +47,19 @@ def errors(p, x, kind):
     return jnp.max(jnp.array([gap, violation, distance / 10]))
 
 
-def trial(seed, count, kind, dtype):
-    """Returns the batch, its solutions, and whether each is right."""
+def trial(seed, count, kind, dtype="float32"):
+    """Returns the solutions, and which verdicts are right and which are false."""
     batch = plant_batch(seed, count, kind)
-    sol = solve_batch(jax.tree.map(lambda a: a.astype(dtype), batch), kind)
-    return batch, sol, np.asarray(errors(batch, sol.x.astype(float), kind) <= ACCURACY[dtype])
+    sol = solved_in(dtype, solve_batch, batch, kind)
+    return sol, *verdicts(sol, np.asarray(errors(batch, sol.x, kind)) <= ACCURACY[dtype])
 
 
 def run(quick, track):
     kinds = [Kind(*size[:4], coupled, size[4]) for coupled in (False, True) for size in SIZES]
-    rows = []
+    groups = {}
     for kind in track(kinds[:1] if quick else kinds, "stress with kinks"):
-        results, steps = {}, []
-        for dtype in ACCURACY:
-            _, sol, right = trial(SEED, COUNT, kind, dtype)
-            success = np.asarray(sol.success)
-            results[dtype] = [(success & right, success & ~right, np.asarray(sol.nfev))]
-            steps += np.asarray(sol.nit)[success].tolist()
-        label = "exact", "coupled" if kind.coupled else "separable", f"{kind.rows} rows"
-        row = summary(label, results) | {"kinks": kind.kinks, "written with": kind.writing}
-        rows.append(row | {"median steps": int(np.median(steps)), "most steps": max(steps)})
+        structure = "coupled" if kind.coupled else "separable"
+        label = f"{structure}, {kind.rows} rows, {kind.kinks} kinks by {kind.writing}"
+        groups["exact", label] = [trial(SEED, COUNT, kind)]
         jax.clear_caches()
-    return {"Stress run with kinks": rows}
+    return {"Stress run with kinks": table(groups)}

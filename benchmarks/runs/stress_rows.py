@@ -1,5 +1,6 @@
 """The stress run for several rows. An infeasible problem is solved if it ends INFEASIBLE."""
 
+import collections
 import functools
 import itertools
 from typing import NamedTuple
@@ -11,9 +12,9 @@ import numpy as np
 import jaxfp
 
 from ..problems.planted_rows import plant_batch
-from .stress import ACCURACY, summary
+from .stress import ACCURACY, CURVATURES, solved_in, table, verdicts
 
-SEED = 11  # one that no fix was tried on
+SEED = 12  # one that no fix was tried on
 # Variables, rows, equalities among them, and problems of each structure.
 SIZES = ((4, 2, 0, 700), (3, 8, 1, 600), (12, 5, 2, 700), (40, 30, 6, 500))
 
@@ -69,17 +70,13 @@ def errors(p, x, mu, equalities):
 planted = functools.lru_cache(maxsize=2)(plant_batch)
 
 
-def trial(seed, count, kind, curvature, dtype):
-    """Returns the batch, its solutions, and which verdicts are right and which are false."""
+def trial(seed, count, kind, curvature, dtype="float32"):
+    """Returns the solutions, and which verdicts are right and which are false."""
     batch = planted(seed, count, *kind)
-    sol = solve_batch(jax.tree.map(lambda a: a.astype(dtype), batch), kind, curvature)
-    error = errors(batch, sol.x.astype(float), sol.multiplier.astype(float), kind.equalities)
-    optimal, success = (
-        np.asarray(error <= ACCURACY[dtype]) & batch.feasible,
-        np.asarray(sol.success),
-    )
-    right = np.where(batch.feasible, success & optimal, sol.status == jaxfp.Status.INFEASIBLE)
-    return batch, sol, right, success & ~optimal
+    sol = solved_in(dtype, solve_batch, batch, kind, curvature)
+    error = np.asarray(errors(batch, sol.x, sol.multiplier, kind.equalities))
+    expected = np.where(batch.feasible, jaxfp.Status.SUCCESS, jaxfp.Status.INFEASIBLE)
+    return sol, *verdicts(sol, error <= ACCURACY[dtype], expected)
 
 
 def run(quick, track):
@@ -88,18 +85,14 @@ def run(quick, track):
         for *size, count in SIZES
         for coupled, curved in itertools.product((False, True), repeat=2)
     ]
-    paths = list(itertools.product(("exact", "secant"), ACCURACY))
-    if quick:
-        cases, paths = [(Kind(12, 5, 2, False, True), 100)], paths[:1]
-    groups = {}
+    cases = [(Kind(12, 5, 2, False, True), 100)] if quick else cases
+    groups = collections.defaultdict(list)
     for kind, count in track(cases, "stress with several rows"):
-        for curvature, dtype in paths:
-            _, sol, right, false = trial(SEED, count, kind, curvature, dtype)
-            structure = "coupled" if kind.coupled else "separable"
-            g = "curved" if kind.curved else "linear"
-            for label in ((curvature, structure, g), (curvature, "all", "")):
-                parts = groups.setdefault(label, {}).setdefault(dtype, [])
-                parts.append((right, false, np.asarray(sol.nfev)))
+        for curvature in CURVATURES[: 1 if quick else None]:
+            groups[curvature, describe(kind)].append(trial(SEED, count, kind, curvature))
         jax.clear_caches()
-    order = sorted(groups, key=lambda label: (label[0], label[1] == "all"))
-    return {"Stress run with several rows": [summary(label, groups[label]) for label in order]}
+    return {"Stress run with several rows": table(groups)}
+
+
+def describe(kind):
+    return f"{'coupled' if kind.coupled else 'separable'}, {'curved' if kind.curved else 'linear'}"

@@ -50,7 +50,6 @@ class _Solves(NamedTuple):
     u: Array  # the move and then the multipliers
     side: Array
     number: Array
-    solved: Array
     done: Array
 
 
@@ -65,7 +64,7 @@ class ActiveSet(Method):
     ) -> Step:
         quadratic, point, n = problem.quadratic, trial.point, trial.point.x.size
         assert quadratic is not None
-        x, grad, g = point.x.blocks[0], point.grad.blocks[0], jnp.ravel(point.g)
+        x = point.x.blocks[0]
         guessed = first & quadratic.convex & jnp.isfinite(quadratic.x.sum() + quadratic.mu.sum())
         guess = select(guessed, (quadratic.x, quadratic.mu), (x, state))
         scaled = _scaled(problem, point, *guess, active)
@@ -74,7 +73,6 @@ class ActiveSet(Method):
         u, unmet = jnp.nan_to_num(end.u), end.number > _ELASTIC
         move = u[:n] * scaled.matrix.root
         mu = jnp.where(_equalities(problem) | (u[n:] > 0), u[n:] * scaled.unit, 0)
-        fall = -(move * (grad + product(move, quadratic.matrix) / 2)).sum() + (mu * g).sum()
         return Step(
             problem.box.displace(point.x, Vec((move,)), problem.precision.noise),
             jnp.where(unmet, 0, mu),
@@ -82,7 +80,6 @@ class ActiveSet(Method):
             mu.reshape(point.g.shape),
             restoring=unmet & bool(point.g.ndim),
             unmet=unmet,
-            predicted_reduction=jnp.where(end.solved, fall, jnp.inf),
         )
 
 
@@ -132,15 +129,15 @@ def _proximal_solves(problem: Problem, scaled: _Scaled, near: Array, active: Arr
         damping = jnp.where(elastic, jnp.pad(scaled.compliance, (n, 0)), damping)
         u, damped = jnp.where(elastic, 0, s.u), matrix._replace(damping=matrix.damping + damping)
         posed = damped, q + matrix.mv(u), low - u, high - u
-        change, side, solved = complementarity.solve(*posed, s.side, ~s.done)
+        change, side, _ = complementarity.solve(*posed, s.side, ~s.done)
         u = jnp.where(side < 0, low, jnp.where(side > 0, high, u + change))
         rounding = product(jnp.abs(matrix.rows), jnp.abs(u[:n])) * (p.noise / p.tol)
         unmet = (jnp.abs(damping * change)[n:] / (scaled.resource + rounding)).max()
         exact = (jnp.abs(change) <= _NEAR * jnp.abs(u).max()).all() & (unmet <= 4 * p.noise)
         done = exact | ((unmet <= p.tol / 4) & (s.number >= _USUAL - 1)) | (s.number == _ELASTIC)
-        return _Solves(u, side, s.number + 1, solved, done)
+        return _Solves(u, side, s.number + 1, done)
 
-    start = _Solves(scaled.guess, scaled.side, jnp.int32(0), active, ~active)
+    start = _Solves(scaled.guess, scaled.side, jnp.int32(0), ~active)
     return loop(lambda s: ~s.done, solve, start, active)
 
 

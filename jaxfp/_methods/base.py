@@ -18,7 +18,6 @@ class Evaluation(NamedTuple):
     curvature: Curvature | None = None  # an estimate of the diagonal
     hessian: Callable[[Array], Hessian] | None = None  # of f + mu g
     final: Array | bool = False  # it passed the KKT test, yet f may still fall
-    negligible: Array | float = 0.0  # a fall that then counts as none
     offsetting: Vec | None = None  # linear variables that have run far, and cancel in g
 
 
@@ -31,7 +30,6 @@ class Step(NamedTuple):
     unmet: Array | bool = False  # it could not meet the rows, whether one or several
     kinked: Array | bool = False  # recent steps crossed a jump in the slopes
     products: Array | int = 0  # with the exact Hessian
-    predicted_reduction: Array | float = 0.0  # in f + mu g, by the exact Hessian
 
 
 class Method(abc.ABC):

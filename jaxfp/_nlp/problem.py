@@ -57,6 +57,7 @@ class Problem(NamedTuple):
     piece: Piece | None = None
     quadratic: Quadratic | None = None
     forms_columns: bool = False  # see `_resizing.working_set`. x is then one flat block
+    rounding: float = 0.0  # the eps of the data, if it is coarser than that of the solve
 
     @classmethod
     def of(cls, box: Box, start: Vec, equality: Any, structure: Structure) -> "Problem":

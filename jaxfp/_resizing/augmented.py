@@ -211,4 +211,4 @@ def solve(
         model.grad + jac.rmv(plan.mu) + coupling.hessian(plan.move).or_zero() / 2, plan.move
     )
     products = jnp.where(applies, s.steps + 1, 0)
-    return Result(plan, value, ~unsolved(s), products, value, products)
+    return Result(plan, value, ~unsolved(s), products, products)

@@ -39,8 +39,7 @@ class Coupling(NamedTuple):
     accuracy: Array | float  # how closely to solve, relative to the step
     caution: Array | None  # the part of the separable model's step that the first round tries
     applies: Array  # otherwise the step is the separable model's
-    final: Array | bool = False  # it must bound the reduction that is left
-    negligible: Array | float = 0.0  # a reduction that would then end the solve
+    final: Array | bool = False  # the point has passed the KKT test, and so needs an exact step
     expected: Array | int = 0  # the last step's `effort`
     trips: int = PRODUCTS_PER_TEST  # see `control.loop`
 
@@ -50,18 +49,12 @@ class Result(NamedTuple):
     value: Array  # of the model there
     settled: Array  # the active set came to rest
     products: Array
-    lowest: Array  # the least value on any face, whether within the limits or not
     effort: Array  # the products that conjugate gradients need
 
     @classmethod
     def blank(cls, model: Model, mu: Array) -> "Result":
         zero, no, count = jnp.zeros((), mu.dtype), jnp.asarray(False), jnp.int32(0)
-        return cls(Allocation(v.full_like(model.grad, 0), mu, no), zero, no, count, zero, count)
-
-    @property
-    def predicted_reduction(self) -> Array:
-        """The most that the model can fall by."""
-        return -jnp.where(self.settled, self.value, jnp.minimum(self.value, self.lowest))
+        return cls(Allocation(v.full_like(model.grad, 0), mu, no), zero, no, count, count)
 
 
 class _Round(NamedTuple):
@@ -119,9 +112,7 @@ def solve(
             return v.where(usable, coupling.hessian(u / root) / root, 0)
 
         def project(u: Vec) -> Vec:
-            once = basis.without(v.where(free, u, 0))
-            # In float32, a soft direction would magnify what one projection leaves behind.
-            return basis.without(once) if p.eps > 1e-10 else once
+            return basis.without(v.where(free, u, 0))
 
         projected = project(rhs)
         gradient = jnp.where(s.number == 0, (projected * projected).sum(), s.gradient)
@@ -133,8 +124,6 @@ def solve(
         def running(c: Iterate) -> Array:
             beyond = c.x - v.clip(c.x, down, up)
             inside = v.dot(beyond, beyond) <= _OUTSIDE * v.dot(c.x, c.x)
-            # A search that the limits cut short must not pass for proof that little is left.
-            inside |= jnp.abs(c.value) < (1 + _SETTLED) * coupling.negligible
             goal = coupling.accuracy**2 * jnp.minimum(jnp.abs(c.value), gradient)
             sound = ((c.curvature > 0) & inside) | (c.steps == 1)
             return (
@@ -168,7 +157,6 @@ def solve(
                 jnp.where(better, value, s.result.value),
                 whole,
                 s.result.products + end.steps.astype(jnp.int32),
-                jnp.fmin(s.result.lowest, end.value),
                 s.result.effort,
             ),
             plan,

@@ -40,7 +40,7 @@ def solve(
 ) -> Result:
     """`coupling.solve`, to which it falls back where columns would cost more, or fail."""
     n, priority = model.grad.size, _priority(model, coupling.diagonal, guess)
-    # The last step bounds the reduction, and so may leave out none that could move.
+    # An exact step may leave out none that could move.
     wanted = v.count(priority > jnp.where(coupling.final, 0, 1), guess.dtype)
     blocks = jnp.ceil(jnp.clip(wanted * _SPARE, 1, n) / _BLOCK)
     pays = (blocks <= _MOST_BLOCKS) & (blocks * _BLOCK_COST < coupling.expected)
@@ -121,4 +121,4 @@ def _on_working_set(
     value = (move * (product(move, hessian) / 2 + grad + product(mu, jac))).sum()
     whole = Vec((jnp.zeros_like(model.grad.blocks[0]).at[order].set(move),))
     plan = Allocation(whole, mu.reshape(shape), jnp.asarray(False))
-    return Result(plan, value, convex & solved & met, jnp.int32(0), value, jnp.int32(0))
+    return Result(plan, value, convex & solved & met, jnp.int32(0), jnp.int32(0))

@@ -37,6 +37,7 @@ class Settings(NamedTuple):
     equality: Any  # of one row, or of each of several
     nonnegative: bool  # known before the solve, which saves passes over x
     uncapped: bool  # likewise
+    rounding: float  # see `Problem`
     history: int  # entries to record
     progress: bool
 
@@ -62,7 +63,7 @@ def _choose(
     method: Method, slopes: core.Jaxpr, structure: Structure, exact: bool
 ) -> tuple[Solver, Callable[[Problem, Pieces, Options], Outcome]]:
     if method.curvature is None:
-        return Solver.FIXED_POINT, functools.partial(iteration.solve, method, curvature.Absent)
+        return Solver.FIXED_POINT, functools.partial(iteration.solve, method, curvature.Probed)
     if not exact:
         return Solver.SECANT, functools.partial(iteration.solve, method, curvature.Probed)
     if structure.separable:
@@ -108,7 +109,7 @@ def _jitted(
         start = tie(anchor_of(inputs), box.clip(layout.pack(inputs.x0)))
         uniform = structure.uniform and not (layout.joined or shape)
         problem = Problem.of(box, start, settings.equality, structure._replace(uniform=uniform))
-        problem = problem._replace(forms_columns=columns)
+        problem = problem._replace(forms_columns=columns, rounding=settings.rounding)
         slopes = _slopes(traced, inputs.numbers, layout, shape)
         if sparse:
             slopes = _by_products(slopes, problem.blank_rows())

@@ -112,7 +112,8 @@ class Cast:
         function = getattr(params.get("callback"), "callback_func", None)
         if hasattr(function, "sent_as"):  # a black box
             return function.sent_as(self.dtype, inputs)  # type: ignore[no-any-return, union-attr]
-        if params.get("name") == "frexp" and len(inputs) == 1:  # which reads the bits of its type
+        if params.get("name", type(params.get("_prim")).__name__) in ("frexp", "Frexp"):
+            # It reads the bits of its type.
             return jnp.frexp(inputs[0])
         if name == "custom_vjp_call":
             return self._with_reverse_rule(eqn, inputs)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 from jax.extend import core
 
@@ -61,8 +60,6 @@ def is_factored(slopes: core.Jaxpr, structure: Structure) -> bool:
     small = size <= (_FACTORED_IF_COSTLY if structure.costly else _FACTORED)
     quadratic = structure.quadratic and structure.linear and not structure.piecewise
     wanted = small and quadratic and not structure.separable
-    # A formed A'A squares the condition of A, for which float32 has no digits to spare.
-    wanted &= getattr(slopes.outvars[2].aval, "dtype", None) == np.float64
     return wanted and _suits_lapack(slopes)
 
 

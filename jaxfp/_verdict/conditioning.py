@@ -14,12 +14,9 @@ from .._arrays import vec as v
 from .._arrays.control import loop, when
 from .._arrays.vec import Vec
 from .._nlp import Point, Problem
-from .._solution import RUNNING, Status
 
 # The move may shift this many times tol of any row's scale, counting each variable's part apart.
 _MOVE = 10.0
-# Points that may fail this test, while the steps go on to shrink the violations.
-_PATIENCE = 12
 _MOST_PRODUCTS = 60
 # The violations may by chance have only this part of their usual share in the weakest direction.
 _LUCK = 1e-2
@@ -64,7 +61,8 @@ def correction(problem: Problem, point: Point, mu: Array, tol: Array, active: Ar
     rounding = p.eps * jnp.cos(jnp.arange(len(mu), dtype=mu.dtype) ** 2 * 2.4 + 0.5)
     rhs = -(point.g / scale + rounding) * unit
     size = jnp.maximum(jnp.abs(rhs).max(), p.tiny)  # divided out, against underflow
-    least = jnp.maximum(p.noise, _SLOPE_ERROR * (tol - p.tol))  # a singular value that counts
+    # The least singular value that counts.
+    least = jnp.maximum(max(p.noise, problem.rounding / 2), _SLOPE_ERROR * (tol - p.tol))
 
     def is_harmful(s: _Iterate) -> Array:
         return jnp.linalg.norm(s.residual) * size > least * tol * _LUCK
@@ -106,58 +104,35 @@ def correction(problem: Problem, point: Point, mu: Array, tol: Array, active: Ar
     )
 
 
-class Doubt(NamedTuple):
-    """What the test has found in a solve so far."""
+class Dependence(NamedTuple):
+    found: Array  # small violations stand for a long move
+    hopeless: Array  # so does their rounding, which no step can remove
+    weights: Array  # of the rows that nearly cancel
 
-    failures: Array
-    dependence: Array
 
-    @classmethod
-    def blank(cls, problem: Problem) -> "Doubt":
-        return cls(jnp.int32(0), problem.blank_rows())
+def test(
+    problem: Problem, point: Point, mu: Array, tol: Array, passed: Array, failing: Array
+) -> Dependence:
+    """Of a point that has `passed` the KKT test; or to explain why a solve is `failing`."""
+    p, no = problem.precision, jnp.asarray(False)
+    none = Dependence(no, no, jnp.zeros_like(mu))
+    if not mu.ndim:
+        return none
+    tol, asked = (
+        jnp.maximum(tol, p.tol),
+        passed | (failing & point.finite & problem.structure.linear),
+    )
 
-    def after(
-        self, problem: Problem, point: Point, mu: Array, tol: Array, passed: Array, status: Array
-    ) -> tuple["Doubt", Array, Array]:
-        """Also returns whether a point that `passed` the KKT test still does, and the status."""
-        p, tol = problem.precision, jnp.maximum(tol, problem.precision.tol)
+    def tested(_: Dependence) -> Dependence:
+        c = correction(problem, point, mu, tol, asked)
         violation = (problem.rows.violation(point.g) / problem.resource(point)).max()
-        failed = (status == Status.STALLED) | (status == Status.INFEASIBLE)
-        asked = passed | (failed & point.finite & problem.structure.linear)
+        x = point.x + c.move
+        inside = ((x >= problem.box.lower) & (x <= problem.box.upper)).all()
+        blamed = inside & (c.left < 0.5) & (c.size > _MAGNIFIED * violation)
+        # Rows that are nearly parallel, as powers of a year are, may only look redundant.
+        hidden = c.singular & (c.condition * p.noise**0.5 > _PARALLEL)
+        hidden |= c.condition * p.eps > _MOVE * tol
+        found = ((c.size > _MOVE * tol) | hidden) & (passed | blamed)
+        return Dependence(found, found & hidden, c.dependence)
 
-        def test(_: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            c = correction(problem, point, mu, tol, asked)
-            x = point.x + c.move
-            inside = ((x >= problem.box.lower) & (x <= problem.box.upper)).all()
-            blamed = inside & (c.left < 0.5) & (c.size > _MAGNIFIED * violation)
-            # Rows that are nearly parallel, as powers of a year are, may only look redundant.
-            hidden = c.singular & (c.condition * p.noise**0.5 > _PARALLEL)
-            hidden |= c.condition * p.eps > _MOVE * tol
-            return ((c.size > _MOVE * tol) | hidden) & (passed | blamed), hidden, c.dependence
-
-        no = jnp.asarray(False)
-        doubted, hidden, dependence = when(asked, test, (no, no, self.dependence))
-        new = Doubt(self.failures + doubted, jnp.where(doubted, dependence, self.dependence))
-        spent = doubted & (hidden | (new.failures >= _PATIENCE))
-        status = jnp.where(doubted & (status == Status.SUCCESS), RUNNING, status)
-        status = jnp.where(spent | (failed & (new.failures > 0)), int(Status.IMPRECISE), status)
-        return new, passed & ~doubted, status
-
-    def reported(self, mu: Array, status: Array) -> Array:
-        return jnp.where(status == Status.IMPRECISE, self.dependence, mu)
-
-
-class NoDoubt(NamedTuple):
-    """One row depends on no other."""
-
-    def after(
-        self, problem: Problem, point: Point, mu: Array, tol: Array, passed: Array, status: Array
-    ) -> tuple["NoDoubt", Array, Array]:
-        return self, passed, status
-
-    def reported(self, mu: Array, status: Array) -> Array:
-        return mu
-
-
-def blank(problem: Problem) -> Doubt | NoDoubt:
-    return Doubt.blank(problem) if problem.blank_rows().ndim else NoDoubt()
+    return when(asked, tested, none)

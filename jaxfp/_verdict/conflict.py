@@ -1,4 +1,4 @@
-"""The proof that rows cannot all hold, by Farkas's lemma."""
+"""The one test for `INFEASIBLE`: a proof, by Farkas's lemma, that the rows cannot all hold."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,11 +9,12 @@ from .._nlp import Point, Problem
 from .._solution import Status
 from . import multipliers
 from .best import Record
+from .rounding import data_noise
 
 # A row with less than this part of the largest weight is no part of a conflict.
 _TRACE = 1e-4
 # The rows' slopes in a variable cancel if they sum to less than this part of their size.
-_CANCELLED = 1e-2
+_CANCELLED = float(__import__("os").environ.get("CANC", 1e-5))
 # Such a variable is taken to move by at most this many times its size.
 _REACH = 1e3
 # A violation is at rest if no move can remove this part of it.
@@ -27,22 +28,32 @@ def at_fault(problem: Problem, weights: Array, resource: Array) -> Array:
     return jnp.where(worth > _TRACE * worth.max(), weights, 0)
 
 
-def is_proven(problem: Problem, point: Point, of_g: Vec | None, weights: Array) -> Array:
+def is_proven(
+    problem: Problem, point: Point, of_g: Vec | None, weights: Array, at_rest: Array | bool = False
+) -> Array:
     """Whether no move can lower weights . g to zero, by the slopes at this point.
 
     Slopes cancel only to the accuracy of the weights. `of_g` is the rows' curvature, if known.
+    Where steps that lessen the violation have come to rest, curved rows need only conflict nearby.
     """
     p, resource = problem.precision, problem.resource(point)
     weights = at_fault(problem, weights, resource)
     cost, gross = point.jac.rmv(weights), abs(point.jac).rmv(jnp.abs(weights))
-    reach = (problem.sizes.magnitude(point.x) + problem.typical(point)) * _REACH
     room = problem.box.room(point.x, -cost)
-    room = v.where(abs(cost) > _CANCELLED * gross, room, v.minimum(room, reach))
-    relief, owed = v.where(abs(cost) > 0, abs(cost) * room, 0).sum(), (weights * point.g).sum()
-    # The slopes of a row that is not convex speak only for a point where it has come to rest.
-    convex = problem.structure.linear or (of_g is not None and (of_g.rmv(weights) >= 0).all())
-    allowed = p.tol * (jnp.abs(weights) * resource).sum()
-    return relief + allowed < owed * jnp.where(convex, 1, _AT_REST)
+    near = v.minimum(room, (problem.sizes.magnitude(point.x) + problem.typical(point)) * _REACH)
+    allowed = max(p.tol, data_noise(problem)) * (jnp.abs(weights) * resource).sum()
+    owed = (weights * point.g).sum() - allowed
+
+    def relief(room: Vec) -> Array:
+        return v.where(abs(cost) > 0, abs(cost) * room, 0).sum()
+
+    anywhere = relief(v.where(abs(cost) > _CANCELLED * gross, room, near))
+    if problem.structure.linear:
+        return point.finite & (anywhere < owed)
+    # The slopes of a row that is not convex speak only for the points nearby.
+    convex = of_g is not None and (of_g.rmv(weights) >= 0).all()
+    nearby = jnp.where(at_rest, relief(near), anywhere) < owed * _AT_REST
+    return point.finite & (nearby | (convex & (anywhere < owed)))
 
 
 def reported(problem: Problem, best: Record, weights: Array, status: Array, tol: Array) -> Array:

@@ -23,34 +23,39 @@ _CURVATURE_WEIGHT = 0.01
 _STRAIGHT = 1e-3
 # The rounding units to which it can be placed. With 2, the slope of a logarithm would be excused.
 _DIGITS = 1.5
+# Many sparse rows have no free variable, and this part of all that they hold counts instead.
+_OF_SPARSE = 0.01
+# A variable's own Newton step may be this many times tol, relative to its size.
+MOVE = 100.0
 
 
 class Verdict(NamedTuple):
     multiplier: Array
     residual: Array  # NaN at a point that is not finite
+    stationarity: Array  # the largest of the `slope_errors`
     imbalance: Array  # g, relative to the resource that the free variables hold
     resource: Array  # the denominator of the imbalance
 
 
-def verdict(
-    problem: Problem, point: Point, mu: Array, resource: Array, stationarity: Array
-) -> Verdict:
-    """`stationarity` is the largest of the `slope_errors`."""
+def verdict(problem: Problem, point: Point, mu: Array, curvature: Curvature) -> Verdict:
+    resource = held_resource(problem, point, curvature)
+    stationarity = slope_errors(problem, point, curvature, mu).max()
     imbalance = jnp.where(point.g == 0, 0, point.g / resource)
     infeasibility = jnp.where(mu == 0, problem.rows.violation(imbalance), jnp.abs(imbalance)).max()
     residual = jnp.maximum(stationarity, jnp.minimum(infeasibility, 1))
-    return Verdict(mu, jnp.where(point.finite, residual, jnp.nan), imbalance, resource)
+    residual = jnp.where(point.finite, residual, jnp.nan)
+    return Verdict(mu, residual, stationarity, imbalance, resource)
 
 
-def slope_errors(problem: Problem, point: Point, curvature: Curvature | None, mu: Array) -> Vec:
+def slope_errors(problem: Problem, point: Point, curvature: Curvature, mu: Array) -> Vec:
     """The Lagrangian's slope in each variable, relative to its terms, and at most 1.
 
     At an interior minimum that the constraint does not touch, both terms vanish, and their
     relative difference says nothing. The curvature gives them a scale.
     """
     descent = point.descent(mu)
-    h = None if curvature is None else abs(curvature.at(mu))
-    scale = 0.0 if h is None else h * resolution(problem, point, h)
+    h = abs(curvature.at(mu))
+    scale = h * resolution(problem, point, h)
     error = abs(descent) / (abs(point.grad) + problem.cost_size(point, mu) + scale)
     # Multipliers can overflow, and leave a slope without a sign.
     tested = problem.box.can_move(point.x, descent) | (v.isnan(descent) & ~problem.box.fixed)
@@ -66,6 +71,14 @@ def free_size(problem: Problem, x: Vec) -> Vec:
 
 def held_resource(problem: Problem, point: Point, curvature: Curvature | None) -> Array:
     """What the free variables hold. One on a bound counts only for the rounding that it brings."""
+    held = _held(problem, point, curvature)
+    if not isinstance(point.jac, Products):
+        return held
+    p = problem.precision
+    return jnp.maximum(held, max(_OF_SPARSE, p.noise / p.tol) * problem.resource(point))
+
+
+def _held(problem: Problem, point: Point, curvature: Curvature | None) -> Array:
     x, jac, p = point.x, point.jac, problem.precision
     # A few roundings in each term, and half an eps for each level of a pairwise sum.
     rounding = (4 + math.log2(x.size) / 2) * p.eps / p.tol
@@ -110,8 +123,7 @@ def _by_products(jac: Vec, problem: Problem, point: Point, of_g: Vec | None, hel
         bend = abs(jac).rmv(jnp.abs(weights)) / abs(of_g).rmv(jnp.abs(weights))
         straight = v.where(bend < straight, bend, straight)
     most = v.minimum(_trusted(problem, straight), held)
-    rounding = problem.resource(point) * (4 * problem.precision.eps / problem.precision.tol)
-    return jnp.maximum(jnp.where(violated, jac.abs_mv(most), jac.abs_mv(held)), rounding)
+    return jnp.where(violated, jac.abs_mv(most), jac.abs_mv(held))
 
 
 def resolution(problem: Problem, point: Point, h: Vec) -> Vec:

@@ -80,7 +80,7 @@ class Adaptive(Method):
             rules.restoring(merit),
             merit.infeasible,
             seen is not None and seen.found,
-            *self._source.work(result),
+            self._source.products(result),
         )
 
 

@@ -48,9 +48,8 @@ def origin(s: Damping, trial: Point, accepted: Array) -> tuple[Point, Array]:
     return trial, ~accepted
 
 
-def work(result: Result) -> tuple[Array, Array]:
-    """The Hessian products taken, and the reduction that they predict."""
-    return result.products, result.predicted_reduction
+def products(result: Result) -> Array:
+    return result.products
 
 
 def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> Supply:
@@ -95,9 +94,7 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
     accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _forcing_term(review, spread))
     caution = jnp.where(applies, _CAUTION, 1).astype(damping.dtype)
     trips = 1 if problem.structure.costly else PRODUCTS_PER_TEST
-    coupling = Coupling(
-        damped, diagonal, accuracy, caution, applies, trial.final, trial.negligible, s.effort, trips
-    )
+    coupling = Coupling(damped, diagonal, accuracy, caution, applies, trial.final, s.effort, trips)
     straight = trial.curvature.of_g is None
     g = point.g if straight else jnp.where(point.g > 0, stretch, 1) * point.g
     return Supply(Curvature(diagonal, None, None), coupling, g, FACTOR_COUPLED, None, state)

@@ -1,7 +1,7 @@
 """What a source of curvature is told about the last step, and what it supplies for the next.
 
 A source is a module with four functions. `init` gives its state, `origin` the point to step from,
-`supply` the curvature there, and `work` what the step cost and predicts.
+`supply` the curvature there, and `products` what the step cost.
 """
 
 from collections.abc import Callable

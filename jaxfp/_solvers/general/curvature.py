@@ -1,8 +1,8 @@
-"""Where the loop's test of optimality gets its curvature: nowhere, from probes, or from autodiff.
+"""Where the certificate gets its curvature: from autodiff, from a stored matrix, or from probes.
 
-Each class is a state of the loop, with the same five steps. `evaluate` takes in the next point,
-`confirm` finishes the verdict on it, `request` may ask for a probe, `escape` looks for a way off a
-saddle, and `memory` wraps the method's state.
+Each class is a state of the loop, with the same four steps. `evaluate` takes in the next point,
+`judge` asks for its certificate, `request` may ask for a probe, and `memory` wraps the method's
+state.
 """
 
 from collections.abc import Callable
@@ -11,94 +11,63 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays.control import Unheld, when
+from ..._arrays import vec as v
+from ..._arrays.control import Unheld, select, when
 from ..._arrays.vec import Vec
 from ..._methods.base import Evaluation
 from ..._nlp import Curvature, Point, Problem, Slopes
-from ..._verdict import reduction, saddle
-from ..._verdict.kkt import Verdict
+from ..._verdict.certificate import Certificate, certify
+from ..._verdict.second_order import Examination, Finding, Hessian, Search
 from . import evaluation, row_sizes, rows
 from .arrival import Arrival
-from .evidence import LENGTHENING, Quiet, Steps
-from .probe import Probe
-
-# With secants, a residual this far below tol needs no further evidence.
-_FAR_BELOW = 1e-3
+from .probe import Probe, error_of
 
 
 class Seen(NamedTuple):
     trial: Evaluation
-    curvature: Curvature | None  # each slope's change per unit of its variable
-    passes: int = 0  # through f and g, for derivatives beyond the first
+    curvature: Curvature  # each slope's change per unit of its variable
+    passes: Array | int = 0  # through f and g, for derivatives beyond the first
+    probe: Point | None = None  # what was evaluated, where that may be a probe
+    is_probe: Array | bool = False
     rescaled: Array | bool = False  # the residual now measures something else
+
+
+class Question(NamedTuple):
+    """The arguments of `certify` that do not depend on the source of curvature."""
+
+    mu: Array
+    tol: Array
+    active: Array
+    failing: Array
 
 
 class Judged(NamedTuple):
     seen: Seen
-    verdict: Verdict
-    passed: Array  # the KKT test
-    cornered: Array  # no variable can ease a violation
+    certificate: Certificate
+    beside: Vec  # a point on the way down from a saddle; or the next probe
+    products: Array | int  # with the exact Hessian
 
     @property
     def point(self) -> Point:
         return self.seen.trial.point
 
 
-class Confirmation(NamedTuple):
-    trial: Evaluation  # for the method
-    success: Array
-    due: Array | bool = False  # at most a fresh probe is wanting
-    final: Array | bool = False  # it is a success if the next step predicts a negligible reduction
-
-
-class Escape(NamedTuple):
-    found: Array
-    x: Vec
-    products: Array
-
-
 class _Held(NamedTuple):
     value: Any
 
 
-class Absent(NamedTuple):
-    """For the paper's methods, which assume that no slope vanishes."""
-
-    @classmethod
-    def blank(cls, problem: Problem) -> "Absent":
-        return cls()
-
-    def memory(self, state: Any) -> Any:
-        return Unheld(state)
-
-    def evaluate(
-        self, problem: Problem, slopes: Slopes, arrival: Arrival, *_: Any
-    ) -> tuple["Absent", Seen]:
-        return self, Seen(Evaluation(evaluation.first_order(problem, slopes, arrival.x)), None)
-
-    def confirm(self, problem: Problem, now: Judged, *_: Any) -> tuple["Absent", Confirmation]:
-        return self, Confirmation(now.seen.trial, now.passed)
-
-    def request(self, problem: Problem, now: Judged, *_: Any) -> tuple["Absent", Array, Vec]:
-        return self, jnp.asarray(False), now.point.x
-
-    def escape(self, *_: Any) -> tuple["Absent", None]:
-        return self, None
+def _certified(
+    problem: Problem, seen: Seen, ask: Question, examine: Callable[[Array], Any]
+) -> Certificate:
+    return certify(problem, seen.trial.point, ask.mu, seen.curvature, examine, *ask[1:])
 
 
 class Exact(NamedTuple):
-    steps: Steps
-    left_at: Array  # f at the last saddle
     probes: Unheld[row_sizes.Probes] | None
 
     @classmethod
     def blank(cls, problem: Problem) -> "Exact":
-        zero = jnp.zeros((), problem.start.dtype)
-        return cls(Steps(jnp.int32(0), zero), zero + jnp.nan, cls._no_probes(problem))
-
-    @staticmethod
-    def _no_probes(problem: Problem) -> Unheld[row_sizes.Probes] | None:
-        return Unheld(row_sizes.Probes.blank(problem))
+        return cls(Unheld(row_sizes.Probes.blank(problem)))
 
     def memory(self, state: Any) -> Any:
         return Unheld(state)
@@ -112,80 +81,56 @@ class Exact(NamedTuple):
         count: Array,
     ) -> tuple["Exact", Seen]:
         assert self.probes is not None
-        trial, tested, probes = evaluation.second_order(
+        trial, found = evaluation.second_order(
             problem, slopes, arrival, lengths(arrival.x), self.probes.value, count
         )
-        return self._replace(probes=Unheld(probes)), Seen(trial, tested, row_sizes.PRODUCTS)
+        return Exact(Unheld(found.probes)), Seen(trial, found.for_test, found.products)
 
-    def confirm(
-        self, problem: Problem, now: Judged, length: Array, tol: Array
-    ) -> tuple["Exact", Confirmation]:
-        assert now.seen.curvature is not None
-        point, mu = now.point, now.verdict.multiplier
-        h = abs(now.seen.curvature.at(mu))
-        settled = now.passed & self.steps.settle(problem, point, h, mu, tol)
-        slowing = self.steps.are_slowing(problem, length, LENGTHENING)
-        small = reduction.is_small(problem, point, mu, tol)
-        final = settled & ~small
-        negligible = reduction.negligible(problem, point, h, mu, tol, self.error(tol))
-        trial = now.seen.trial._replace(final=final, negligible=jnp.where(final, negligible, 0))
-        confirmation = Confirmation(trial, settled & small, False, final)
-        return self._replace(steps=self.steps.after(length, now.passed & slowing)), confirmation
+    def judge(self, problem: Problem, seen: Seen, ask: Question) -> tuple["Exact", Judged]:
+        trial, no = seen.trial, jnp.asarray(False)
+        assert trial.hessian is not None and trial.curvature is not None
+        product, sizes = trial.hessian(ask.mu), trial.curvature.at(jnp.abs(ask.mu))
+        convex = False if problem.quadratic is None else problem.quadratic.convex
+        hessian = Hessian(lambda d: (product(d), None), sizes, problem.precision.eps**0.5, convex)
 
-    def error(self, tol: Array) -> Array:
-        """In x, that an accurate step may leave."""
-        return tol
+        def examine(active: Array) -> tuple[Finding, tuple[Vec, Array]]:
+            def search(_: Any) -> tuple[Finding, tuple[Vec, Array]]:
+                test = Examination(problem, trial.point, ask.mu, hessian, ask.tol)
+                end = test.resume(test.begin(), None, active)[0]
+                return end.finding, (end.beside, end.products)
+
+            return when(active, search, (Finding(no, no), (trial.point.x, jnp.int32(0))))
+
+        certificate = _certified(problem, seen, ask, examine)
+        return self, Judged(seen, certificate, *certificate.search)
 
     def request(self, problem: Problem, now: Judged, *_: Any) -> tuple["Exact", Array, Vec]:
         return self, jnp.asarray(False), now.point.x
-
-    def escape(
-        self, problem: Problem, now: Judged, tol: Array, active: Array
-    ) -> tuple["Exact", Escape]:
-        point, mu, trial = now.point, now.verdict.multiplier, now.seen.trial
-        active &= saddle.is_new(problem, point.f, self.left_at)
-
-        def search(_: Escape) -> Escape:
-            assert trial.hessian is not None and trial.curvature is not None
-            second = trial.hessian(mu), trial.curvature.at(jnp.abs(mu))
-            return Escape(*saddle.descent(problem, point, mu, *second, tol, active))
-
-        end = when(active, search, Escape(jnp.asarray(False), point.x, jnp.int32(0)))
-        return self._replace(left_at=jnp.where(end.found, point.f, self.left_at)), end
 
 
 class Constant(Exact):
     """For a quadratic program, whose Hessian is a stored matrix."""
 
-    @staticmethod
-    def _no_probes(problem: Problem) -> None:
-        return None
+    @classmethod
+    def blank(cls, problem: Problem) -> "Constant":
+        return cls(None)
 
     def evaluate(
         self, problem: Problem, slopes: Slopes, arrival: Arrival, *_: Any
     ) -> tuple["Exact", Seen]:
         return self, Seen(*evaluation.with_matrix(problem, slopes, arrival.x))
 
-    def error(self, tol: Array) -> Array:
-        return jnp.zeros_like(tol)
-
-    def escape(
-        self, problem: Problem, now: Judged, tol: Array, active: Array
-    ) -> tuple["Exact", Escape]:
-        assert problem.quadratic is not None
-        return super().escape(problem, now, tol, active & ~problem.quadratic.convex)
+    def judge(self, problem: Problem, seen: Seen, ask: Question) -> tuple["Exact", Judged]:
+        return self, super().judge(problem, seen, ask)[1]._replace(products=0)
 
 
 class Probed(NamedTuple):
     probe: Probe
-    steps: Steps
-    quiet: Quiet
+    search: Search
 
     @classmethod
     def blank(cls, problem: Problem) -> "Probed":
-        point, zero = problem.blank_point(), jnp.int32(0)
-        quiet = Quiet(zero, point.f + jnp.inf, point.g)
-        return cls(Probe.blank(problem), Steps(zero, point.f), quiet)
+        return cls(Probe.blank(problem), Search.blank(problem))
 
     def memory(self, state: Any) -> Any:
         """In a batch, a lane that is probing needs its method's state held still."""
@@ -196,42 +141,48 @@ class Probed(NamedTuple):
     ) -> tuple["Probed", Seen]:
         new = evaluation.first_order(problem, slopes, arrival.x)
         probe = self.probe.take(problem, new, arrival.length, arrival.mu)
-        seen = Seen(Evaluation(probe.origin), probe.curvature, 0, self.probe.is_first)
+        offsetting = rows.of(problem).offsetting(probe.origin, probe.straight)
+        trial, rescaled = Evaluation(probe.origin, offsetting=offsetting), self.probe.known
+        seen = Seen(trial, probe.curvature, 0, new, probe.pending, probe.known & ~rescaled)
         return self._replace(probe=probe), seen
 
-    def confirm(
-        self, problem: Problem, now: Judged, length: Array, tol: Array
-    ) -> tuple["Probed", Confirmation]:
-        point, mu, h, quiet = now.point, now.verdict.multiplier, self.probe.secant, self.quiet
-        due = now.passed & self.steps.settle(problem, point, h, mu, tol)
-        # A coupled model that is still too stiff drifts on, in steps that do not shrink.
-        factor = LENGTHENING if problem.structure.separable else 1 / LENGTHENING
-        slowing = ~self.probe.pending & self.steps.are_slowing(problem, length, factor)
-        if not problem.structure.separable:
-            quiet = quiet.after(
-                point, mu, reduction.negligible(problem, point, h, mu, tol, tol), slowing
-            )
-            sure = quiet.is_long | (now.verdict.residual <= _FAR_BELOW * tol)
-            due &= sure | reduction.is_small(problem, point, mu, tol)
-        offsetting = rows.of(problem).offsetting(point, h)
-        trial = now.seen.trial._replace(final=now.passed & ~due, offsetting=offsetting)
-        due = due if offsetting is None else due & ~offsetting.any()
-        new = Probed(self.probe, self.steps.after(length, now.passed & slowing), quiet)
-        return new, Confirmation(trial, due & ~self.probe.stale, due)
+    def judge(self, problem: Problem, seen: Seen, ask: Question) -> tuple["Probed", Judged]:
+        probe, point, mu, no = self.probe, seen.trial.point, ask.mu, jnp.asarray(False)
+        h, base = probe.curvature.at(mu), point.x + probe.offset
+
+        def times(direction: Vec) -> tuple[Vec, Vec]:
+            assert seen.probe is not None
+            part = probe.move_along(direction)[1]
+            change = point.descent(mu) - h * probe.offset - seen.probe.descent(mu)
+            return change / part, problem.slope_size(point, mu) * (ask.tol / part)
+
+        def examine(active: Array) -> tuple[Finding, tuple[Search, Vec]]:
+            def search(state: tuple[Search, Vec]) -> tuple[Search, Vec]:
+                hessian = Hessian(times, abs(h), error_of(problem, ask.tol))
+                test = Examination(problem, point, mu, hessian, ask.tol)
+                s = select(probe.taken == 1, test.begin(abs(probe.offset) > 0), state[0])
+                s, direction = test.resume(s, probe.taken - 1, active)
+                return s, v.where(s.done, s.beside, base + probe.move_along(direction)[0])
+
+            # Until it is examined, a point is no minimum, and has no search that could go on.
+            idle = self.search._replace(done=~active, finding=Finding(no, no))
+            end = when(active, search, (idle, base))
+            return end[0].finding, end
+
+        # Only its own probe can vouch for a point. Variables that have run far must come back first.
+        active = ask.active & (probe.taken > 0)
+        if seen.trial.offsetting is not None:
+            active &= ~seen.trial.offsetting.any()
+        certificate = _certified(problem, seen, ask._replace(active=active), examine)
+        search, beside = certificate.search
+        return Probed(probe, search), Judged(seen, certificate, beside, 0)
 
     def request(
-        self,
-        problem: Problem,
-        now: Judged,
-        due: Array,
-        idle: Array,
-        length: Array,
-        tol: Array,
-        going: Array,
+        self, problem: Problem, now: Judged, idle: Array, length: Array, tol: Array, going: Array
     ) -> tuple["Probed", Array, Vec]:
-        probe, beside = self.probe.request(problem, now.verdict, tol, idle, length, due)
-        pending = probe.pending & going
-        return self._replace(probe=probe._replace(pending=pending)), pending, beside
-
-    def escape(self, *_: Any) -> tuple["Probed", None]:
-        return self, None
+        probe, verdict = self.probe, now.certificate.verdict
+        first = going & probe.is_wanted(problem, verdict, tol, idle, length)
+        pending = first | (going & ~self.search.done)
+        offset = v.where(first, probe.first_offset(problem, verdict.multiplier, tol), probe.offset)
+        probe = probe._replace(taken=probe.taken + pending, pending=pending, offset=offset)
+        return self._replace(probe=probe), pending, v.where(first, now.point.x + offset, now.beside)

@@ -12,7 +12,7 @@ from ..._arrays.vec import Vec
 from ..._methods.base import Evaluation
 from ..._nlp import Curvature, Hessian, Point, Problem, Slopes
 from .arrival import Arrival
-from .row_sizes import Probes, measured
+from .row_sizes import Probes, RowSizes, measured
 
 
 def first_order(problem: Problem, slopes: Slopes, x: Vec) -> Point:
@@ -22,11 +22,8 @@ def first_order(problem: Problem, slopes: Slopes, x: Vec) -> Point:
 
 def second_order(
     problem: Problem, slopes: Slopes, arrival: Arrival, length: Vec, old: Probes, count: Array
-) -> tuple[Evaluation, Curvature, Probes]:
-    """Also returns the curvature for the KKT test, and what to keep of its products.
-
-    `length` is the scale of the next move, and `count` that of the evaluations so far.
-    """
+) -> tuple[Evaluation, RowSizes]:
+    """`length` is the scale of the next move, and `count` that of the evaluations so far."""
     x = arrival.x
     point, products = _linearised(problem, _inside(problem, slopes, x), x, arrival.mu)
     found = measured(problem, point, products, arrival, length, old, count)
@@ -42,7 +39,7 @@ def second_order(
         return product
 
     trial = Evaluation(_with_poles(problem, point, sizes), sizes, hessian)
-    return trial, found.for_test, found.probes
+    return trial, found
 
 
 def with_matrix(problem: Problem, slopes: Slopes, x: Vec) -> tuple[Evaluation, Curvature]:

@@ -8,15 +8,15 @@ from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.control import cheap_when, loop, select, when
-from ..._methods.base import Method
+from ..._methods.base import Evaluation, Method
 from ..._nlp import Problem
 from ..._solution import RUNNING, History, Status
-from ..._verdict import conditioning, kkt
+from ..._verdict import rounding
 from ..outcome import Options, Outcome, with_values_on_bounds
 from ..pieces import Pieces
 from . import rows
 from .arrival import Arrival
-from .curvature import Confirmation, Escape, Judged, Seen
+from .curvature import Question
 from .start import Start
 from .stopping import Monitor, pinned_after
 
@@ -36,7 +36,7 @@ class State(NamedTuple):
     proposal: _Proposal
     start: Start
     monitor: Monitor
-    doubt: Any  # see `conditioning`
+    shift: Array | None  # see `rounding`
     test: Any  # one of the classes of `curvature`
     nfev: Array
     history: History | None
@@ -61,7 +61,7 @@ def begin(method: Method, test: Any, problem: Problem, options: Options) -> Stat
         arrival, test.memory(method.init(problem)), jnp.int32(RUNNING), zero, zero, ~no
     )
     history = options.blank_history(problem)
-    blanks = Start.blank(blank), Monitor.blank(problem), conditioning.blank(problem)
+    blanks = Start.blank(blank), Monitor.blank(problem), rounding.blank(problem)
     return State(first, *blanks, test, zero, history)
 
 
@@ -73,67 +73,61 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
     problem = posed.unhoisted(s.nfev >= 0).near(arrival.x)
 
     lengths = functools.partial(method.lengths, problem, now.memory.value)
-    test, seen = s.test.evaluate(problem, slopes, arrival, lengths, s.nfev)
-    start, hopeless = s.start.take(problem, seen.trial.point)
-    judged = _judge(problem, seen, arrival._replace(mu=place.mu), start, tol)
-    test, confirmed = test.confirm(problem, judged, arrival.length, tol)
-    monitor, status = s.monitor.observe(problem, start, judged, confirmed, arrival, tol)
-    passed = (now.status == RUNNING) & (confirmed.success | confirmed.final)
-    point, mu = judged.point, judged.verdict.multiplier
-    doubt, passed, status = s.doubt.after(problem, point, mu, tol, passed, status)
-    confirmed = confirmed._replace(final=confirmed.final & passed)
+    test, seen = s.test.evaluate(
+        problem, rounding.shifted(slopes, s.shift), arrival, lengths, s.nfev
+    )
+    point, rules = seen.trial.point, rows.of(problem)
+    start, hopeless = s.start.take(problem, point)
+    mu = rules.multiplier(point, seen.curvature, arrival._replace(mu=place.mu), tol)
+    active = (now.status == RUNNING) & start.found
+    test, judged = test.judge(
+        problem, seen, Question(mu, tol, active, s.monitor.is_failing(problem))
+    )
+    verdict = judged.certificate.verdict
+    absorbs, shift = rounding.absorbed(
+        problem, point, verdict, s.shift, s.monitor.g, arrival.unmet, active & jnp.logical_not(seen.is_probe)
+    )
+    offered = ~absorbs & ~start.beats(problem, point, verdict)
+    monitor, status, escapes = s.monitor.observe(problem, start, judged, offered, arrival, tol)
     status = jnp.where(hopeless, int(Status.NONFINITE), status)
     status = jnp.where(posed.box.valid, status, int(Status.INVALID_BOUNDS))
-    history = options.recorded(s.history, s.nfev, now.nit, judged.point, judged.verdict)
+    history = options.recorded(s.history, s.nfev, now.nit, point, verdict)
 
-    # The next point is a probe, a step, or another try at a usable start.
+    # The next point is a new start, a probe, a step, or another try at a usable start.
     running = (now.status == RUNNING) & (status == RUNNING)
-    test, probing, beside = test.request(
-        problem, judged, confirmed.due, monitor.idle, arrival.length, tol, running & start.found
+    restarts = running & (escapes | absorbs)
+    going = running & start.found & ~restarts
+    test, probing, beside = test.request(problem, judged, monitor.idle, arrival.length, tol, going)
+    stepping = going & ~probing
+    spent = (stepping | restarts) & (now.nit >= options.max_steps)
+    x = v.where(escapes, judged.beside, select(probing, beside, arrival.x))
+    now = now._replace(
+        arrival=arrival._replace(x=x, unmet=arrival.unmet & ~restarts),
+        status=jnp.where(spent, int(Status.MAX_STEPS), status),
+        nit=now.nit + (restarts & ~spent),
+        nhev=now.nhev + seen.passes + judged.products,
+        fresh=now.fresh | restarts,
     )
-    stepping = running & start.found & ~probing
-    spent = stepping & (now.nit >= options.max_steps) & jnp.logical_not(confirmed.final)
-    arrival = arrival._replace(x=select(probing, beside, arrival.x))
-    status = jnp.where(spent, int(Status.MAX_STEPS), status)
-    now = now._replace(arrival=arrival, status=status, nhev=now.nhev + seen.passes)
     stepping &= ~spent
-    problem, travel = pieces.ahead(problem, place, s.travel, judged.point)
-    now = when(
-        stepping, functools.partial(_step, method, problem, options, confirmed, stepping), now
-    )
-    x = cheap_when(
-        running & ~start.found, lambda _: start.next(problem, judged.point), now.arrival.x
-    )
+    problem, travel = pieces.ahead(problem, place, s.travel, point)
+    trial = seen.trial._replace(final=verdict.residual <= tol)
+    now = when(stepping, functools.partial(_step, method, problem, options, trial, stepping), now)
+    x = cheap_when(running & ~start.found, lambda _: start.next(problem, point), now.arrival.x)
     now = now._replace(arrival=now.arrival._replace(x=x))
-    test, escape = test.escape(problem, judged, tol, passed & (now.status == Status.SUCCESS))
-    if escape is not None:
-        now, monitor = _escaped(now, escape, options), monitor.afresh(escape.found)
-    return State(now, start, monitor, doubt, test, s.nfev + 1, history, travel)
-
-
-def _judge(problem: Problem, seen: Seen, arrival: Arrival, start: Start, tol: Array) -> Judged:
-    point, curvature = seen.trial.point, seen.curvature
-    mu, cornered = rows.of(problem).multiplier(point, curvature, arrival, tol)
-    stationarity = kkt.slope_errors(problem, point, curvature, mu).max()
-    resource = kkt.held_resource(problem, point, curvature)
-    verdict = kkt.verdict(problem, point, mu, resource, stationarity)
-    passed = (verdict.residual <= tol) & start.found & ~start.beats(problem, point, verdict)
-    return Judged(seen, verdict, passed, cornered)
+    return State(now, start, monitor.afresh(restarts), shift, test, s.nfev + 1, history, travel)
 
 
 def _step(
     method: Method,
     problem: Problem,
     options: Options,
-    confirmed: Confirmation,
+    trial: Evaluation,
     active: Array,
     now: _Proposal,
 ) -> _Proposal:
-    x = confirmed.trial.point.x
-    taken = method.step(problem, now.memory.value, confirmed.trial, now.fresh, active)
-    status = jnp.where(now.nit >= options.max_steps, int(Status.MAX_STEPS), jnp.int32(taken.status))
-    done = confirmed.final & (taken.predicted_reduction <= confirmed.trial.negligible)
-    status = jnp.where(done, int(Status.SUCCESS), status)
+    x = trial.point.x
+    taken = method.step(problem, now.memory.value, trial, now.fresh, active)
+    status = jnp.int32(taken.status)
     arrival = Arrival(
         x=taken.x,
         length=problem.sizes.distance(x, taken.x),
@@ -146,17 +140,9 @@ def _step(
     return _Proposal(arrival, type(now.memory)(taken.state), status, nit, nhev, jnp.asarray(False))
 
 
-def _escaped(now: _Proposal, escape: Escape, options: Options) -> _Proposal:
-    """Start anew beside a saddle."""
-    going = escape.found & (now.nit < options.max_steps)
-    status = jnp.where(going, RUNNING, jnp.where(escape.found, int(Status.MAX_STEPS), now.status))
-    arrival = now.arrival._replace(x=v.where(going, escape.x, now.arrival.x))
-    nit, nhev = now.nit + going, now.nhev + escape.products
-    return _Proposal(arrival, now.memory, status, nit, nhev, now.fresh | going)
-
-
 def outcome(problem: Problem, s: State, tol: Array) -> Outcome:
     best, end = s.monitor.best, s.proposal
     mu = rows.of(problem).reported(best, end.arrival, end.status, tol)
-    best = best._replace(multiplier=s.doubt.reported(mu, end.status))
+    mu = jnp.where(end.status == Status.IMPRECISE, s.monitor.doubt.weights, mu)
+    best = best._replace(multiplier=mu, g=rounding.unshifted(best.g, s.shift))
     return Outcome(best, end.status, end.nit, s.nfev, end.nhev, s.history)

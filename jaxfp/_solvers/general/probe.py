@@ -1,7 +1,8 @@
-"""Curvature for the KKT test from gradients alone: one finite difference, taken when needed.
+"""Curvature for the certificate from gradients alone, by finite differences.
 
-A probe costs an evaluation, so it waits until the slopes seem to vanish. It certifies only the
-point that it left from; elsewhere its result still shows progress.
+Each costs an evaluation, so they wait until a point seems to be the answer. The first goes a little
+way into the box, and gives each variable's curvature. The others leave from there, so that they
+have room in every direction, and each gives a product for the second-order test.
 """
 
 from typing import NamedTuple
@@ -11,8 +12,10 @@ from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.control import select
+from ..._arrays.linear import random_numbers
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem
+from ..._verdict import second_order
 from ..._verdict.kkt import Verdict
 
 # Steps without progress after which a probe is worth its evaluation.
@@ -23,53 +26,38 @@ _WARM = 1e-3
 
 class Probe(NamedTuple):
     origin: Point  # the latest iterate
-    pending: Array  # the next evaluation is a probe beside it
-    curvature: Curvature
-    drift: Array  # the relative steps since the last probe; NaN before the first
-    secant: Vec  # each variable's curvature over its last move, as far as rounding shows any
+    taken: Array  # how many probes it has had, with the one that is pending
+    pending: Array  # the next evaluation is one
+    offset: Vec  # of its first probe
+    curvature: Curvature  # from the latest first probe. At later points it still shows progress
+    known: Array  # there has been one
+    straight: Vec  # the variables whose slopes have never changed
 
     @classmethod
     def blank(cls, problem: Problem) -> "Probe":
-        point = problem.blank_point()
+        point, no = problem.blank_point(), jnp.asarray(False)
         curvature = Curvature(point.x, None if problem.structure.linear else point.jac, None)
-        return cls(point, jnp.asarray(False), curvature, point.f + jnp.nan, point.x)
-
-    @property
-    def is_first(self) -> Array:
-        return self.pending & jnp.isnan(self.drift)
-
-    @property
-    def stale(self) -> Array:
-        return self.drift > 0
+        return cls(point, jnp.int32(0), no, point.x, curvature, no, point.x <= 0)
 
     def take(self, problem: Problem, new: Point, step: Array, mu: Array) -> "Probe":
         """Take in an evaluation, whether of a probe or of the next iterate."""
-        old = self.origin
-        difference = _difference(problem, old.x)
-        of_f, of_g = ((a / difference).or_zero() for a in (new.grad - old.grad, new.jac - old.jac))
+        old, first = self.origin, self.pending & (self.taken == 1)
+        of_f, of_g = ((a / self.offset).or_zero() for a in (new.grad - old.grad, new.jac - old.jac))
         curvature = Curvature(of_f, None if problem.structure.linear else of_g, None)
-        probed = self._replace(curvature=curvature, drift=jnp.zeros_like(step))
-        stepped = self._replace(origin=new, drift=self.drift + jnp.nan_to_num(step))
         change = abs(old.grad - new.grad) + abs(new.jac.rmv(mu) - old.jac.rmv(mu))
-        change -= 4 * problem.precision.eps * problem.slope_size(new, mu)
-        secant = (change / abs(new.x - old.x)).or_zero()
-        known = (secant > 0) & (self.pending | ~jnp.isnan(step))
-        secant = v.where(known, secant, self.secant)
-        return select(self.pending, probed, stepped)._replace(secant=secant)
+        bent = (change > 4 * problem.precision.eps * problem.slope_size(new, mu)) & (step > 0)
+        return self._replace(
+            origin=select(self.pending, old, new),
+            taken=jnp.where(self.pending, self.taken, 0),
+            curvature=select(first, curvature, self.curvature),
+            known=self.known | first,
+            straight=self.straight & ~bent,
+        )
 
-    def request(
-        self,
-        problem: Problem,
-        verdict: Verdict,
-        tol: Array,
-        idle: Array,
-        last_step: Array,
-        due: Array,
-    ) -> tuple["Probe", Vec]:
-        """Decide whether to probe next, and say where.
-
-        `last_step` is NaN at the start. Success is `due` if only a fresh probe is wanting.
-        """
+    def is_wanted(
+        self, problem: Problem, verdict: Verdict, tol: Array, idle: Array, last_step: Array
+    ) -> Array:
+        """Whether to take a first probe. `last_step` is NaN at the start."""
         point, residual = self.origin, verdict.residual
         slope = point.descent(verdict.multiplier)
         size = v.where(problem.box.free(point.x), problem.sizes.size(point.x), 0)
@@ -78,14 +66,27 @@ class Probe(NamedTuple):
         warm = jnp.isnan(last_step) & ((total < _WARM * scale) | (total * _WARM > jnp.abs(point.f)))
         # Settled in x but not in its slopes: perhaps they vanish, and need a scale.
         settled = last_step <= 3 * jnp.maximum(tol, problem.precision.tol)
-        settled &= jnp.isnan(self.drift) & (residual > 100 * last_step)
-        wanted = warm | settled | (idle % _EVERY == _EVERY - 1) | (self.stale & due)
-        pending = wanted & point.finite & ~self.pending
-        step = v.minimum(_difference(problem, point.x), problem.box.room(point.x, slope) / 2)
-        return self._replace(pending=pending), point.x + v.where(slope < 0, -step, step)
+        settled &= ~self.known & (residual > 100 * last_step)
+        wanted = warm | settled | (idle % _EVERY == _EVERY - 1) | (residual <= tol)
+        return wanted & point.finite & (self.taken == 0)
+
+    def first_offset(self, problem: Problem, mu: Array, tol: Array) -> Vec:
+        """Of unequal lengths, so that they cancel in no slope; and away from a bound that is near."""
+        x, box, part = self.origin.x, problem.box, random_numbers(self.offset, jnp.int32(0))
+        size = v.where(box.free(x), problem.sizes.size(x), problem.typical(self.origin))
+        length = v.maximum(size * error_of(problem, tol), abs(x) * problem.precision.noise)
+        length *= 0.5 + abs(part) / 2
+        below, above = x - box.lower, box.upper - x
+        side = v.where(v.minimum(below, above) > 4 * length, part, v.where(above > below, 1, -1))
+        offset = v.minimum(length, v.maximum(below, above) / 4) * v.sign(side)
+        return v.where(second_order.loose(problem, self.origin, mu, tol), (x + offset) - x, 0)
+
+    def move_along(self, direction: Vec) -> tuple[Vec, Array]:
+        """From the first probe, and within half its offset; and what part of `direction` that is."""
+        part = 0.5 / abs(direction / self.offset).or_zero().max()
+        return direction * part, part
 
 
-def _difference(problem: Problem, x: Vec) -> Vec:
-    """A step above rounding, and below the accuracy promised in x."""
-    p = problem.precision
-    return v.maximum(p.eps**0.45 * problem.sizes.size(x), p.noise * problem.sizes.magnitude(x))
+def error_of(problem: Problem, tol: Array) -> Array:
+    """The relative step of a difference of slopes that are good to `tol`, and so its error too."""
+    return jnp.sqrt(jnp.maximum(tol, problem.precision.tol))

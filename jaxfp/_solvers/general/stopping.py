@@ -5,15 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays.control import select
+from ..._arrays.control import select, when
 from ..._arrays.vec import Vec
 from ..._methods.base import Step
 from ..._nlp import Problem
 from ..._solution import RUNNING, Status
+from ..._verdict import conflict, ray
 from ..._verdict.best import Record
+from ..doubt import Doubt
 from . import rows
 from .arrival import Arrival
-from .curvature import Confirmation, Judged
+from .curvature import Judged
 from .start import Start
 
 # Short steps in a row without progress before a solve is stalled. The residual of a quasi-Newton
@@ -33,53 +35,57 @@ class Monitor(NamedTuple):
     f: Array  # at the last point
     g: Array
     landmark: Array  # g at the last progress
-    sides: tuple[Array, Array]  # see `rows.One.sides`
     horizon: Array  # beyond this, x has run away; 0 while x is
+    doubt: Doubt
 
     @classmethod
     def blank(cls, problem: Problem) -> "Monitor":
-        best, no = Record.blank(problem), jnp.asarray(False)
+        best = Record.blank(problem)
         zero = jnp.zeros_like(best.f)
-        return cls(best, jnp.int32(0), best.f, best.f, best.g, best.g, (no, no), zero)
+        return cls(best, jnp.int32(0), best.f, best.f, best.g, best.g, zero, Doubt.blank(problem))
 
     def afresh(self, restarting: Array) -> "Monitor":
         return self._replace(least_residual=jnp.where(restarting, jnp.inf, self.least_residual))
+
+    def is_failing(self, problem: Problem) -> Array:
+        """Whether one more step without progress will end the solve."""
+        return self.idle >= (_PATIENCE_SEPARABLE if problem.structure.separable else _PATIENCE)
 
     def observe(
         self,
         problem: Problem,
         start: Start,
         now: Judged,
-        confirmed: Confirmation,
+        offered: Array,
         arrival: Arrival,
         tol: Array,
-    ) -> tuple["Monitor", Array]:
-        """Take in a judged point, and return the status that it leads to."""
-        p, point, verdict = problem.precision, now.point, now.verdict
-        self = self._replace(
-            least_residual=jnp.where(now.seen.rescaled, jnp.inf, self.least_residual)
-        )
-        margin = jnp.maximum(tol, p.tol)
+    ) -> tuple["Monitor", Array, Array]:
+        """Take in a judged point, which may be `offered` as the answer.
+
+        Also returns the status that it leads to, and whether to start anew beside it.
+        """
+        p, point, verdict = problem.precision, now.point, now.certificate.verdict
+        self = self.afresh(jnp.asarray(now.seen.rescaled))
+        margin, success = jnp.maximum(tol, p.tol), now.certificate.success & offered
         record = Record.of(problem, point, verdict).deflated(self.best, arrival.restoring)
         better, clearly = record.beats(problem, self.best, verdict.resource, margin)
-        kept = self.best.is_blank | confirmed.success | confirmed.final | (point.finite & better)
+        kept = self.best.is_blank | success | (point.finite & better)
         progress = self._progress(problem, record, point.finite, clearly, arrival, margin)
-        largest = problem.sizes.absolute(point.x).max()
-        horizon = jnp.where(largest > 0, jnp.maximum(largest, 1) / p.eps**2, 0)
-        below, above = rows.of(problem).sides(record, margin)
-        new = Monitor(
+        largest, is_step = problem.sizes.absolute(point.x).max(), jnp.logical_not(now.seen.is_probe)
+        new = self._replace(
             best=select(kept, record, self.best),
-            idle=jnp.where(progress, 0, self.idle + 1),
+            idle=jnp.where(progress, 0, self.idle + is_step),
             least_residual=jnp.fmin(self.least_residual, verdict.residual),
             f=point.f,
             g=point.g,
             landmark=jnp.where(progress & point.finite, point.g, self.landmark),
-            sides=(self.sides[0] | below, self.sides[1] | above),
-            horizon=jnp.where((self.horizon == 0) & start.found, horizon, self.horizon),
+            horizon=ray.horizon(problem, self.horizon, largest, start.found),
         )
-        status = new._failure(problem, now, largest > new.horizon, self.f, arrival.pinned, tol)
-        status = jnp.where(confirmed.success, int(Status.SUCCESS), status)
-        return new, jnp.where(start.found, status, RUNNING)
+        stalled = self.is_failing(problem) & ~progress & is_step
+        status = new._failure(problem, now, stalled, largest > new.horizon, self.f, arrival, tol)
+        doubt, status, escapes = self.doubt.after(problem, point, now.certificate, status)
+        status = jnp.where(success, int(Status.SUCCESS), status)
+        return new._replace(doubt=doubt), jnp.where(start.found, status, RUNNING), escapes
 
     def _progress(
         self,
@@ -102,25 +108,31 @@ class Monitor(NamedTuple):
         self,
         problem: Problem,
         now: Judged,
+        stalled: Array,
         escaped: Array,
         last_f: Array,
-        pinned: Array,
+        arrival: Arrival,
         tol: Array,
     ) -> Array:
-        p, point, verdict = problem.precision, now.point, now.verdict
-        margin, violation = jnp.maximum(tol, p.tol), problem.rows.violation(point.g)
-        stalled = self.idle > (_PATIENCE_SEPARABLE if problem.structure.separable else _PATIENCE)
+        point, verdict, rules = now.point, now.certificate.verdict, rows.of(problem)
+        margin, pinned = jnp.maximum(tol, problem.precision.tol), arrival.pinned
         kink = (pinned >= _PINNED) | (stalled & (pinned > 0))
-        never_met = ~(self.sides[0] & self.sides[1]) & ~self.best.is_feasible(problem, margin)
-        spent = now.cornered | (escaped & (verdict.resource < p.eps * violation).any())
-        falling = (escaped & (point.f <= jnp.minimum(self.best.f, last_f))) | jnp.isneginf(point.f)
-        met = ((violation == 0) | (jnp.abs(verdict.imbalance) <= margin)).all()
+        falling = escaped & (point.f <= jnp.minimum(self.best.f, last_f))
+        unbounded = ray.is_unbounded(problem, point, verdict, margin, falling)
+        at_rest = stalled | escaped | (arrival.length < _SHORT)
+        asked = (rules.has_rested(arrival) | stalled | escaped) & ~self.best.is_feasible(
+            problem, margin
+        )
+        proof = rules.proof(point, arrival)
+        infeasible = when(
+            asked, lambda _: conflict.is_proven(problem, point, None, proof, at_rest), asked
+        )
         status = jnp.int32(RUNNING)
         for code, ended in (
             (Status.STALLED, stalled),
             (Status.NONSMOOTH, kink & (verdict.residual > 30 * tol)),
-            (Status.UNBOUNDED, met & falling),
-            (Status.INFEASIBLE, never_met & (stalled | (point.finite & spent))),
+            (Status.UNBOUNDED, unbounded),
+            (Status.INFEASIBLE, infeasible),
         ):
             status = jnp.where(ended, int(code), status)
         return status

@@ -12,7 +12,7 @@ from ..._arrays.control import Unheld, loop, stored
 from ..._arrays.vec import Vec
 from ..._nlp import Problem
 from ..._solution import RUNNING, History, Status
-from ..._verdict import conditioning, kkt
+from ..._verdict import rounding
 from ..outcome import Options, Outcome, with_values_on_bounds
 from ..pieces import Pieces, Place
 from . import rows
@@ -27,7 +27,7 @@ class State(NamedTuple):
     step: Step
     travel: Any  # see `pieces`
     monitor: Monitor
-    doubt: Any  # see `conditioning`
+    shift: Array | None  # see `rounding`
     best: Unheld[Vec]
     status: Array
     nit: Array
@@ -38,7 +38,7 @@ class State(NamedTuple):
 def solve(problem: Problem, pieces: Pieces, options: Options) -> Outcome:
     rules, zero, derivatives = rows.of(problem), jnp.int32(0), pieces.derived(derivatives_of)
     step, history = Step.blank(problem, rules.blank(problem)), options.blank_history(problem)
-    blanks = pieces.blank(), Monitor.blank(problem), conditioning.blank(problem)
+    blanks = pieces.blank(), Monitor.blank(problem), rounding.blank(problem)
     s = State(step, *blanks, step.x, jnp.int32(RUNNING), zero, zero, history)
     body = functools.partial(_iterate, rules, pieces, derivatives, options)
     s = loop(lambda s: s.status == RUNNING, body, s, v.isnan(problem.start).any())
@@ -49,8 +49,8 @@ def solve(problem: Problem, pieces: Pieces, options: Options) -> Outcome:
     end = Outcome(best, s.status, s.nit, nfev, last.passes(s.nfev), s.history)
     second = functools.partial(last.second, problem, count=s.nfev)
     end = rules.finish(problem, end, s.step.memory, second, options.tol)
-    mu = s.doubt.reported(end.best.multiplier, end.status)
-    end = end._replace(best=end.best._replace(multiplier=mu))
+    mu = jnp.where(end.status == Status.IMPRECISE, s.monitor.doubt.weights, end.best.multiplier)
+    end = end._replace(best=end.best._replace(multiplier=mu, g=rounding.unshifted(best.g, s.shift)))
     if not problem.structure.piecewise:
         return end
     return with_values_on_bounds(problem, pieces.slopes, end, problem.box.snap(end.best.x))
@@ -70,18 +70,19 @@ def _iterate(
     problem = posed.unhoisted(s.nfev >= 0)
 
     point, curvature = derivatives.second(problem, place.x, s.nfev)
-    held = kkt.held_resource(problem, point, curvature)
-    priced = rules.price(problem, step._replace(mu=place.mu), point, curvature, held, tol, old.idle)
-    trial = Trial.of(problem, step, priced, curvature, tol, old.idle, old.left_at)
+    point = point if s.shift is None else point._replace(g=point.g - s.shift)
+    priced = rules.price(problem, step._replace(mu=place.mu), point, curvature, tol)
+    trial = Trial.of(problem, step, priced, curvature, tol, running, old.is_failing)
     usable = trial.point.finite & ~(trial.point.flat & (s.nfev == 0))
     improves = trial.is_acceptable(problem, step, old.least_residual, old.ceiling)
     accepted = stored(jnp.where(step.is_first, usable, improves))
 
-    monitor, (status, kept, restart) = old.observe(
-        rules, problem, step, trial, accepted, s.nfev, tol
+    absorbs, shift = rounding.absorbed(
+        problem, trial.point, trial.verdict, s.shift, step.g, step.restoring, running
     )
-    passed, mu = running & (status == Status.SUCCESS), trial.verdict.multiplier
-    doubt, _, status = s.doubt.after(problem, trial.point, mu, tol, passed, status)
+    monitor, (status, kept, restart) = old.observe(
+        rules, problem, step, trial, accepted, absorbs, s.nfev, tol
+    )
     counted = (status == RUNNING) & (accepted | ~step.is_first)  # not a try at a usable start
     status = jnp.where(counted & (s.nit >= options.max_steps), int(Status.MAX_STEPS), status)
     status = jnp.where(posed.box.valid, status, int(Status.INVALID_BOUNDS))
@@ -97,4 +98,4 @@ def _iterate(
     x = v.where(going, step.origin.value, step.x.value)
     best = Unheld(v.where(kept & running, x, s.best.value))
     nit = s.nit + (going & counted)
-    return State(step, travel, monitor, doubt, best, status, nit, s.nfev + 1, history)
+    return State(step, travel, monitor, shift, best, status, nit, s.nfev + 1, history)

@@ -46,9 +46,13 @@ class _Few:
     def blame(self, _: Problem, step: Step, trial: Trial) -> Blame:
         return Blame(False, (step.rejections >= _REJECTIONS) | ~trial.foreseen)
 
-    def cornered(self, _: Problem, __: Step, trial: Trial, idle: Array, margin: Array) -> Array:
-        """Whether restoration has come to rest, where no variable can lessen the violation."""
-        return (idle > 0) & (trial.stationarity <= margin**0.5)
+    def has_rested(self, trial: Trial, idle: Array, margin: Array) -> Array:
+        """Whether steps that could not meet the rows have done all that they can."""
+        return (idle > 0) & (trial.verdict.stationarity <= margin**0.5)
+
+    def proof(self, step: Step) -> Array:
+        """The weights that would show a conflict."""
+        return step.mu
 
 
 class One(_Few):
@@ -62,12 +66,11 @@ class One(_Few):
         step: Step,
         point: Point,
         curvature: Curvature,
-        held: Array,
-        *_: Array,
+        _: Array,
     ) -> Priced:
         """The start has no multiplier yet, so it takes the free variables' mean return."""
         p, rows, resource = problem.precision, problem.rows, problem.resource(point)
-        weight = kkt.free_size(problem, point.x)
+        weight, held = kkt.free_size(problem, point.x), kkt.held_resource(problem, point, curvature)
         fall, use = point.grad.abs_mv(weight), point.jac.abs_mv(weight)
         point = point._replace(
             finite=jnp.isfinite(point.f / 4 + point.g / 4 + fall / 4 + use / 4),
@@ -87,7 +90,7 @@ class One(_Few):
         # Beside a pole of g the rounding of x would excuse a violation that the verdict does not.
         resource = jnp.minimum(resource, held * (p.tol / (4 * p.eps)) + jnp.abs(point.g))
         returns = _Returns(mean, resource, (use < _VERTEX * held) & smooth)
-        return Priced(point, mu, jnp.asarray(True), offsetting, returns, held)
+        return Priced(point, mu, jnp.asarray(True), offsetting, returns)
 
     def allocate(
         self, problem: Problem, step: Step, point: Point, model: Model, _: Array, active: Array
@@ -148,13 +151,11 @@ class Several(_Few):
         step: Step,
         point: Point,
         curvature: Curvature,
-        held: Array,
         tol: Array,
-        _: Array,
     ) -> Priced:
         mu = multipliers.significant(problem, point, curvature, step.mu, tol)
         foreseen = problem.foresaw(point, step.memory.resource)
-        return Priced(point, mu, foreseen, jnp.asarray(False), step.memory, held)
+        return Priced(point, mu, foreseen, jnp.asarray(False), step.memory)
 
     def allocate(
         self, problem: Problem, step: Step, point: Point, model: Model, steps: Array, active: Array

@@ -15,7 +15,7 @@ from ..._resizing import convex, feasibility, sparse, split
 from ..._resizing.formula import Model
 from ..._resizing.multiplier import Allocation
 from ..._resizing.returns import Returns
-from ..._verdict import conflict, multipliers, reduction
+from ..._verdict import conflict, multipliers
 from ..outcome import Outcome
 from .trial import Blame, Priced, Step, Trial
 
@@ -28,8 +28,6 @@ _REJECTIONS = 4
 # The proximal term changes by these factors: after a search for the multipliers that did not end,
 # after one that could not meet the rows, and after one that took half of its steps.
 _UNFINISHED, _ELASTIC, _LONG = 10.0, 0.5, 0.3
-# The most of a row's scale that its rounding may be taken for, as a part of the tolerance.
-_ROUNDING = 0.01
 
 
 class _Memory(NamedTuple):
@@ -49,19 +47,13 @@ class Sparse:
         step: Step,
         point: Point,
         curvature: Curvature,
-        held: Array,
         tol: Array,
-        idle: Array,
     ) -> Priced:
-        """Many rows have no free variable, so that only their rounding decides if they hold."""
         mu = multipliers.significant(problem, point, curvature, step.mu, tol)
         foreseen = problem.structure.linear | problem.foresaw(
             point, _LENIENCE * step.memory.resource
         )
-        most = max(_ROUNDING, problem.precision.noise / problem.precision.tol)
-        rounding = jnp.minimum(reduction.noise_after(problem, idle, tol) / tol, most)
-        held = jnp.maximum(held, rounding * problem.resource(point))
-        return Priced(point, mu, foreseen, jnp.asarray(False), step.memory, held)
+        return Priced(point, mu, foreseen, jnp.asarray(False), step.memory)
 
     def factor(self, step: Step, _: Array) -> Array:
         return step.factor
@@ -72,8 +64,13 @@ class Sparse:
         parts = jac.rmv(jnp.where(far, 1 / g, 0)) * step.move
         return Blame(parts > _BLAMED, step.rejections >= _REJECTIONS)
 
-    def cornered(self, problem: Problem, step: Step, trial: Trial, *_: Array) -> Array:
-        return conflict.is_proven(problem, trial.point, trial.curvature.of_g, step.memory.proof)
+    def has_rested(self, *_: Any) -> Array:
+        """Such a step has searched for the proof itself."""
+        return jnp.asarray(True)
+
+    def proof(self, step: Step) -> Array:
+        proof: Array = step.memory.proof
+        return proof
 
     def allocate(
         self, problem: Problem, step: Step, point: Point, model: Model, _: Array, active: Array

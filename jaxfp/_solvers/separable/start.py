@@ -6,7 +6,7 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import Point, Problem
-from ..._verdict import saddle
+from ..._verdict import second_order
 from .trial import Trial
 
 # Each try resizes far more than the last, so a few cover many orders of magnitude.
@@ -38,9 +38,10 @@ def next_try(problem: Problem, point: Point, start: Vec, length: Vec, tries: Arr
 
 
 def afresh(problem: Problem, trial: Trial, length: Vec, seed: Array) -> Vec:
-    """A new start: beside a saddle, or else with every free variable emptied that is straight."""
+    """A new start: beside a saddle; or with free, straight variables emptied, if they offset."""
     x, mu, box = trial.point.x, trial.verdict.multiplier, problem.box
     h = trial.curvature.at(mu)
-    concave = saddle.concave(problem, trial.point, h, mu, trial.verdict.residual)
+    concave = second_order.concave(problem, trial.point, h, mu, trial.verdict.residual)
     emptied = v.where(v.equal(h, 0) & box.free(x), box.clip(v.full_like(x, 0)), x)
-    return v.where(trial.saddle, saddle.scattered(problem, x, length, concave, seed), emptied)
+    beside = second_order.scattered(problem, x, length, concave, seed)
+    return v.where(trial.certificate.finding.saddle, beside, v.where(trial.offsetting, emptied, x))

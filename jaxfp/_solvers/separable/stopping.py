@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays.control import select, stored
+from ..._arrays.control import select, stored, when
 from ..._arrays.vec import Vec
 from ..._nlp import Problem
 from ..._solution import RUNNING, Status
-from ..._verdict import kkt
+from ..._verdict import conflict, kkt, ray
 from ..._verdict.best import Record
+from ..doubt import Doubt
 from .rows import Rules
 from .start import TRIES
 from .trial import Step, Trial
@@ -40,14 +41,19 @@ class Monitor(NamedTuple):
     ceiling: Array  # f at a feasible start; a stationary point above it is no answer
     horizon: Array  # beyond this, x has run away; 0 while x is
     restarted: Array  # those that had run far were emptied once already
-    left_at: Array  # f at the last saddle
+    certified: Array  # the start
+    doubt: Doubt
 
     @classmethod
     def blank(cls, problem: Problem) -> "Monitor":
         zero, best = jnp.zeros((), problem.start.dtype), _without_x(Record.blank(problem))
-        return cls(
-            best, jnp.int32(0), zero + jnp.inf, zero, zero, jnp.asarray(False), zero + jnp.nan
-        )
+        no = jnp.asarray(False)
+        return cls(best, jnp.int32(0), zero + jnp.inf, zero, zero, no, no, Doubt.blank(problem))
+
+    @property
+    def is_failing(self) -> Array:
+        """Whether one more step without progress will end the solve."""
+        return self.idle >= _PATIENCE
 
     def observe(
         self,
@@ -56,51 +62,53 @@ class Monitor(NamedTuple):
         step: Step,
         trial: Trial,
         accepted: Array,
+        absorbs: Array,
         nfev: Array,
         tol: Array,
     ) -> tuple["Monitor", Finding]:
-        """Take in a trial."""
+        """Take in a trial. If it `absorbs` the rounding of the data, the solve starts anew from it."""
         p, point, verdict, old = problem.precision, trial.point, trial.verdict, self.best
         margin, feasible = jnp.maximum(tol, p.tol), (problem.rows.violation(point.g) == 0).all()
         ceiling = jnp.where(feasible & point.finite, point.f, jnp.inf)
         ceiling = jnp.where(nfev == 0, ceiling, self.ceiling)
         usable = accepted | ~step.is_first
-        success = usable & (verdict.residual <= tol)
+        success = usable & trial.certificate.success
         # Straight lines that tie can run so far that their rounding hides f and g.
         largest = problem.sizes.absolute(point.x).max()
-        far = (self.horizon > 0) & (largest > self.horizon * p.eps**1.5)
+        far = (self.horizon > 0) & (largest > self.horizon * p.eps**2)
         restart = success & far & trial.offsetting & ~self.restarted
-        success = stored(success & ~restart & ~kkt.is_worse(problem, point, verdict, ceiling))
+        success = stored(
+            success & ~restart & ~absorbs & ~kkt.is_worse(problem, point, verdict, ceiling)
+        )
 
         record = _without_x(Record.of(problem, point, verdict)).deflated(old, step.restoring)
         better = record.beats(problem, old, verdict.resource, margin)[0] & accepted & ~restart
         kept = stored((nfev == 0) | success | better)
         # A start without a slope is the answer, if the point beside it is no better.
-        success |= (nfev == 1) & step.is_first & (old.residual <= tol) & ~kept
+        success |= (nfev == 1) & step.is_first & self.certified & ~kept
 
-        horizon = jnp.where(accepted & (largest > 0), jnp.maximum(largest, 1) / p.eps**2, 0)
-        saddle = trial.saddle & accepted
+        saddle = trial.certificate.finding.saddle
         progress = step.is_first | saddle | self._progress(problem, step, trial, accepted, margin)
-        new = Monitor(
+        least = jnp.fmin(self.least_residual, verdict.residual)
+        new = self._replace(
             best=select(kept, record, old),
             idle=jnp.where(progress, 0, self.idle + 1),
-            least_residual=jnp.where(
-                saddle, jnp.inf, jnp.fmin(self.least_residual, verdict.residual)
-            ),
+            least_residual=jnp.where(saddle | absorbs, jnp.inf, least),
             ceiling=ceiling,
-            horizon=jnp.where(self.horizon == 0, horizon, self.horizon),
+            horizon=ray.horizon(problem, self.horizon, largest, accepted),
             restarted=self.restarted | restart,
-            left_at=jnp.where(saddle, point.f, self.left_at),
+            certified=trial.certificate.success & (nfev == 0),
         )
         escaped = accepted & ~restart & (largest > new.horizon)
-        cornered = rules.cornered(problem, step, trial, new.idle, margin) | (
-            escaped & (new.idle > 0)
+        status = new._failure(rules, problem, step, trial, escaped, margin)
+        doubt, status, escapes = self.doubt.after(
+            problem, point, trial.certificate, status, accepted
         )
-        status = new._failure(problem, step, trial, escaped, cornered & point.finite, margin)
         # NaN in the data of a linear g spoils g everywhere.
         hopeless = (nfev >= TRIES) | (jnp.isnan(point.g).any() & problem.structure.linear)
         status = jnp.where(usable, status, jnp.where(hopeless, int(Status.NONFINITE), RUNNING))
-        return new, Finding(jnp.where(success, int(Status.SUCCESS), status), kept, restart | saddle)
+        status = jnp.where(success, int(Status.SUCCESS), status)
+        return new._replace(doubt=doubt), Finding(status, kept, restart | escapes | absorbs)
 
     def _progress(
         self, problem: Problem, step: Step, trial: Trial, accepted: Array, margin: Array
@@ -116,25 +124,29 @@ class Monitor(NamedTuple):
 
     def _failure(
         self,
+        rules: Rules,
         problem: Problem,
         step: Step,
         trial: Trial,
         escaped: Array,
-        cornered: Array,
         margin: Array,
     ) -> Array:
         point, verdict, best = trial.point, trial.verdict, self.best
         stalled = self.idle > _PATIENCE
         kink = stalled & (best.residual > _JUMP * margin) & problem.structure.hides_kinks
-        met = ((problem.rows.violation(point.g) == 0) | (abs(verdict.imbalance) <= margin)).all()
-        falling = (escaped & (point.f <= jnp.minimum(best.f, step.f))) | jnp.isneginf(point.f)
-        never_met = step.restoring & ~best.is_feasible(problem, margin)
+        falling = escaped & (point.f <= jnp.minimum(best.f, step.f))
+        unbounded = ray.is_unbounded(problem, point, verdict, margin, falling)
+        at_rest = stalled | escaped | ((self.idle > 0) & (verdict.stationarity <= margin**0.5))
+        asked = at_rest | rules.has_rested(trial, self.idle, margin)
+        asked &= step.restoring & ~best.is_feasible(problem, margin)
+        proof = trial.curvature.of_g, rules.proof(step), at_rest
+        infeasible = when(asked, lambda _: conflict.is_proven(problem, point, *proof), asked)
         status = jnp.int32(RUNNING)
         for code, ended in (
             (Status.STALLED, stalled),
             (Status.NONSMOOTH, kink),
-            (Status.UNBOUNDED, met & falling),
-            (Status.INFEASIBLE, never_met & (stalled | cornered)),
+            (Status.UNBOUNDED, unbounded),
+            (Status.INFEASIBLE, infeasible),
         ):
             status = jnp.where(ended, int(code), status)
         return status

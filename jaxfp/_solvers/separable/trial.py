@@ -1,5 +1,6 @@
 """An evaluated point with its verdict, and the step that led to it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ from ..._arrays import vec as v
 from ..._arrays.control import Unheld, unhoisted
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem
-from ..._verdict import kkt, reduction, saddle
+from ..._verdict import kkt, second_order
+from ..._verdict.certificate import Certificate, certify
 
 # Within this residual, halving it shows a good step, even if rounding hides the fall in f.
 _LOCAL = 0.01
@@ -54,7 +56,6 @@ class Priced(NamedTuple):
     foreseen: Array  # the rows are not far more violated than their model said
     offsetting: Array  # what some variables use and others supply dwarfs the difference
     memory: Any  # for the next step
-    resource: Array  # what each row's violation is relative to
 
 
 class Blame(NamedTuple):
@@ -67,9 +68,7 @@ class Blame(NamedTuple):
 class Trial(NamedTuple):
     point: Point
     curvature: Curvature
-    verdict: kkt.Verdict
-    stationarity: Array
-    saddle: Array  # it passes the KKT test, but some variable's curvature is negative
+    certificate: Certificate
     foreseen: Array
     offsetting: Array
     rise: Array  # in the Lagrangian, over the step and at its multipliers
@@ -83,34 +82,23 @@ class Trial(NamedTuple):
         priced: Priced,
         curvature: Curvature,
         tol: Array,
-        idle: Array,
-        left_at: Array,
+        running: Array,
+        failing: Array,
     ) -> "Trial":
-        """`idle` counts the steps since the last progress, each of which shows more noise."""
-        point, mu, foreseen, offsetting, _, resource = priced
-        grad, jac = unhoisted(idle >= 0, (point.grad, point.jac))
+        point, mu, foreseen, offsetting, _ = priced
+        grad, jac = unhoisted(step.rejections >= 0, (point.grad, point.jac))
         seen = point._replace(grad=grad, jac=jac)
-        errors = kkt.slope_errors(problem, seen, curvature, mu)
-        unsettled = reduction.unsettled(problem, seen, abs(curvature.at(mu)), mu, tol, idle)
-        concave = saddle.concave(problem, seen, curvature.at(mu), mu, tol)
-        concave &= saddle.is_new(problem, point.f, left_at)
-        # One pass serves all three tests: a variable that fails a later one is just above tol.
-        curved = 1.001 * tol
-        least = v.where(unsettled, 1.002 * tol, v.where(concave, curved, 0))
-        stationarity = v.where(errors < least, least, errors).max()
-        verdict = kkt.verdict(problem, point, mu, resource, stationarity)
-        rise = point.f - step.f + (step.mu * (point.g - step.g)).sum()
-        return cls(
-            point,
-            curvature,
-            verdict,
-            stationarity,
-            abs(verdict.residual / curved - 1) < 1e-6,
-            foreseen,
-            offsetting,
-            rise,
-            (abs(step.mu) * resource).sum(),
+        examine = functools.partial(
+            second_order.of_separable, problem, seen, curvature.at(mu), mu, tol
         )
+        found = certify(problem, seen, mu, curvature, examine, tol, running, failing)
+        rise = point.f - step.f + (step.mu * (point.g - step.g)).sum()
+        worth = (abs(step.mu) * found.verdict.resource).sum()
+        return cls(point, curvature, found, foreseen, offsetting, rise, worth)
+
+    @property
+    def verdict(self) -> kkt.Verdict:
+        return self.certificate.verdict
 
     def is_acceptable(
         self, problem: Problem, step: Step, least_residual: Array, ceiling: Array

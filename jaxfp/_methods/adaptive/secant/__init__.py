@@ -58,9 +58,9 @@ def origin(s: Secants, trial: Point, accepted: Array) -> tuple[Point, Array]:
     return select(accepted, trial, s.base), jnp.asarray(False)
 
 
-def work(result: Result | None) -> tuple[int, float]:
-    """Secants take no product with the Hessian, and predict nothing that can be trusted."""
-    return 0, 0.0
+def products(result: Result | None) -> int:
+    """Secants take none with the Hessian."""
+    return 0
 
 
 def supply(problem: Problem, s: Secants, review: Review, trial: Evaluation) -> Supply:

@@ -1,0 +1,33 @@
+"""The one test for `UNBOUNDED`: a feasible point far out on a ray, along which f still falls."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.control import when
+from .._nlp import Point, Problem
+from .kkt import Verdict
+
+
+def horizon(problem: Problem, old: Array, largest: Array, usable: Array) -> Array:
+    """Beyond it, x has run away. The first usable point that is not zero sets it; until then, 0."""
+    far = jnp.maximum(largest, 1) / problem.precision.negligible
+    return jnp.where((old == 0) & usable & (largest > 0), far, old)
+
+
+def is_unbounded(
+    problem: Problem, point: Point, verdict: Verdict, margin: Array, falling: Array
+) -> Array:
+    """`falling` says that the point is beyond the horizon, and the lowest yet."""
+
+    def along_ray(_: Array) -> Array:
+        ray = point.x - problem.start
+        ray = v.where(v.isfinite(problem.box.room(point.x, ray)), 0, ray)
+        rise = problem.rows.violation(point.jac.mv(ray))
+        # A curved row need only not run out soon, since it may level off.
+        spare = 0 if problem.structure.linear else jnp.maximum(-point.g, 0) * margin
+        open_ = (rise <= margin * point.jac.abs_mv(abs(ray)) + spare).all()
+        return open_ & (abs(ray).max() > 0) & (v.dot(point.grad, ray) <= 0)
+
+    met = ((problem.rows.violation(point.g) == 0) | (jnp.abs(verdict.imbalance) <= margin)).all()
+    return met & (jnp.isneginf(point.f) | when(met & falling, along_ray, met & falling))
