@@ -15,6 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from . import _inputs, _precision
 from ._arrays.control import anchor_of, unset_mesh
+from ._arrays.precision import Precision
 from ._constraints import Constraints
 from ._host import differences
 from ._host.scope import Scope, holds_black_box
@@ -113,7 +114,7 @@ def minimize(
             constraint.equalities(equality, method),
             _inputs.nonnegative(lows),
             _inputs.uncapped(highs),
-            float(np.finfo(cast.old).eps) if cast.old.itemsize < dtype.itemsize else 0.0,
+            Precision.of(cast.old).noise if cast.old.itemsize < dtype.itemsize else 0.0,
             int(max_steps) + 1 if history else 0,
             bool(progress),
         )
@@ -125,9 +126,10 @@ def minimize(
                 functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
             )
             token, tol, max_steps = rest
-            if tol is None:
-                tol = _scalar(max(_precision.default_tol(slopes.jaxpr, dtype), least), dtype)
-            inputs = compiled.Inputs(numbers, lows, highs, leaves, tol, max_steps)
+            tols = (
+                (tol, None) if tol is not None else _precision.tolerances(slopes.jaxpr, cast, least)
+            )
+            inputs = compiled.Inputs(numbers, lows, highs, leaves, *tols, max_steps)
             return closed(compiled.solver(slopes, settings, len(leaves)), inputs, token)
 
         sol = _precision.differentiable_in(cast, solve, functions, settings.equality)(

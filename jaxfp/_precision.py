@@ -20,6 +20,9 @@ from ._tracing.functions import Functions
 from ._tracing.modes import lenient
 from ._tracing.sealed import in_x64
 
+# Rounding to float32 turns a tie into a slope that is too slight to follow, and about this large.
+_ACCEPTABLE = 1e-6
+
 
 def working_dtype(dtype: Any) -> np.dtype:
     try:
@@ -31,12 +34,17 @@ def working_dtype(dtype: Any) -> np.dtype:
     return chosen
 
 
-def default_tol(slopes: core.Jaxpr, dtype: np.dtype) -> float:
-    """That of float32 if a callback returns it, since the slopes then have no more digits."""
-    foreign = (eqn for eqn in program.equations(slopes) if eqn.primitive.name in FOREIGN)
-    sent = (eqn for eqn in foreign if any(_is_single(a) for a in eqn.invars))
+def tolerances(slopes: core.Jaxpr, cast: Cast, least: float) -> tuple[Any, Any]:
+    """The default `tol`, and for data that were rounded a looser one that is acceptable."""
+    foreign = [eqn for eqn in program.equations(slopes) if eqn.primitive.name in FOREIGN]
+    sent = (eqn for eqn in foreign if any(map(_is_single, eqn.invars)))
     single = any(_is_single(a) for eqn in sent for a in eqn.outvars)
-    return Precision.of(np.float32 if single else dtype).tol
+    tol = max(Precision.of(np.float32 if single else cast.new).tol, least)
+    if cast.old.itemsize >= cast.new.itemsize:
+        return cast.new.type(tol), None
+    # A NumPy function may compute in float32 too, whatever it is given.
+    acceptable = Precision.of(cast.old).tol if foreign else _ACCEPTABLE
+    return cast.new.type(tol), cast.new.type(max(tol, acceptable))
 
 
 def _is_single(atom: Any) -> bool:

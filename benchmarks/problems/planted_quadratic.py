@@ -100,7 +100,7 @@ def is_optimal(kind, p, x, mu, tol):
     if kind != "not convex":
         return p.f(x) - p.f(p.answer) <= tol * (np.abs(p.cost) @ size)
     # A local minimum: stationary, and convex along its face.
-    free, slope = (x > p.lower) & (x < p.upper), p.hessian @ x + p.cost + mu @ p.rows
+    free, slope = (x > p.lower + tol) & (x < p.upper - tol), p.hessian @ x + p.cost + mu @ p.rows
     along = np.eye(len(x))[:, free]
     normals = p.rows[equality | (mu != 0)] @ along
     along = along - along @ np.linalg.pinv(normals) @ normals

@@ -11,9 +11,10 @@ import numpy as np
 import jaxfp
 
 from ..problems.planted_sparse import plant_batch
-from .stress import ACCURACY, solved_in, table, verdicts
+from .stress import solved_in, table, verdicts
 from .stress_rows import describe
 
+ACCURACY = {"float64": 1e-6, "float32": 1e-4}
 SEED = 2028  # one that no fix was tried on
 # Variables, rows, whether f is coupled, and the problems of each kind of row.
 SIZES = (

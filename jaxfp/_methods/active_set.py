@@ -50,6 +50,8 @@ class _Solves(NamedTuple):
     u: Array  # the move and then the multipliers
     side: Array
     number: Array
+    unmet: Array
+    relief: Array  # what has been taken off the rows, since rounded data made them conflict
     done: Array
 
 
@@ -128,16 +130,23 @@ def _proximal_solves(problem: Problem, scaled: _Scaled, near: Array, active: Arr
         damping = jnp.where(least, q.dtype.type(p.noise), p.eps**SLIGHT)
         damping = jnp.where(elastic, jnp.pad(scaled.compliance, (n, 0)), damping)
         u, damped = jnp.where(elastic, 0, s.u), matrix._replace(damping=matrix.damping + damping)
-        posed = damped, q + matrix.mv(u), low - u, high - u
+        posed = damped, q + s.relief + matrix.mv(u), low - u, high - u
         change, side, _ = complementarity.solve(*posed, s.side, ~s.done)
         u = jnp.where(side < 0, low, jnp.where(side > 0, high, u + change))
         rounding = product(jnp.abs(matrix.rows), jnp.abs(u[:n])) * (p.noise / p.tol)
         unmet = (jnp.abs(damping * change)[n:] / (scaled.resource + rounding)).max()
         exact = (jnp.abs(change) <= _NEAR * jnp.abs(u).max()).all() & (unmet <= 4 * p.noise)
         done = exact | ((unmet <= p.tol / 4) & (s.number >= _USUAL - 1)) | (s.number == _ELASTIC)
-        return _Solves(u, side, s.number + 1, done)
+        new = _Solves(u, side, s.number + 1, unmet, s.relief, done)
+        if not problem.rounding:
+            return new
+        # The multipliers have run along such a conflict, and so begin again.
+        stuck = (s.number == _USUAL - 1) & (unmet > jnp.maximum(s.unmet / 2, 4 * p.noise))
+        stuck &= (unmet <= problem.rounding) & (s.relief == 0).all()
+        return select(stuck, start._replace(relief=jnp.where(of_rows, damping * change, 0)), new)
 
-    start = _Solves(scaled.guess, scaled.side, jnp.int32(0), ~active)
+    zeros = jnp.zeros_like(q)
+    start = _Solves(scaled.guess, scaled.side, jnp.int32(0), zeros[0], zeros, ~active)
     return loop(lambda s: ~s.done, solve, start, active)
 
 

@@ -57,7 +57,8 @@ class Problem(NamedTuple):
     piece: Piece | None = None
     quadratic: Quadratic | None = None
     forms_columns: bool = False  # see `_resizing.working_set`. x is then one flat block
-    rounding: float = 0.0  # the eps of the data, if it is coarser than that of the solve
+    # Data that were rounded to a coarser type may make rows conflict, by this part of their scales.
+    rounding: float = 0.0
 
     @classmethod
     def of(cls, box: Box, start: Vec, equality: Any, structure: Structure) -> "Problem":

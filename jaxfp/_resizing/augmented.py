@@ -186,14 +186,17 @@ def solve(
         multipliers, penalties, _Terms(guess * 0, zeros), program.diagonal(guess, penalty)
     )
     error = program.errors(first, program.estimates(point, first), v.where(pressed, 0, slope))[0]
-    rounding = v.dot(sizes / stiffness, sizes) + (weight * returns.resource**2).sum()
+    eps, of_rows = model.precision.eps, (weight * returns.resource**2).sum()
+    rounding = (
+        eps**2 * v.dot(sizes / stiffness, sizes) + max(eps, model.rounding / 30) ** 2 * of_rows
+    )
     applies = active & coupling.applies
 
     def unsolved(s: _State) -> Array:
         """The first error may be mostly the multipliers', so the step's own size counts too."""
         size = jnp.minimum(error, jnp.abs(v.dot(s.point.grad - model.grad, s.point.move)))
         goal = (_ACCURACY * coupling.accuracy) ** 2 * jnp.maximum(size, _LEAST_SIZE * error)
-        return applies & (s.error > goal + model.precision.eps**2 * rounding)
+        return applies & (s.error > goal + rounding)
 
     start = _State(point, first, zeros, zeros, error + jnp.inf, error, jnp.int32(0))
     s = loop(lambda s: unsolved(s) & (s.steps < _MAX_PRODUCTS), program.improved, start, active)

@@ -37,6 +37,8 @@ _PATIENCE = 2
 _WILD = 1e3
 # The most that the penalty of restoration grows by in a step.
 _PENALTY_GROWTH = 10.0
+# Rows are redundant if their singular value is below this part of what rounded data may leave.
+_REDUNDANT = 0.03
 # A variable is hidden if the tolerance on its rows' terms is a hundredth of its own slopes.
 _HIDING = 100.0
 
@@ -45,6 +47,7 @@ class _Line(NamedTuple):
     direction: Array
     stiffness: Array  # of the damping and the penalty along it
     slope: Array  # of the dual function, where it begins
+    floor: Array  # of the next step's damping
 
 
 class _State(NamedTuple):
@@ -117,7 +120,8 @@ def allocate(
     worth = v.dot(abs(model.grad) + abs(model.curvature.of_f) * length, length) + p.tiny
     owed = violation(model.g, equality) / resource
     compliance = 1 / penalty(model.g, equality, scale, resource)
-    restart = _Line(jnp.sign(model.g) * owed / compliance / resource, zero, zero)
+    usual_floor = max(p.noise, model.rounding)
+    restart = _Line(jnp.sign(model.g) * owed / compliance / resource, zero, zero, zero + p.noise)
 
     def improve(s: _State) -> _State:
         first, direction = s.steps == 0, s.line.direction
@@ -146,22 +150,25 @@ def allocate(
         factor = jnp.where(first | (residual < p.tol / 4), 1, factor)
         damping = jnp.clip(s.damping * factor, p.eps, 1 / _DAMPING)
 
-        def newton(_: _Line) -> _Line:
+        def newton(old: _Line) -> _Line:
             # In units where each multiplier is the worth of its row, relative to `unit`.
             unit = total + jnp.abs(held).sum()
             hessian = _hessian(model, along, move, t, jnp.sqrt(unit) / resource)
             # Without a floor, rows that conflict only by rounding would inflate their multipliers.
-            ridge = jnp.maximum(damping * jnp.minimum(residual, 1), p.noise)
-            ridge += p.noise * jnp.diagonal(hessian)  # for a row that is worth little
-            hessian += jnp.diag(ridge + give * unit)
+            ridge = jnp.maximum(damping * jnp.minimum(residual, 1), old.floor)
+            ridge += old.floor * jnp.diagonal(hessian)  # for a row that is worth little
+            damped = hessian + jnp.diag(ridge + give * unit)
             lower = None if np.all(equality) else jnp.where(equality, -jnp.inf, -held / unit)
-            step = box_qp.solve(hessian, excess, lower, ~done & ~runaway & ~s.done)
+            step = box_qp.solve(damped, excess, lower, ~done & ~runaway & ~s.done)
             direction = step * unit / resource
             if lower is not None:
                 direction = jnp.where(step <= lower, -mu, direction)
-            return _Line(
-                direction, unit * (ridge * step * step).sum(), unit * (step * excess).sum()
-            )
+            line = old._replace(direction=direction, stiffness=unit * (ridge * step * step).sum())
+            line = line._replace(slope=unit * (step * excess).sum())
+            if not model.rounding:
+                return line
+            slow = ~(residual < s.residual / 2) | (old.floor < usual_floor)
+            return _beside_rounding(model, line, hessian, step, residual, slow & ~s.elastic)
 
         line = when(~done & ~runaway & ~s.done, newton, s.line)
         done |= ~(line.slope > 0)
@@ -180,7 +187,7 @@ def allocate(
         mu=jnp.zeros_like(guess),
         grad=model.grad,
         move=Unheld(model.idle or v.full_like(model.grad, 0)),
-        line=_Line(guess, zero, zero),
+        line=_Line(guess, zero, zero, zero + usual_floor),
         worth=worth,
         elastic=no,
         damping=zero + _DAMPING,
@@ -191,6 +198,24 @@ def allocate(
     )
     s = loop(lambda s: ~s.done, improve, start, active)
     return Allocation(s.move.value, jnp.nan_to_num(s.mu, posinf=0, neginf=0), s.elastic)
+
+
+def _beside_rounding(
+    model: Model, line: _Line, hessian: Array, step: Array, residual: Array, slow: Array
+) -> _Line:
+    """Once the steps are slow, their curvature tells nearly dependent rows from redundant ones.
+
+    The former need a lower floor. So does a true conflict of the latter, to show itself; but one
+    that rounded data would explain ends the search.
+    """
+    size = ((1 + jnp.diagonal(hessian)) * step * step).sum()
+    curvature = (step * rows.product(hessian, step)).sum() / size
+    redundant = ~(curvature > (_REDUNDANT * model.rounding) ** 2)
+    lower = jnp.clip(curvature * _RELAX, model.precision.noise, model.rounding)
+    ended = slow & redundant & (residual <= model.rounding)
+    return line._replace(
+        slope=jnp.where(ended, 0, line.slope), floor=jnp.where(slow, lower, model.rounding)
+    )
 
 
 def _along(

@@ -51,6 +51,7 @@ class Model(NamedTuple):
     stiffness: Array | None = None  # g may exceed zero by this times mu
     most: Array | None = None  # a limit on |mu|
     floor: Array | None = None  # the least h, relative to |grad jac|
+    rounding: float = 0.0  # see `Problem`
 
     @property
     def precision(self) -> Precision:

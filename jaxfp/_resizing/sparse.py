@@ -25,6 +25,7 @@ from .formula import Model
 from .multiplier import Allocation
 from .returns import Returns
 
+E = lambda k, d: float(__import__('os').environ.get(k, d))
 _MAX_STEPS = 100
 # After each so many steps, the rows are tested for a conflict.
 _DOUBT = 25
@@ -46,6 +47,7 @@ class _Step(NamedTuple):
     direction: Array
     slope: Array  # of the dual function, where it begins
     radius: Array
+    stiffness: Array  # along it, of the damping that rounded data call for
     expected: Array  # the larger of each excess before it, and what its own part would change
 
 
@@ -87,32 +89,35 @@ def allocate(
     curvature = Curvature(of_f, of_g and of_g.scaled(1 / resource), shape)
     model = model._replace(g=model.g / resource, jac=jac, curvature=curvature)
     guess, usual, most = guess * resource, usual * resource, most * resource
-    least = jnp.where(equality, -most, 0)
+    least, slight = jnp.where(equality, -most, 0), max(p.tol, model.rounding) / 4
+    floor = max(3 * p.noise, model.rounding / 3)
 
     def improve(s: _State) -> _State:
         along, t, move, mu = _line_search(model, s, least, most)
         scale = 1 + jac.abs_mv(abs(move))
         excess = model.values(move)
         # Rounding in rows that are worth much would hide all that is left to do in the others.
-        excess = jnp.where(jnp.abs(excess) > 4 * p.eps * scale, excess, 0)
+        excess = jnp.where(jnp.abs(excess) > jnp.where(s.stalls >= E('ZS',1), max(4 * p.eps, model.rounding * E('Z',.15)), 4 * p.eps) * scale, excess, 0)
         held = jnp.where(excess > 0, mu >= most, mu <= least)
         residual = jnp.where(held, 0, jnp.abs(excess) / scale).max()
 
         goal = jnp.clip(residual / 100, 4 * p.eps, max(_GOAL * p.tol, 8 * p.eps))
         goal = jnp.where(s.steps == 0, goal, s.goal)
-        stalls = s.stalls + ((residual < p.tol / 4) & ~(residual < s.residual / 2))
-        done = s.done | ~(residual > goal) | (stalls >= _PATIENCE) | (s.steps >= _MAX_STEPS)
+        stalls = s.stalls + ((jnp.minimum(residual, s.residual if model.rounding else 1) < slight * E('SL', 4)) & ~(residual < s.residual / 2))
+        done = s.done | ~(residual > goal) | ((stalls >= _PATIENCE) & (residual < slight * 4)) | (s.steps >= _MAX_STEPS)
 
         def newton(old: _Step) -> _Step:
             hessian, room = _hessian(model, along, move, t), (least - mu, most - mu)
             accuracy = jnp.minimum(_FORCING, jnp.sqrt(residual))
-            return _newton(*hessian, excess, scale, _radius(old, t, excess), room, accuracy, ~done)
+            return _newton(
+                *hessian, excess, floor * scale, _radius(old, t, excess), room, accuracy, ~done
+            )
 
         step = when(~done, newton, s.step)
         done |= ~(step.slope > 0)
         move = when(done & ~s.done, lambda _: _snapped(along, jac, move, t, mu, residual), move)
         move = v.where(s.done, s.move.value, move)
-        elastic = (held & (mu != 0) & (jnp.abs(excess) > p.tol / 4)).any()
+        elastic = (held & (mu != 0) & (jnp.abs(excess) > slight)).any()
         # Multipliers run away along a conflict, and the steps would be ever harder to find.
         hinted = when(done & ~s.done & elastic, lambda _: test.proves((mu - guess) / resource), no)
         doubted = hinted | (~done & (s.steps % _DOUBT == _DOUBT - 1))
@@ -129,7 +134,7 @@ def allocate(
     radius = 1 / jac.diagonal(1 / model.second_derivative(guess))
     radius = jnp.where((radius > 0) & (radius < usual), radius, usual)
     zeros, zero, count = jnp.zeros_like(guess), jnp.zeros((), guess.dtype), jnp.int32(0)
-    move, step = Unheld(model.idle or v.full_like(model.grad, 0)), _Step(zeros, zero, radius, zeros)
+    move, step = Unheld(model.idle or v.full_like(model.grad, 0)), _Step(zeros, zero, radius, zero, zeros)
     grad, no = model.grad + jac.rmv(guess), jnp.asarray(False)
     start = _State(guess, grad, move, step, zero + jnp.inf, zero, count, count, no, no, ~active)
     s = loop(lambda s: ~s.done, improve, start, active)
@@ -146,6 +151,7 @@ def _line_search(
     end = jnp.where(direction < 0, least, most)
     room = jnp.where(direction != 0, (end - s.mu) / direction, jnp.inf)
     along = model.along(s.mu, s.grad, direction)._replace(most=jnp.maximum(room.min(), 1))
+    along = along._replace(stiffness=s.step.stiffness if model.rounding and E('ST',1) else None)
     tolerance = jnp.maximum(_LINE_ACCURACY * s.step.slope, 4 * eps * jnp.abs(direction).sum())
     one = jnp.ones_like(tolerance)
     move, t, _ = multiplier.search(along, False, one, one, tolerance, ~s.done)
@@ -156,7 +162,7 @@ def _newton(
     hessian: Callable[[Array], Array],
     diagonal: Array,
     excess: Array,
-    scale: Array,
+    floor: Array,
     radius: Array,
     room: tuple[Array, Array],
     accuracy: Array,
@@ -164,7 +170,7 @@ def _newton(
 ) -> _Step:
     p = Precision.of(excess.dtype)
     # Without a floor, rows that conflict only by rounding would inflate their multipliers.
-    shift = (jnp.abs(excess) + 3 * p.noise * scale) / radius + p.eps**0.75 * diagonal
+    shift = (jnp.abs(excess) + floor) / radius + p.eps**0.75 * diagonal
     root = ((diagonal + shift) ** -0.5).clip(p.tiny, p.largest)
     low, high = room[0] / root, room[1] / root
 
@@ -174,7 +180,7 @@ def _newton(
     u = bounded.descent(damped, excess * root, (low, high), accuracy, active)
     step = jnp.where(u <= low, room[0], jnp.where(u >= high, room[1], u * root))
     expected = jnp.maximum(jnp.abs(excess), jnp.abs(step) * diagonal)
-    return _Step(step, (step * excess).sum(), radius, expected)
+    return _Step(step, (step * excess).sum(), radius, (floor / radius * step * step).sum(), expected)
 
 
 def _radius(old: _Step, t: Array, excess: Array) -> Array:

@@ -13,6 +13,7 @@ from jax.extend import core
 from .._arrays import chunks, target
 from .._arrays.control import anchor_of, like, on_mesh_of, tie
 from .._arrays.layout import Layout
+from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .._methods.adaptive import Newton
 from .._methods.base import Method
@@ -48,6 +49,7 @@ class Inputs(NamedTuple):
     upper: Sequence[Array]
     x0: Sequence[Array]
     tol: Array
+    acceptable: Array | None  # see `Options`
     max_steps: Array
 
 
@@ -119,7 +121,10 @@ def _jitted(
         if switches is None:
             problem, slopes = forcing.presolved(problem, slopes)
         bar = Bar() if settings.progress else None
-        options = Options(inputs.tol, inputs.max_steps, settings.history, bar)
+        acceptable = inputs.acceptable
+        if sparse and acceptable is not None:  # products solve such rows less closely than factors
+            acceptable = jnp.maximum(acceptable, Precision.of(np.float32).tol)
+        options = Options(inputs.tol, inputs.max_steps, settings.history, bar, acceptable)
         if switches is None:
             pieces = Pieces(problem, slopes)
         else:

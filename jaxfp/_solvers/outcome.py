@@ -1,6 +1,6 @@
 """What every solver is given and returns, with the history that it keeps on the way."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,11 +15,30 @@ from .._verdict.kkt import Verdict
 from .progress import Bar
 
 
+# The acceptable tolerance will do after so many iterations within it, or without any progress.
+_ACCEPTABLE, _IDLE = 8, 12
+
+
 class Options(NamedTuple):
     tol: Array
     max_steps: Array
     history: int = 0  # entries to record
     bar: Bar | None = None
+    acceptable: Array | None = None  # as in IPOPT, a tolerance for a solve that cannot reach `tol`
+
+    def blank_count(self) -> Array | None:
+        return None if self.acceptable is None else jnp.int32(0)
+
+    def counted(self, count: Array | None, residual: Array, idle: Array, is_step: Any = True) -> Any:
+        """The iterations that were within the acceptable tolerance; enough, once steps are idle."""
+        if count is None:
+            return None
+        return count + ((residual <= self.acceptable) & is_step) + _ACCEPTABLE * (idle > _IDLE)
+
+    def tol_after(self, count: Array | None) -> Array:
+        if count is None or self.acceptable is None:
+            return self.tol
+        return jnp.where(count >= _ACCEPTABLE, self.acceptable, self.tol)
 
     def blank_history(self, problem: Problem) -> History | None:
         if not self.history:

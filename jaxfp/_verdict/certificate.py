@@ -65,10 +65,15 @@ def _is_settled(
     if sizes.start is not None:  # `size` then holds a guess at the range of x, which may be far off
         move = abs(x) * (MOVE * tol) + sizes.known_magnitude(x) * p.noise + p.negligible
         allowed = v.minimum(allowed, h * move + v.sqrt(h * (p.eps * jnp.abs(point.f))))
-        met = (problem.rows.violation(point.g) <= abs(point.jac).mv(move)).all()
-    # A looser tolerance suits noisier slopes.
-    noise = p.noise * jnp.maximum(tol / p.tol, 1) ** 2
-    noise = jnp.maximum(noise, _OF_SEVERAL * tol) if mu.ndim else noise
-    allowed += (abs(point.grad) + problem.cost_size(point, mu)) * noise
+        if problem.structure.linear:
+            within = abs(point.jac).mv(move + abs(x) * problem.rounding)
+            met = problem.rows.violation(point.g) <= within
+    slopes = abs(point.grad) + problem.cost_size(point, mu)
+    noise = p.noise * jnp.maximum(tol / p.tol, 1) ** 2  # a looser tolerance suits noisier slopes
+    if mu.ndim:  # variables that are all but linear may tie
+        noise = v.where(
+            h * sizes.size(x) > slopes * tol, jnp.maximum(noise, _OF_SEVERAL * tol), tol
+        )
+    allowed += slopes * noise
     long: Vec = (abs(descent) > allowed) & problem.box.can_move(x, descent)
-    return met & ~long.any()
+    return met.all() & ~long.any()

@@ -26,6 +26,8 @@ _MAGNIFIED = 300.0
 _PARALLEL = 0.2
 # Slopes that suit a looser tolerance are taken to be known to this part of it.
 _SLOPE_ERROR = 1e-3
+# The rounding of one number of the data, as a part of what a whole row is allowed.
+_OF_ONE_NUMBER = 0.02
 # A row is named if it has this part of the largest share in the dependence.
 _NAMED = 0.05
 
@@ -62,7 +64,9 @@ def correction(problem: Problem, point: Point, mu: Array, tol: Array, active: Ar
     rhs = -(point.g / scale + rounding) * unit
     size = jnp.maximum(jnp.abs(rhs).max(), p.tiny)  # divided out, against underflow
     # The least singular value that counts.
-    least = jnp.maximum(max(p.noise, problem.rounding / 2), _SLOPE_ERROR * (tol - p.tol))
+    least = jnp.maximum(
+        max(p.noise, problem.rounding * _OF_ONE_NUMBER), _SLOPE_ERROR * (tol - p.tol)
+    )
 
     def is_harmful(s: _Iterate) -> Array:
         return jnp.linalg.norm(s.residual) * size > least * tol * _LUCK
@@ -132,7 +136,7 @@ def test(
         # Rows that are nearly parallel, as powers of a year are, may only look redundant.
         hidden = c.singular & (c.condition * p.noise**0.5 > _PARALLEL)
         hidden |= c.condition * p.eps > _MOVE * tol
-        found = ((c.size > _MOVE * tol) | hidden) & (passed | blamed)
+        found = ((c.size > _MOVE * jnp.maximum(tol, problem.rounding)) | hidden) & (passed | blamed)
         return Dependence(found, found & hidden, c.dependence)
 
     return when(asked, tested, none)

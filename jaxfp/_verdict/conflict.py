@@ -9,7 +9,6 @@ from .._nlp import Point, Problem
 from .._solution import Status
 from . import multipliers
 from .best import Record
-from .rounding import data_noise
 
 # A row with less than this part of the largest weight is no part of a conflict.
 _TRACE = 1e-4
@@ -41,7 +40,7 @@ def is_proven(
     cost, gross = point.jac.rmv(weights), abs(point.jac).rmv(jnp.abs(weights))
     room = problem.box.room(point.x, -cost)
     near = v.minimum(room, (problem.sizes.magnitude(point.x) + problem.typical(point)) * _REACH)
-    allowed = max(p.tol, data_noise(problem)) * (jnp.abs(weights) * resource).sum()
+    allowed = max(p.tol, problem.rounding) * (jnp.abs(weights) * resource).sum()
     owed = (weights * point.g).sum() - allowed
 
     def relief(room: Vec) -> Array:

@@ -41,10 +41,42 @@ def verdict(problem: Problem, point: Point, mu: Array, curvature: Curvature) -> 
     resource = held_resource(problem, point, curvature)
     stationarity = slope_errors(problem, point, curvature, mu).max()
     imbalance = jnp.where(point.g == 0, 0, point.g / resource)
-    infeasibility = jnp.where(mu == 0, problem.rows.violation(imbalance), jnp.abs(imbalance)).max()
-    residual = jnp.maximum(stationarity, jnp.minimum(infeasibility, 1))
+    gap = _gap(problem, imbalance, mu)
+    if problem.rounding:
+        gap -= jnp.where(gap > 0, rounding_of_rows(problem, point) / resource, 0)
+    residual = jnp.maximum(stationarity, jnp.minimum(gap.max(), 1))
     residual = jnp.where(point.finite, residual, jnp.nan)
     return Verdict(mu, residual, stationarity, imbalance, resource)
+
+
+def _gap(problem: Problem, g: Array, mu: Array) -> Array:
+    """Each row's violation, or its slack if it has a multiplier."""
+    return jnp.where(mu == 0, problem.rows.violation(g), jnp.abs(g))
+
+
+def rounding_of_rows(problem: Problem, point: Point) -> Array:
+    """What rounded data may leave of each row's gap. The slope beside a pole counts for no more."""
+    held = point.jac.abs_mv(v.minimum(problem.sizes.absolute(point.x), _clear(problem, point.x)))
+    return held * problem.rounding
+
+
+def _clear(problem: Problem, x: Vec) -> Vec | float:
+    if problem.structure.linear:
+        return jnp.inf
+    gap = v.minimum(x - problem.box.lower, problem.box.upper - x)
+    return v.where(gap > 0, gap * (_STRAIGHT / problem.rounding), jnp.inf)
+
+
+def is_closing(
+    problem: Problem, point: Point, verdict: Verdict, last_g: Array, tol: Array
+) -> Array:
+    """Whether the steps are still closing a gap that rounded data would excuse."""
+    if not problem.rounding:
+        return jnp.asarray(False)
+    now, before = (
+        (_gap(problem, g, verdict.multiplier) / verdict.resource).max() for g in (point.g, last_g)
+    )
+    return (now > tol) & ~(now > before / 2)
 
 
 def slope_errors(problem: Problem, point: Point, curvature: Curvature, mu: Array) -> Vec:

@@ -6,6 +6,7 @@ from jax import Array
 from .._arrays import vec as v
 from .._arrays.control import when
 from .._nlp import Point, Problem
+from .best import Record
 from .kkt import Verdict
 
 
@@ -16,18 +17,22 @@ def horizon(problem: Problem, old: Array, largest: Array, usable: Array) -> Arra
 
 
 def is_unbounded(
-    problem: Problem, point: Point, verdict: Verdict, margin: Array, falling: Array
+    problem: Problem, point: Point, verdict: Verdict, best: Record, margin: Array, falling: Array
 ) -> Array:
     """`falling` says that the point is beyond the horizon, and the lowest yet."""
 
     def along_ray(_: Array) -> Array:
         ray = point.x - problem.start
-        ray = v.where(v.isfinite(problem.box.room(point.x, ray)), 0, ray)
+        far = abs(ray) > abs(ray).max() * problem.precision.negligible**0.5
+        ray = v.where(far & ~v.isfinite(problem.box.room(point.x, ray)), ray, 0)
         rise = problem.rows.violation(point.jac.mv(ray))
         # A curved row need only not run out soon, since it may level off.
         spare = 0 if problem.structure.linear else jnp.maximum(-point.g, 0) * margin
         open_ = (rise <= margin * point.jac.abs_mv(abs(ray)) + spare).all()
-        return open_ & (abs(ray).max() > 0) & (v.dot(point.grad, ray) <= 0)
+        doubt = point.grad.abs_mv(abs(ray)) * problem.rounding
+        return open_ & (abs(ray).max() > 0) & (v.dot(point.grad, ray) <= -doubt)
 
     met = ((problem.rows.violation(point.g) == 0) | (jnp.abs(verdict.imbalance) <= margin)).all()
-    return met & (jnp.isneginf(point.f) | when(met & falling, along_ray, met & falling))
+    # A ray that linear rows leave open is so from any feasible point.
+    asked = falling & (met | (best.is_feasible(problem, margin) & problem.structure.linear))
+    return (met & jnp.isneginf(point.f)) | when(asked, along_ray, asked)

@@ -96,4 +96,7 @@ def _model(problem: Problem, limits: Limits, told: Review, supply: Supply) -> Mo
     if supply.overshot is not None:  # such a variable comes back by bisection
         down = v.where(supply.overshot & (back < 0), v.maximum(down, back), down)
         up = v.where(supply.overshot & (back > 0), v.minimum(up, back), up)
-    return Model(supply.g, point.grad, point.jac, supply.curvature, MoveLimits(down, up))
+    moves = MoveLimits(down, up)
+    return Model(
+        supply.g, point.grad, point.jac, supply.curvature, moves, rounding=problem.rounding
+    )

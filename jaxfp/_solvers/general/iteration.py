@@ -11,7 +11,7 @@ from ..._arrays.control import cheap_when, loop, select, when
 from ..._methods.base import Evaluation, Method
 from ..._nlp import Problem
 from ..._solution import RUNNING, History, Status
-from ..._verdict import rounding
+from ..._verdict import kkt
 from ..outcome import Options, Outcome, with_values_on_bounds
 from ..pieces import Pieces
 from . import rows
@@ -36,10 +36,10 @@ class State(NamedTuple):
     proposal: _Proposal
     start: Start
     monitor: Monitor
-    shift: Array | None  # see `rounding`
     test: Any  # one of the classes of `curvature`
     nfev: Array
     history: History | None
+    acceptable: Array | None  # see `Options`
     travel: Any = None  # see `pieces`
 
 
@@ -61,21 +61,19 @@ def begin(method: Method, test: Any, problem: Problem, options: Options) -> Stat
         arrival, test.memory(method.init(problem)), jnp.int32(RUNNING), zero, zero, ~no
     )
     history = options.blank_history(problem)
-    blanks = Start.blank(blank), Monitor.blank(problem), rounding.blank(problem)
-    return State(first, *blanks, test, zero, history)
+    blanks = Start.blank(blank), Monitor.blank(problem)
+    return State(first, *blanks, test, zero, history, options.blank_count())
 
 
 def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State:
     """Evaluate the proposed point, judge it, and propose the next."""
-    now, arrival, tol = s.proposal, s.proposal.arrival, options.tol
+    now, arrival, tol = s.proposal, s.proposal.arrival, options.tol_after(s.acceptable)
     place = pieces.enter(arrival.x, s.travel, arrival.mu, tol, now.status == RUNNING, arrival.unmet)
     posed, slopes, arrival = place.problem, place.slopes, arrival._replace(x=place.x)
     problem = posed.unhoisted(s.nfev >= 0).near(arrival.x)
 
     lengths = functools.partial(method.lengths, problem, now.memory.value)
-    test, seen = s.test.evaluate(
-        problem, rounding.shifted(slopes, s.shift), arrival, lengths, s.nfev
-    )
+    test, seen = s.test.evaluate(problem, slopes, arrival, lengths, s.nfev)
     point, rules = seen.trial.point, rows.of(problem)
     start, hopeless = s.start.take(problem, point)
     mu = rules.multiplier(point, seen.curvature, arrival._replace(mu=place.mu), tol)
@@ -84,10 +82,8 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
         problem, seen, Question(mu, tol, active, s.monitor.is_failing(problem))
     )
     verdict = judged.certificate.verdict
-    absorbs, shift = rounding.absorbed(
-        problem, point, verdict, s.shift, s.monitor.g, arrival.unmet, active & jnp.logical_not(seen.is_probe)
-    )
-    offered = ~absorbs & ~start.beats(problem, point, verdict)
+    closing = kkt.is_closing(problem, point, verdict, s.monitor.g, tol)
+    offered = ~closing & ~start.beats(problem, point, verdict)
     monitor, status, escapes = s.monitor.observe(problem, start, judged, offered, arrival, tol)
     status = jnp.where(hopeless, int(Status.NONFINITE), status)
     status = jnp.where(posed.box.valid, status, int(Status.INVALID_BOUNDS))
@@ -95,14 +91,14 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
 
     # The next point is a new start, a probe, a step, or another try at a usable start.
     running = (now.status == RUNNING) & (status == RUNNING)
-    restarts = running & (escapes | absorbs)
+    restarts = running & escapes
     going = running & start.found & ~restarts
     test, probing, beside = test.request(problem, judged, monitor.idle, arrival.length, tol, going)
     stepping = going & ~probing
     spent = (stepping | restarts) & (now.nit >= options.max_steps)
     x = v.where(escapes, judged.beside, select(probing, beside, arrival.x))
     now = now._replace(
-        arrival=arrival._replace(x=x, unmet=arrival.unmet & ~restarts),
+        arrival=arrival._replace(x=x),
         status=jnp.where(spent, int(Status.MAX_STEPS), status),
         nit=now.nit + (restarts & ~spent),
         nhev=now.nhev + seen.passes + judged.products,
@@ -114,7 +110,8 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
     now = when(stepping, functools.partial(_step, method, problem, options, trial, stepping), now)
     x = cheap_when(running & ~start.found, lambda _: start.next(problem, point), now.arrival.x)
     now = now._replace(arrival=now.arrival._replace(x=x))
-    return State(now, start, monitor.afresh(restarts), shift, test, s.nfev + 1, history, travel)
+    count = options.counted(s.acceptable, verdict.residual, monitor.idle, stepping)
+    return State(now, start, monitor.afresh(restarts), test, s.nfev + 1, history, count, travel)
 
 
 def _step(
@@ -144,5 +141,5 @@ def outcome(problem: Problem, s: State, tol: Array) -> Outcome:
     best, end = s.monitor.best, s.proposal
     mu = rows.of(problem).reported(best, end.arrival, end.status, tol)
     mu = jnp.where(end.status == Status.IMPRECISE, s.monitor.doubt.weights, mu)
-    best = best._replace(multiplier=mu, g=rounding.unshifted(best.g, s.shift))
+    best = best._replace(multiplier=mu)
     return Outcome(best, end.status, end.nit, s.nfev, end.nhev, s.history)

@@ -118,7 +118,7 @@ class Monitor(NamedTuple):
         margin, pinned = jnp.maximum(tol, problem.precision.tol), arrival.pinned
         kink = (pinned >= _PINNED) | (stalled & (pinned > 0))
         falling = escaped & (point.f <= jnp.minimum(self.best.f, last_f))
-        unbounded = ray.is_unbounded(problem, point, verdict, margin, falling)
+        unbounded = ray.is_unbounded(problem, point, verdict, self.best, margin, falling)
         at_rest = stalled | escaped | (arrival.length < _SHORT)
         asked = (rules.has_rested(arrival) | stalled | escaped) & ~self.best.is_feasible(
             problem, margin

@@ -12,7 +12,6 @@ from ..._arrays.control import Unheld, loop, stored
 from ..._arrays.vec import Vec
 from ..._nlp import Problem
 from ..._solution import RUNNING, History, Status
-from ..._verdict import rounding
 from ..outcome import Options, Outcome, with_values_on_bounds
 from ..pieces import Pieces, Place
 from . import rows
@@ -27,19 +26,19 @@ class State(NamedTuple):
     step: Step
     travel: Any  # see `pieces`
     monitor: Monitor
-    shift: Array | None  # see `rounding`
     best: Unheld[Vec]
     status: Array
     nit: Array
     nfev: Array
     history: History | None
+    acceptable: Array | None  # see `Options`
 
 
 def solve(problem: Problem, pieces: Pieces, options: Options) -> Outcome:
     rules, zero, derivatives = rows.of(problem), jnp.int32(0), pieces.derived(derivatives_of)
     step, history = Step.blank(problem, rules.blank(problem)), options.blank_history(problem)
-    blanks = pieces.blank(), Monitor.blank(problem), rounding.blank(problem)
-    s = State(step, *blanks, step.x, jnp.int32(RUNNING), zero, zero, history)
+    blanks = pieces.blank(), Monitor.blank(problem)
+    s = State(step, *blanks, step.x, jnp.int32(RUNNING), zero, zero, history, options.blank_count())
     body = functools.partial(_iterate, rules, pieces, derivatives, options)
     s = loop(lambda s: s.status == RUNNING, body, s, v.isnan(problem.start).any())
 
@@ -50,7 +49,7 @@ def solve(problem: Problem, pieces: Pieces, options: Options) -> Outcome:
     second = functools.partial(last.second, problem, count=s.nfev)
     end = rules.finish(problem, end, s.step.memory, second, options.tol)
     mu = jnp.where(end.status == Status.IMPRECISE, s.monitor.doubt.weights, end.best.multiplier)
-    end = end._replace(best=end.best._replace(multiplier=mu, g=rounding.unshifted(best.g, s.shift)))
+    end = end._replace(best=end.best._replace(multiplier=mu))
     if not problem.structure.piecewise:
         return end
     return with_values_on_bounds(problem, pieces.slopes, end, problem.box.snap(end.best.x))
@@ -63,25 +62,26 @@ def _iterate(
     options: Options,
     s: State,
 ) -> State:
-    step, old, tol, running = s.step, s.monitor, options.tol, s.status == RUNNING
+    step, old, tol, running = (
+        s.step,
+        s.monitor,
+        options.tol_after(s.acceptable),
+        s.status == RUNNING,
+    )
     place = pieces.enter(step.x.value, s.travel, step.mu, tol, running)
     step, derivatives = step.at(place.x, s.nfev == 0), derivatives_at(place)
     posed = place.problem.near(place.x)
     problem = posed.unhoisted(s.nfev >= 0)
 
     point, curvature = derivatives.second(problem, place.x, s.nfev)
-    point = point if s.shift is None else point._replace(g=point.g - s.shift)
     priced = rules.price(problem, step._replace(mu=place.mu), point, curvature, tol)
     trial = Trial.of(problem, step, priced, curvature, tol, running, old.is_failing)
     usable = trial.point.finite & ~(trial.point.flat & (s.nfev == 0))
     improves = trial.is_acceptable(problem, step, old.least_residual, old.ceiling)
     accepted = stored(jnp.where(step.is_first, usable, improves))
 
-    absorbs, shift = rounding.absorbed(
-        problem, trial.point, trial.verdict, s.shift, step.g, step.restoring, running
-    )
     monitor, (status, kept, restart) = old.observe(
-        rules, problem, step, trial, accepted, absorbs, s.nfev, tol
+        rules, problem, step, trial, accepted, s.nfev, tol
     )
     counted = (status == RUNNING) & (accepted | ~step.is_first)  # not a try at a usable start
     status = jnp.where(counted & (s.nit >= options.max_steps), int(Status.MAX_STEPS), status)
@@ -98,4 +98,5 @@ def _iterate(
     x = v.where(going, step.origin.value, step.x.value)
     best = Unheld(v.where(kept & running, x, s.best.value))
     nit = s.nit + (going & counted)
-    return State(step, travel, monitor, shift, best, status, nit, s.nfev + 1, history)
+    count = options.counted(s.acceptable, trial.verdict.residual, monitor.idle)
+    return State(step, travel, monitor, best, status, nit, s.nfev + 1, history, count)

@@ -77,6 +77,7 @@ class Resize(NamedTuple):
         moves = limits.Limits.of(problem, point, curvature, step)
         # The moves take x's memory, and so a lane that does not resize gets its x back for them.
         model = Model(point.g, point.grad, point.jac, curvature, moves, idle=step.x.value)
+        model = model._replace(rounding=problem.rounding)
         plan, memory = self.rules.allocate(
             problem, step, point, model, self.counts.steps, self.accepted
         )

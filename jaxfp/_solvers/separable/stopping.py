@@ -62,11 +62,10 @@ class Monitor(NamedTuple):
         step: Step,
         trial: Trial,
         accepted: Array,
-        absorbs: Array,
         nfev: Array,
         tol: Array,
     ) -> tuple["Monitor", Finding]:
-        """Take in a trial. If it `absorbs` the rounding of the data, the solve starts anew from it."""
+        """Take in a trial."""
         p, point, verdict, old = problem.precision, trial.point, trial.verdict, self.best
         margin, feasible = jnp.maximum(tol, p.tol), (problem.rows.violation(point.g) == 0).all()
         ceiling = jnp.where(feasible & point.finite, point.f, jnp.inf)
@@ -77,8 +76,9 @@ class Monitor(NamedTuple):
         largest = problem.sizes.absolute(point.x).max()
         far = (self.horizon > 0) & (largest > self.horizon * p.eps**2)
         restart = success & far & trial.offsetting & ~self.restarted
+        closing = kkt.is_closing(problem, point, verdict, step.g, tol)
         success = stored(
-            success & ~restart & ~absorbs & ~kkt.is_worse(problem, point, verdict, ceiling)
+            success & ~restart & ~closing & ~kkt.is_worse(problem, point, verdict, ceiling)
         )
 
         record = _without_x(Record.of(problem, point, verdict)).deflated(old, step.restoring)
@@ -93,7 +93,7 @@ class Monitor(NamedTuple):
         new = self._replace(
             best=select(kept, record, old),
             idle=jnp.where(progress, 0, self.idle + 1),
-            least_residual=jnp.where(saddle | absorbs, jnp.inf, least),
+            least_residual=jnp.where(saddle, jnp.inf, least),
             ceiling=ceiling,
             horizon=ray.horizon(problem, self.horizon, largest, accepted),
             restarted=self.restarted | restart,
@@ -108,7 +108,7 @@ class Monitor(NamedTuple):
         hopeless = (nfev >= TRIES) | (jnp.isnan(point.g).any() & problem.structure.linear)
         status = jnp.where(usable, status, jnp.where(hopeless, int(Status.NONFINITE), RUNNING))
         status = jnp.where(success, int(Status.SUCCESS), status)
-        return new._replace(doubt=doubt), Finding(status, kept, restart | escapes | absorbs)
+        return new._replace(doubt=doubt), Finding(status, kept, restart | escapes)
 
     def _progress(
         self, problem: Problem, step: Step, trial: Trial, accepted: Array, margin: Array
@@ -135,7 +135,7 @@ class Monitor(NamedTuple):
         stalled = self.idle > _PATIENCE
         kink = stalled & (best.residual > _JUMP * margin) & problem.structure.hides_kinks
         falling = escaped & (point.f <= jnp.minimum(best.f, step.f))
-        unbounded = ray.is_unbounded(problem, point, verdict, margin, falling)
+        unbounded = ray.is_unbounded(problem, point, verdict, best, margin, falling)
         at_rest = stalled | escaped | ((self.idle > 0) & (verdict.stationarity <= margin**0.5))
         asked = at_rest | rules.has_rested(trial, self.idle, margin)
         asked &= step.restoring & ~best.is_feasible(problem, margin)
