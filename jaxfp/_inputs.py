@@ -1,5 +1,6 @@
 """Checks and conversions of the user's input, with errors in the user's terms."""
 
+import functools
 import numbers
 import re
 import traceback
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from . import _labels
 from ._methods.base import Method
 from ._tracing.program import is_concrete
 
@@ -60,6 +62,35 @@ def variables(x0: Any) -> tuple[list[Array], Any]:
     if jnp.finfo(dtype).bits < 32:
         raise TypeError(f"x0 has dtype {dtype}, which is too coarse; use float32 or float64.")
     return [jnp.asarray(leaf.astype(dtype), dtype) for leaf in leaves], treedef
+
+
+def in_order_of(x0: Any, treedef: Any, lower: Any, upper: Any) -> list[Any]:
+    """The bounds, with each labelled part in the order of x0's labels, or else of the first bound's."""
+    starts = treedef.flatten_up_to(x0)
+    known = [dict(enumerate(_labels.indices(a, "x0")[::-1])) for a in starts]
+    known = [{axis: index for axis, index in each.items() if index} for each in known]
+
+    def ordered(name: str, part: Any, leaf: int) -> Any:
+        if not (given := _labels.indices(part, name)):
+            return part
+        axes = range(len(given))[::-1]  # from the last, as arrays broadcast
+        return _labels.in_order(np.asarray(_labels.values(part)), axes, given, known[leaf])
+
+    def matched(name: str, bound: Any) -> Any:
+        if jax.tree_util.treedef_is_leaf(treedef):
+            return (
+                ordered(name, bound, 0) if known[0] or _labels.table(bound) is not None else bound
+            )
+        if all(_labels.table(part) is None for part in jax.tree.leaves(bound)):
+            return bound
+        return jax.tree.map(
+            lambda part, leaves: jax.tree.map(functools.partial(ordered, name, part), leaves),
+            bound,
+            treedef.unflatten(range(len(starts))),
+            is_leaf=lambda a: a is None or _is_number_list(a),
+        )
+
+    return [matched("lower", lower), matched("upper", upper)]
 
 
 def bounds(
@@ -174,6 +205,20 @@ def result(value: Any, name: str, dtype: Any) -> Array:
         raise ValueError(f"{name} must return numbers, but returned a {type(value).__name__}.")
     if jnp.iscomplexobj(value):
         raise TypeError(f"{name} must return a real number, but returned a complex one.")
+    kind = (
+        np.dtype(type(value)).kind
+        if isinstance(value, bool)
+        else getattr(value, "dtype", np.dtype(float)).kind
+    )
+    if kind == "b":
+        raise TypeError(
+            f"{name} returns a comparison, which has no slope. For x.sum() <= 6, g returns x.sum() - 6."
+        )
+    if kind in "iu" and not is_concrete(value):
+        raise TypeError(
+            f"{name} returns an integer, which has no slope. Write it with floats that change "
+            "smoothly with x, such as x.sum() in place of (x > 0).sum() or x.astype(int).sum()."
+        )
     return jnp.asarray(float(value) if isinstance(value, int) else value).astype(dtype)
 
 

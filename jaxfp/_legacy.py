@@ -1,7 +1,7 @@
 """Opens the pickles that earlier releases wrote. Nothing else imports this module's names.
 
-Format 1 names private classes that no longer exist. Each is served by a stand-in, under its
-old name, that turns into today's form as it is loaded.
+They name private classes that have moved or no longer exist. Each is served under its old name,
+if need be by a stand-in that turns into today's form as it is loaded.
 """
 
 import sys
@@ -11,6 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ._labels import Index
 from ._methods.adaptive import Adaptive
 from ._resizer import ResizerState, blank
 from ._solution import Solution
@@ -55,7 +56,7 @@ def _solution(self: Solution, fields: dict[str, Any]) -> None:
 
 
 _DROPPED = _named_tuple(lambda *fields: None)
-_FORMAT_1: dict[str, dict[str, type]] = {
+_CLASSES: dict[str, dict[str, type]] = {
     "_vec": {"Vec": _Fields},
     "_control": {"Unheld": _Fields},
     "_problem": {"Point": _DROPPED},
@@ -67,13 +68,14 @@ _FORMAT_1: dict[str, dict[str, type]] = {
     "_methods.separable": {"Fit": _DROPPED},
     "_methods.multiplicative": {"Bands": _named_tuple(_band)},
     "_methods.paper": {"State": _named_tuple(_paper_state)},
+    "problems._labels": {"Index": Index},  # format 3
 }
 _new_resizer_state: Callable[..., Any] = ResizerState.__new__
 
 
 def install() -> None:
     """Make the old names importable, and hook the two public classes whose fields changed."""
-    for path, classes in _FORMAT_1.items():
+    for path, classes in _CLASSES.items():
         name = f"{__package__}.{path}"
         vars(sys.modules.setdefault(name, types.ModuleType(name))).update(classes)
     ResizerState.__new__ = staticmethod(_resizer_state)  # type: ignore[method-assign, assignment]

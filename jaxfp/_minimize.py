@@ -24,7 +24,7 @@ from ._methods.base import Method
 from ._solution import ConvergenceWarning, Solution, Status
 from ._solvers import compiled
 from ._solvers.compiled import Settings
-from ._tracing import program
+from ._tracing import program, truncation
 from ._tracing.casting import Cast
 from ._tracing.modes import is_x64, lenient
 
@@ -86,6 +86,7 @@ def minimize(
     with lenient():
         _inputs.check_limits(tol, max_steps, history)
         leaves, treedef = _inputs.variables(x0)
+        lower, upper = _inputs.in_order_of(x0, treedef, lower, upper)
         lows, highs = _inputs.bounds(lower, upper, leaves, treedef)
     args = args if type(args) is tuple else (args,)
     objective, constraint = _inputs.objective(f, treedef, args), Constraints(g, treedef, args)
@@ -105,6 +106,8 @@ def minimize(
             stack.enter_context(scope.opened(numbers))
             functions, numbers = scope.trace(objective, constraint, leaves)
         stack.enter_context(lenient())
+        if not is_x64():
+            numbers = truncation.corrected(functions, numbers, (args, f, g))
         if not isinstance(max_steps, Array):
             max_steps = min(max_steps, np.iinfo(np.int32).max)
         limits = tol if tol is None else _scalar(tol, leaves[0].dtype), _scalar(max_steps, np.int32)

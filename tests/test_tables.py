@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse
 
+import jaxfp
 from jaxfp import Status, problems
 from jaxfp.problems import Calibration, Sampling, round_allocation
 
@@ -27,6 +29,8 @@ FORMS = {
     "nullable": lambda a: pd.Series(a, dtype="Int64"),
     "objects": lambda a: pd.Series(a, dtype=object),
     "frame": pd.DataFrame,
+    "polars": pl.Series,
+    "polars frame": lambda a: pl.DataFrame({"a": a}),
     "dict": lambda a: dict(enumerate(a)),
 }
 
@@ -90,6 +94,33 @@ def test_labels_are_matched():
         Sampling(size, deviation.rename({"c": "d"}), 140)
     with pytest.raises(ValueError, match="deviation repeats 'a'"):
         Sampling(size, pd.concat([deviation, deviation[:1]]), 140)
+
+
+def test_the_columns_of_a_polars_table_are_matched():
+    columns = pl.DataFrame({"people": [1, 1], "income": [10, 30]})
+    for totals in ({"income": 90, "people": 5}, pl.DataFrame({"income": [90], "people": [5]})):
+        solved(Calibration(1, columns, totals).solve(), [3, 2])
+    with pytest.raises(ValueError, match="lacks 'income'"):
+        Calibration(1, columns, {"pay": 90, "people": 5})
+
+
+def test_a_start_and_bounds_are_matched_by_label():
+    x0, cap = pd.Series(1.0, ["tv", "radio", "search"]), {"radio": 10, "search": 10, "tv": 1.5}
+
+    def solve(x0, upper):
+        def f(x):
+            return jnp.sum(np.array([9, 1, 4]) / jax.tree.leaves(x)[0])
+
+        return jaxfp.minimize(f, lambda x: jax.tree.leaves(x)[0].sum() - 6, x0, upper=upper)
+
+    solved(solve(x0, pd.Series(cap)), [1.5, 1.5, 3])
+    solved(solve(x0, cap), [1.5, 1.5, 3])
+    close(solve({"a": x0}, {"a": pd.Series(cap)}).x["a"], [1.5, 1.5, 3])
+    with pytest.raises(ValueError, match="upper lacks 'tv'"):
+        solve(x0, pd.Series(cap).rename({"tv": "TV"}))
+    model = Sampling(x0 * 100, pd.Series([3, 1, 2], x0.index), 6, least=0.1)
+    solved(model.solve(upper=pd.Series(cap)), [1.5, 1.5, 3])
+    close(model.replace(cost=[1, 0, 0]).spend(pd.Series(cap)), 1.5)
 
 
 def test_labels_are_matched_on_both_axes():
@@ -159,7 +190,18 @@ def test_margins_give_the_weights_of_proportional_fitting():
     assert abs(sol.constraint["region", 2]) < 1
     margins["sex", "age"] = crossed.unstack()
     model = Calibration.from_margins(table["design"], table[::-1], margins)
-    solved(model.solve(), weights, rtol=1e-4)
+    solved(model.solve(), weights[::-1], rtol=1e-4)
+    plain = pl.DataFrame({name: column.tolist() for name, column in table.items()})
+    solved(Calibration.from_margins("design", plain, margins).solve(), weights, rtol=1e-4)
+    with pytest.raises(
+        ValueError, match=r"no column 'sx'\. It has 'sex', 'age', 'region', 'design'"
+    ):
+        Calibration.from_margins("design", plain, {("sx", "age"): crossed})
+
+
+def test_margins_that_rounding_parts_have_modest_multipliers():
+    sol = Calibration.from_margins("design", *survey()).solve()
+    assert sol.success and sol.nit <= 2 and np.abs(sol.multiplier).max() < 2
 
 
 @pytest.mark.slow

@@ -33,16 +33,16 @@ class Hessian(NamedTuple):
 
 
 def hessian_of(
-    lagrangian: Callable[[Any, Any], Array],
+    slopes: Callable[[Any, Any], Any],
     layout: Layout,
     x: Vec,
     parameters: list[Array],
     box: Callable[[Any], Any],
 ) -> Hessian:
-    """`lagrangian` takes the leaves of x and the parameters; `box` maps those to the bounds."""
+    """`slopes` gives L's in the leaves of x and in the parameters; `box` maps those to the bounds."""
 
     def gradient(x: Vec, parameters: Any) -> tuple[Vec, Any]:
-        in_x, in_parameters = jax.grad(lagrangian, (0, 1))(layout.unpack(x), parameters)
+        in_x, in_parameters = slopes(layout.unpack(x), parameters)
         return layout.pack(in_x), in_parameters
 
     # The Hessian is symmetric, so a pullback gives its product; unlike a jvp, that

@@ -28,6 +28,7 @@ from .._tracing.functions import Functions
 from .._tracing.linear import jacobian as products_of
 from .._tracing.modes import lenient
 from .._tracing.sparsity import by_products, is_factored
+from .._tracing.stops import unstopped
 from .._tracing.structure import prove
 from . import kinks, linear
 from .hessian import by_reverse_mode, hessian_of
@@ -128,12 +129,15 @@ def _changes(
         f = functions.objective(data(parameters)[0], leaves)
         return f + (mu * constraint(leaves, parameters)).sum()
 
+    def gradients(leaves: Any, parameters: Any) -> Any:
+        return unstopped(lambda *x: jax.grad(lagrangian, (0, 1))(list(x), parameters), *leaves)
+
     def weighted(weights: Array) -> Vec:
         g, pull = jax.vjp(lambda x: constraint(x, parameters), leaves)
         return layout.pack(pull(like(g, weights))[0])
 
     def first_derivatives() -> tuple[Any, Any, Any]:
-        slopes = jax.grad(lagrangian, (0, 1))(leaves, parameters)
+        slopes = gradients(leaves, parameters)
         jac = [] if sparse else jacobian.of(lambda *x: constraint(x, parameters), leaves)
         # The transpose of the pullback, since g may have only a reverse derivative.
         g, pull = jax.vjp(lambda p: constraint(leaves, p), parameters)
@@ -159,7 +163,7 @@ def _changes(
     def along(gradient: Vec, dx: Vec) -> Array:
         return (gradient.or_zero() * dx).sum()
 
-    hessian = hessian_of(lagrangian, layout, x, parameters, lambda p: data(p)[1:])
+    hessian = hessian_of(gradients, layout, x, parameters, lambda p: data(p)[1:])
     dconstraint = push((directions,))[0] + jac.mv(carried)
     rhs = (
         v.where(free & good, -hessian.mixed(carried, directions), 0),

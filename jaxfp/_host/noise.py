@@ -5,11 +5,14 @@ large, the line is shortened around the roughest place. A curve or a kink then f
 the step of a rounding stays.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 _POINTS, _ORDER = 9, 6
+# Uneven, since a rounded line looks straight wherever each spacing holds as many steps as the next.
+_PLACES = np.arange(_POINTS) + 0.3 * np.sin(np.arange(_POINTS) ** 2 * 2.4)
 # The first spacing, as a part of each variable; and a wider one, for a function that looks level.
 _SPACINGS = 2e-3, 3e-2
 # Noise below this part of a function's size does no harm.
@@ -25,7 +28,7 @@ def of(fun: Callable[[np.ndarray], np.ndarray], x: np.ndarray, direction: np.nda
         return np.array([fun(x + t * direction).ravel() for t in places])
 
     for spacing in _SPACINGS:
-        places = spacing * np.arange(1, _POINTS + 1)  # not x itself, which may be on a pole
+        places = spacing * (1 + _PLACES)  # not x itself, which may be on a pole
         values = along(places)
         if np.ptp(values, axis=0).any():
             break
@@ -39,7 +42,7 @@ def of(fun: Callable[[np.ndarray], np.ndarray], x: np.ndarray, direction: np.nda
     for _ in range(_MOST_ROUNDS):
         if not (np.isfinite(values).all() and _roughness(values)[worst] > harmless[worst]):
             break
-        bends = np.diff(values[:, worst], 2)
+        bends = _differences(2) @ values[:, worst]
         bends = abs(bends - np.median(bends))
         sizes.append(bends.max())
         if len(sizes) > _ROUNDS and sizes[-1] > _LEFT * sizes[-1 - _ROUNDS]:
@@ -47,10 +50,19 @@ def of(fun: Callable[[np.ndarray], np.ndarray], x: np.ndarray, direction: np.nda
             errors[worst] = sizes[-1] / 2
             return errors
         middle = int(np.argmax(bends)) + 1
-        places = np.linspace(places[middle - 1], places[middle + 1], _POINTS)
+        places = np.interp(_PLACES, _PLACES[[0, -1]], places[[middle - 1, middle + 1]])
         values = along(places)
     return none
 
 
 def _roughness(values: np.ndarray) -> np.ndarray:
-    return np.asarray(abs(np.diff(values, _ORDER, axis=0)).max(0) / 20)
+    return np.asarray(abs(_differences(_ORDER) @ (values - values[0])).max(0) / 20)
+
+
+@functools.cache
+def _differences(order: int) -> np.ndarray:
+    """The weights of divided differences, scaled to equal plain ones where the spacing is even."""
+    weights = np.eye(_POINTS)
+    for k in range(1, order + 1):
+        weights = np.diff(weights, axis=0) * k / (_PLACES[k:] - _PLACES[:-k])[:, None]
+    return weights

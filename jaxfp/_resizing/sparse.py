@@ -25,7 +25,6 @@ from .formula import Model
 from .multiplier import Allocation
 from .returns import Returns
 
-E = lambda k, d: float(__import__('os').environ.get(k, d))
 _MAX_STEPS = 100
 # After each so many steps, the rows are tested for a conflict.
 _DOUBT = 25
@@ -97,14 +96,18 @@ def allocate(
         scale = 1 + jac.abs_mv(abs(move))
         excess = model.values(move)
         # Rounding in rows that are worth much would hide all that is left to do in the others.
-        excess = jnp.where(jnp.abs(excess) > jnp.where(s.stalls >= E('ZS',1), max(4 * p.eps, model.rounding * E('Z',.15)), 4 * p.eps) * scale, excess, 0)
+        # That of the data counts too once the steps stall, as the rows may conflict by so much.
+        ignored = jnp.maximum(4 * p.eps, model.rounding * jnp.minimum(s.stalls / _PATIENCE, 1))
+        excess = jnp.where(jnp.abs(excess) > ignored * scale, excess, 0)
         held = jnp.where(excess > 0, mu >= most, mu <= least)
         residual = jnp.where(held, 0, jnp.abs(excess) / scale).max()
 
         goal = jnp.clip(residual / 100, 4 * p.eps, max(_GOAL * p.tol, 8 * p.eps))
         goal = jnp.where(s.steps == 0, goal, s.goal)
-        stalls = s.stalls + ((jnp.minimum(residual, s.residual if model.rounding else 1) < slight * E('SL', 4)) & ~(residual < s.residual / 2))
-        done = s.done | ~(residual > goal) | ((stalls >= _PATIENCE) & (residual < slight * 4)) | (s.steps >= _MAX_STEPS)
+        near = (residual < p.tol / 4) | (jnp.minimum(residual, s.residual) < 4 * model.rounding)
+        stalls = s.stalls + (near & ~(residual < s.residual / 2))
+        stalled = (stalls >= _PATIENCE) & (residual < p.tol / 4)
+        done = s.done | ~(residual > goal) | stalled | (s.steps >= _MAX_STEPS)
 
         def newton(old: _Step) -> _Step:
             hessian, room = _hessian(model, along, move, t), (least - mu, most - mu)
@@ -115,7 +118,8 @@ def allocate(
 
         step = when(~done, newton, s.step)
         done |= ~(step.slope > 0)
-        move = when(done & ~s.done, lambda _: _snapped(along, jac, move, t, mu, residual), move)
+        error = jnp.maximum(jnp.clip(_ERROR * residual, p.noise, p.tol / 4), 4 * ignored)
+        move = when(done & ~s.done, lambda _: _snapped(along, jac, move, t, mu, error), move)
         move = v.where(s.done, s.move.value, move)
         elastic = (held & (mu != 0) & (jnp.abs(excess) > slight)).any()
         # Multipliers run away along a conflict, and the steps would be ever harder to find.
@@ -134,7 +138,10 @@ def allocate(
     radius = 1 / jac.diagonal(1 / model.second_derivative(guess))
     radius = jnp.where((radius > 0) & (radius < usual), radius, usual)
     zeros, zero, count = jnp.zeros_like(guess), jnp.zeros((), guess.dtype), jnp.int32(0)
-    move, step = Unheld(model.idle or v.full_like(model.grad, 0)), _Step(zeros, zero, radius, zero, zeros)
+    move, step = (
+        Unheld(model.idle or v.full_like(model.grad, 0)),
+        _Step(zeros, zero, radius, zero, zeros),
+    )
     grad, no = model.grad + jac.rmv(guess), jnp.asarray(False)
     start = _State(guess, grad, move, step, zero + jnp.inf, zero, count, count, no, no, ~active)
     s = loop(lambda s: ~s.done, improve, start, active)
@@ -151,7 +158,7 @@ def _line_search(
     end = jnp.where(direction < 0, least, most)
     room = jnp.where(direction != 0, (end - s.mu) / direction, jnp.inf)
     along = model.along(s.mu, s.grad, direction)._replace(most=jnp.maximum(room.min(), 1))
-    along = along._replace(stiffness=s.step.stiffness if model.rounding and E('ST',1) else None)
+    along = along._replace(stiffness=s.step.stiffness if model.rounding else None)
     tolerance = jnp.maximum(_LINE_ACCURACY * s.step.slope, 4 * eps * jnp.abs(direction).sum())
     one = jnp.ones_like(tolerance)
     move, t, _ = multiplier.search(along, False, one, one, tolerance, ~s.done)
@@ -180,7 +187,9 @@ def _newton(
     u = bounded.descent(damped, excess * root, (low, high), accuracy, active)
     step = jnp.where(u <= low, room[0], jnp.where(u >= high, room[1], u * root))
     expected = jnp.maximum(jnp.abs(excess), jnp.abs(step) * diagonal)
-    return _Step(step, (step * excess).sum(), radius, (floor / radius * step * step).sum(), expected)
+    return _Step(
+        step, (step * excess).sum(), radius, (floor / radius * step * step).sum(), expected
+    )
 
 
 def _radius(old: _Step, t: Array, excess: Array) -> Array:
@@ -211,13 +220,15 @@ def _hessian(
     return product, jac.diagonal(rates * ratio * ratio)
 
 
-def _snapped(along: Model, jac: Vec, move: Vec, t: Array, mu: Array, residual: Array) -> Vec:
+def _snapped(along: Model, jac: Vec, move: Vec, t: Array, mu: Array, error: Array) -> Vec:
     """Each move that is within its error of a limit goes there.
 
     Where rows force a variable to a bound, their multipliers may bring it no more than near.
     """
     p, down, up = along.precision, along.limits.down, along.limits.up
-    near = jnp.clip(_ERROR * residual, p.noise, p.tol / 4) / abs(jac).rmv(jnp.ones_like(mu))
+    near = error / abs(jac).rmv(jnp.ones_like(mu))
     # Not where that would change its slope, as beside a pole.
-    near = v.minimum(near, along.rates(move, t) * abs(jac).rmv(jnp.abs(mu)) * (p.tol / 4))
+    near = v.minimum(
+        near, along.rates(move, t) * abs(jac).rmv(jnp.abs(mu)) * jnp.maximum(error, p.tol / 4)
+    )
     return v.where(move - down < near, down, v.where(up - move < near, up, move))

@@ -155,9 +155,15 @@ def _slopes(
             f, g, *both = program.run(
                 traced.jaxpr, numbers, [*(like(leaves[0], w) for w in weights), *leaves]
             )
+        g = jnp.where(g == -jnp.inf, -_no_limit(g), g)
         return (layout.pack(both[: len(leaves)]), layout.pack(both[len(leaves) :], rows)), (f, g)
 
     return slopes
+
+
+def _no_limit(g: Array) -> float:
+    """The slack that stands for that of a row whose limit is infinite."""
+    return Precision.of(g.dtype).huge / 2**10
 
 
 def _by_products(weighted: Slopes, zeros: Array) -> Slopes:
@@ -171,11 +177,14 @@ def _by_products(weighted: Slopes, zeros: Array) -> Slopes:
 
 
 def _solution(end: Outcome, box: Box, layout: Layout, name: Solver) -> Solution:
-    best = end.best
+    def of_rows(g: Array) -> Array:
+        return jnp.where(g == -_no_limit(g), -jnp.inf, g)
+
+    best, history = end.best, end.history
     return Solution(
         x=layout.unpack(best.x),
         fun=best.f,
-        constraint=best.g,
+        constraint=of_rows(best.g),
         multiplier=best.multiplier,
         at_lower=layout.unpack(~box.can_fall(best.x)),
         at_upper=layout.unpack(~box.can_rise(best.x)),
@@ -184,7 +193,7 @@ def _solution(end: Outcome, box: Box, layout: Layout, name: Solver) -> Solution:
         nfev=end.nfev,
         status=end.status,
         success=end.status == Status.SUCCESS,
-        history=end.history,
+        history=history and history._replace(constraint=of_rows(history.constraint)),
         nhev=end.nhev,
         solver=jnp.full_like(end.status, name),
     )

@@ -35,7 +35,7 @@ def presolved(problem: Problem, slopes: Slopes) -> tuple[Problem, Slopes]:
         way = -v.sign(jac.rmv(signs))
         corner = _at_bounds(box, x, way)
         fall, rise, doubt = _range(problem, jac, corner)
-        rounding = 4 * problem.precision.eps * jac.abs_mv(abs(corner))
+        rounding = max(4 * problem.precision.eps, problem.rounding / 4) * jac.abs_mv(abs(corner))
         holds = jnp.abs(slopes(corner, zeros)[1][1]) <= rounding
         holds &= jnp.where(signs > 0, fall, rise) <= doubt
         way = -v.sign(jac.rmv(jnp.where(holds, signs, 0)))
@@ -67,7 +67,8 @@ def _range(problem: Problem, jac: Vec, x: Vec) -> tuple[Array, Array, Array]:
     rooms = x - problem.box.lower, problem.box.upper - x
     below, above = (v.where(room < size * _FAR, room, size) for room in rooms)
     gross, net = jac.abs_mv(below + above), jac.mv(below - above)
-    return (gross + net) / 2, (gross - net) / 2, problem.precision.noise * gross
+    doubt = problem.precision.noise * gross + jac.abs_mv(abs(x)) * problem.rounding
+    return (gross + net) / 2, (gross - net) / 2, doubt
 
 
 def _is_singular(problem: Problem, slopes: Slopes, corner: Vec, way: Vec) -> Vec:

@@ -14,7 +14,6 @@ from .._verdict.best import Record
 from .._verdict.kkt import Verdict
 from .progress import Bar
 
-
 # The acceptable tolerance will do after so many iterations within it, or without any progress.
 _ACCEPTABLE, _IDLE = 8, 12
 
@@ -29,7 +28,9 @@ class Options(NamedTuple):
     def blank_count(self) -> Array | None:
         return None if self.acceptable is None else jnp.int32(0)
 
-    def counted(self, count: Array | None, residual: Array, idle: Array, is_step: Any = True) -> Any:
+    def counted(
+        self, count: Array | None, residual: Array, idle: Array, is_step: Any = True
+    ) -> Any:
         """The iterations that were within the acceptable tolerance; enough, once steps are idle."""
         if count is None:
             return None

@@ -1,5 +1,6 @@
 """The user's f and g, traced once, with all that they close over made explicit."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from .._arrays.control import like
 from . import effects, matrices, program
 from .casting import Cast
 from .modes import full_products
+from .stops import unstopped
 
 Numbers = tuple[list[Array], list[Array]]  # what f and g close over
 
@@ -47,6 +49,9 @@ class Functions(NamedTuple):
 
     def slopes(self, numbers: Numbers, *inputs: Array) -> tuple[Any, ...]:
         """f, g, and the leaves of the gradients of f and weights . g, in one flat tuple."""
+        return unstopped(functools.partial(self._slopes, numbers), *inputs)
+
+    def _slopes(self, numbers: Numbers, *inputs: Array) -> tuple[Any, ...]:
         count = len(self.weights(inputs[-1]))
         weights, leaves = inputs[:count], inputs[count:]
         try:

@@ -27,6 +27,8 @@ _SUMS_OF_PRODUCTS = frozenset(REARRANGING).union(
     cumsum div dot_general dynamic_slice dynamic_update_slice gather mul name neg pvary reduce_sum
     reduce_window_sum reshard scatter scatter-add select_n sharding_constraint sub""".split()
 )
+# The places of the factors, among the operands of a product.
+_PRODUCTS = {"dot_general": (0, 1), "bcoo_dot_general": (0,), "bcsr_dot_general": (0,)}
 # Through any other operation, such as a scan, so many random products estimate the magnitudes.
 _PROBES = 4
 
@@ -93,6 +95,14 @@ class _Linear(NamedTuple):
             inputs = [
                 power(b) if isinstance(a, core.Literal) and _is_real(a) else b for a, b in pairs
             ]
+            if eqn.primitive.name in _PRODUCTS:  # which take a matrix of integers as it is
+                k = _PRODUCTS[eqn.primitive.name]
+                inputs = [
+                    b
+                    if i not in k or _is_real(a)
+                    else power(jnp.asarray(b, eqn.outvars[0].aval.dtype))
+                    for i, (a, b) in enumerate(zip(eqn.invars, inputs, strict=True))
+                ]
             if eqn.primitive.name in ("neg", "sub"):
                 return [functools.reduce(lax.add, inputs)]
             return program.bind(eqn, inputs)

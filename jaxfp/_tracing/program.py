@@ -187,7 +187,6 @@ def stage(fn: Callable[..., Any], *args: Any) -> tuple[Program, list[Array]]:
     invars = binders(jaxpr)[len(numbers) :]
     constvars: list[core.Var] = []
     placed: dict[Any, Any] = {}
-    aliases: dict[Any, Any] = {}
     numbers, lengths = [], _indexed_lengths(jaxpr)
 
     def hoist(atom: Any) -> Any:
@@ -197,7 +196,7 @@ def stage(fn: Callable[..., Any], *args: Any) -> tuple[Program, list[Array]]:
         if literal and lengths and _is_index(atom.aval) and int(atom.val) in lengths:
             return atom
         if not literal and atom not in given:
-            return aliases.get(atom, atom)
+            return atom
         value, key = (atom.val, object()) if literal else (given[atom], atom)
         # Equal integers or masks are one number, so that the proof can match indices.
         dtype = atom.aval.dtype
@@ -209,14 +208,10 @@ def stage(fn: Callable[..., Any], *args: Any) -> tuple[Program, list[Array]]:
             numbers.append(value)
         return placed[key]
 
-    eqns = []
-    for eqn in jaxpr.eqns:
-        inputs = [hoist(a) for a in eqn.invars]
-        if eqn.primitive.name == "stop_gradient":
-            # It has shaped the gradient already, and would only falsify the gradient's derivative.
-            aliases[eqn.outvars[0]] = inputs[0]
-        else:
-            eqns.append(eqn.replace(invars=inputs, params=_detached(eqn.params)))
+    eqns = [
+        eqn.replace(invars=list(map(hoist, eqn.invars)), params=_detached(eqn.params))
+        for eqn in jaxpr.eqns
+    ]
     outvars = [hoist(a) for a in jaxpr.outvars]
     staged = jaxpr.replace(constvars=constvars, invars=invars, eqns=eqns, outvars=outvars)
     return Program(staged), numbers

@@ -63,7 +63,7 @@ def _is_settled(
     h, descent = abs(curvature.at(mu)), point.descent(mu)
     allowed, met = h * sizes.size(x) * (MOVE * tol), jnp.asarray(True)
     if sizes.start is not None:  # `size` then holds a guess at the range of x, which may be far off
-        move = abs(x) * (MOVE * tol) + sizes.known_magnitude(x) * p.noise + p.negligible
+        move = kkt.own_move(problem, x, tol)
         allowed = v.minimum(allowed, h * move + v.sqrt(h * (p.eps * jnp.abs(point.f))))
         if problem.structure.linear:
             within = abs(point.jac).mv(move + abs(x) * problem.rounding)

@@ -13,7 +13,7 @@ from .best import Record
 # A row with less than this part of the largest weight is no part of a conflict.
 _TRACE = 1e-4
 # The rows' slopes in a variable cancel if they sum to less than this part of their size.
-_CANCELLED = float(__import__("os").environ.get("CANC", 1e-5))
+_CANCELLED = 1e-5
 # Such a variable is taken to move by at most this many times its size.
 _REACH = 1e3
 # A violation is at rest if no move can remove this part of it.

@@ -172,6 +172,12 @@ def resolution(problem: Problem, point: Point, h: Vec) -> Vec:
     return v.where(near, v.minimum(length, v.maximum(gap * _STRAIGHT, digit) * (1 / p.tol)), length)
 
 
+def own_move(problem: Problem, x: Vec, tol: Array | float) -> Vec:
+    """What counts as a short move, without the guess in `size` at the range of a signed variable."""
+    p = problem.precision
+    return abs(x) * (MOVE * tol) + problem.sizes.known_magnitude(x) * p.noise + p.negligible
+
+
 def is_worse(problem: Problem, point: Point, verdict: Verdict, f: Array) -> Array:
     """Whether f at a point is above another value by more than the tolerance explains."""
     p = problem.precision

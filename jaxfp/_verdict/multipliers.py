@@ -9,7 +9,7 @@ from .._arrays.vec import Vec
 from .._nlp import Curvature, Point, Problem
 from .._solution import Status
 from .best import Record
-from .kkt import resolution
+from .kkt import own_move, resolution
 
 
 def return_range(
@@ -21,7 +21,10 @@ def return_range(
     that of any variable that could give some back.
     """
     h = v.full_like(point.x, 0) if curvature is None else abs(curvature.of_f)
-    low, high = _returns(point, curvature, resolution(problem, point, h) * (tol / 2))
+    change = resolution(problem, point, h) * tol
+    if problem.sizes.start is not None:
+        change = v.minimum(change, own_move(problem, point.x, tol))
+    low, high = _returns(point, curvature, change * 0.5)
     least = v.where(problem.box.can_move(point.x, point.jac), low, -jnp.inf).max()
     most = v.where(problem.box.can_move(point.x, -point.jac), high, jnp.inf).min()
     return least, most

@@ -25,10 +25,12 @@ from .kkt import MOVE
 
 # The gain may be this many times tol, relative to f: by the slopes alone, and by Newton's step.
 _BY_SLOPES, _BY_STEP = 10.0, 2.0
-# Newton's step is damped so that it moves a variable by no more than this many times its length.
+# Newton's step is damped so that it moves a variable by no more than this many times its reach.
 _REACH = 10.0
 # The relative accuracy of that step. In a narrow valley, the floor's slope is a small part of all.
 _ACCURACY = 1e-4
+# The least curvature to reckon with, relative to the Hessian's rows.
+_FLATTEST = 1e-12
 # Curvature counts if it changes a slope by this many times tol over the variable's length.
 _REVEALED = 10.0
 # The most products for the gain, and for negative curvature; and more for each of some sparse rows.
@@ -105,14 +107,16 @@ class Examination:
 
         # No gain counts that rounding, or an error in x within the tolerance, would account for.
         p, size = problem.precision, v.where(box.free(x), problem.sizes.known_magnitude(x), 0)
-        blur = size * jnp.maximum(p.noise, tol / MOVE) + p.negligible
+        blur = v.minimum(abs(x), size) * (tol / MOVE) + size * p.noise + p.negligible
         rounding = (self.slopes * size * p.eps + hessian.sizes * blur * blur / 2).sum()
         self.negligible = _BY_STEP * tol * jnp.abs(point.f) + rounding
+        # A valley may lead a variable without a lower bound any distance.
+        self.reach = v.maximum(v.where(hessian.sizes > 0, x - box.lower, 0), self.length)
 
     def begin(self, movable: Vec | bool = True) -> Search:
         problem, point, box = self.problem, self.point, self.problem.box
-        length = v.where(box.free(point.x), problem.sizes.magnitude(point.x), self.length)
-        bound = v.dot(abs(self.descent), v.minimum(box.room(point.x, self.descent), length))
+        bound = abs(self.descent) * v.minimum(box.upper - box.lower, self.reach)
+        bound = v.where(abs(self.descent) > 0, bound, 0).sum()
         small = bound <= _BY_SLOPES * self.tol * jnp.abs(point.f)
         done = small & self.hessian.convex
         return Search.blank(problem)._replace(
@@ -137,7 +141,7 @@ class Examination:
                 lambda c: (
                     going & self._runs(s, c) & has_product(s.products + c.steps - first.steps)
                 ),
-                lambda c: self._advanced(face, c),
+                lambda c: self._advanced(s, face, c),
                 first,
                 going,
             )
@@ -151,7 +155,7 @@ class Examination:
 
     def _face(self, s: Search) -> _Face:
         p, sizes, own = self.problem.precision, self.hessian.sizes, self.slopes / self.length
-        damping = (sizes + own) * p.noise + abs(self.descent) / (self.length * _REACH)
+        damping = (sizes + own) * p.noise + abs(self.descent) / (self.reach * _REACH)
         doubt = sizes * self.hessian.error + own * (_REVEALED * self.tol)
         shift = v.where(s.round == 0, damping, doubt)
         root = v.where(s.loose, 1 / v.sqrt(sizes + shift), 0).or_zero()
@@ -169,7 +173,9 @@ class Examination:
         rhs = face.project(v.where(for_gain, self.descent * face.root, random))
         energy = v.dot(rhs, rhs)
         # Each eigenvector has a part of about 1 in the random vector.
-        goal = jnp.where(for_gain, _ACCURACY**2 * jnp.maximum(energy, self.negligible), 1e-3)
+        goal = jnp.where(
+            for_gain, jnp.maximum(_ACCURACY**2 * energy, _FLATTEST * self.negligible), 1e-3
+        )
         zero = jnp.zeros_like(energy)
         return Conjugate(rhs, rhs, energy, goal, zero, zero + 1, jnp.int32(0))
 
@@ -180,12 +186,13 @@ class Examination:
         unsolved = (c.energy > c.goal) & (c.curvature > 0) & (c.steps < limit)
         return unsolved & ~((s.round == 0) & (c.gain > self.negligible))
 
-    def _advanced(self, face: _Face, c: Conjugate) -> Conjugate:
+    def _advanced(self, s: Search, face: _Face, c: Conjugate) -> Conjugate:
         move = c.direction * face.root
         product, error = self.hessian.times(move)
         product = v.where(face.root > 0, (product + face.shift * move) * face.root, 0)
         product += face.penalty(c.direction)
         curvature = v.dot(product, c.direction)
+        curvature = jnp.where(s.round == 0, jnp.abs(curvature), curvature)
         step = c.energy / curvature
         residual = face.project(c.residual - product * step)
         energy = v.dot(residual, residual)

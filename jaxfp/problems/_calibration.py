@@ -56,9 +56,9 @@ class Calibration(Record, Model):
         """Calibrate to the known totals of categories, without a dense matrix of indicators.
 
         Args:
-            weights: The design weights, one number for all, or the name of their column. The
-                answer is in their order.
-            table: A DataFrame, or a dict of columns, with each respondent's categories.
+            weights: The design weights, one number for all, or the name of their column.
+            table: A DataFrame, or a dict of columns, with each respondent's categories. The answer
+                is in its order.
             margins: For a column's name, or a tuple of names for a crossed margin, its totals: a
                 dict or a Series by label.
             distance: As in the constructor, and so are `least` and `most`.

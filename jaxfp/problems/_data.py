@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _labels
-from ._labels import Index
+from .. import _labels
+from .._labels import Index
 from ._shapes import Field, Fields, shape_of
 from ._sparse import SparseMatrix
 
@@ -27,7 +27,7 @@ def converted(
     for name, field in fields.items():
         a = floats(arrays[name]) if field.floating else arrays[name]
         if parts[name][1]:
-            a = _aligned(a, parts[name][1], field, known, arrays[next(iter(fields))])
+            a = aligned(a, parts[name][1], field, known, arrays[next(iter(fields))])
         # NumPy arrays stay on the host, and all else that holds several numbers goes to JAX.
         moves = isinstance(a, np.ndarray) and not isinstance(data[name], np.ndarray)
         arrays[name] = jnp.asarray(a) if moves else a
@@ -80,7 +80,7 @@ def _is_jax(leaf: Any) -> bool:
     return isinstance(leaf, Array)
 
 
-def _aligned(a: Any, indices: list[Index], field: Field, known: dict[str, Index], lead: Any) -> Any:
+def aligned(a: Any, indices: list[Any], field: Field, known: dict[str, Index], lead: Any) -> Any:
     axes = field.axes
     if len(axes) == 1 and len(indices) == 2 and len(a) == 1:  # a table of one row
         a, indices = a[0], [indices[1]._replace(are_columns=False)]
@@ -90,7 +90,4 @@ def _aligned(a: Any, indices: list[Index], field: Field, known: dict[str, Index]
             a, axes = a[:, None], axes[:1]
     if len(indices) > len(axes):
         return a  # the check of shapes will refuse it, unless it is a batch
-    for i, (axis, index) in enumerate(zip(axes[-len(indices) :], indices, strict=True)):
-        order = _labels.order(known.setdefault(axis, index), index)
-        a = a if order is None else a.take(order, axis=i)
-    return a
+    return _labels.in_order(a, axes[-len(indices) :], indices, known)

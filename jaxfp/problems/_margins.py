@@ -1,17 +1,18 @@
 """From columns of categories and their known totals to the data of a calibration."""
 
 import itertools
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _labels
 from .._labelled import Labels
+from .._labels import Index, is_missing, shown
 from .._tracing.program import is_concrete
-from . import _data, _labels, _shapes
-from ._labels import Index, shown
+from . import _data, _shapes
 from ._sparse import SparseMatrix
 
 # Two margins agree if they differ by less than this part, or by less than this many roundings.
@@ -31,11 +32,11 @@ def calibration_data(
     """The weights, the indicators, the totals, and the respondents' labels if they have any."""
     if not isinstance(margins, Mapping) or not margins:
         raise ValueError("margins must be a dict from a column's name to its totals by label.")
-    if isinstance(weights, str):
-        weights = _column(table, weights)
-    given, known = _data.converted({"weights": weights}, _weights_field, {})
+    table = _columns(table, [weights, *margins] if isinstance(weights, str) else list(margins))
+    weights, known = table[weights] if isinstance(weights, str) else weights, dict[str, Index]()
     names = dict.fromkeys(column for name in margins for column in _names(table, name))
-    columns = {name: _categories(table, name, known) for name in names}
+    columns = {name: _categories(table[name], name, known) for name in names}
+    given, known = _data.converted({"weights": weights}, _weights_field, known)
     lengths = {f"the column {name!r}": len(column) for name, column in columns.items()}
     if np.size(given["weights"]) > 1:
         lengths["weights"] = np.size(given["weights"])
@@ -75,39 +76,39 @@ def _weights_field(_: Any) -> _shapes.Fields:
     return {"weights": _shapes.broadcast("units")}
 
 
-def _names(table: Any, name: Any) -> tuple[Hashable, ...]:
+def _names(columns: Collection[Hashable], name: Any) -> tuple[Hashable, ...]:
     """The columns of a margin: several, if it is crossed."""
-    return name if isinstance(name, tuple) and name not in list(table) else (name,)
+    return name if isinstance(name, tuple) and name not in columns else (name,)
 
 
-def _column(table: Any, name: Hashable) -> Any:
-    if name not in table:
-        raise ValueError(f"The table has no column {name!r}. It has {shown(list(table))}.")
-    if len(_shapes.shape_of(table[name])) > 1:
-        raise ValueError(f"The table has several columns named {name!r}.")
-    return table[name]
+def _columns(table: Any, wanted: list[Hashable]) -> dict[Hashable, Any]:
+    if not (isinstance(table, Mapping) or hasattr(table, "columns")):
+        raise TypeError(
+            f"table must be a DataFrame or a dict of columns; got {type(table).__name__}."
+        )
+    present = list(getattr(table, "column_names", getattr(table, "columns", table)))
+    names = [column for name in wanted for column in _names(present, name)]
+    for name in names:
+        if name not in present:
+            raise ValueError(f"The table has no column {name!r}. It has {shown(present)}.")
+        if present.count(name) > 1:
+            raise ValueError(f"The table has several columns named {name!r}.")
+    return {name: table[name] for name in names}
 
 
-def _categories(table: Any, name: Hashable, known: dict[str, Index]) -> list[Hashable]:
-    """A column, in the order of the weights."""
-    column = _column(table, name)
+def _categories(column: Any, name: Hashable, known: dict[str, Index]) -> list[Hashable]:
+    """In the order of the first column that has labels."""
     values = _labels.listed(column)
-    if _labels.is_pandas(column):
-        index = Index(_labels.listed(column.index), "table")
+    for index in filter(None, _labels.indices(column, "table")):
         order = _labels.order(known.setdefault("units", index), index)
         values = values if order is None else [values[i] for i in order]
-    if any(map(_is_missing, set(values))):
-        rows = _rows([i for i, value in enumerate(values) if _is_missing(value)], known)
+    if any(map(is_missing, set(values))):
+        rows = _rows([i for i, value in enumerate(values) if is_missing(value)], known)
         raise ValueError(
             f"The column {name!r} has a missing value in {rows}. Impute it, drop the respondent, "
             "or give it a category with a total of its own."
         )
     return values
-
-
-def _is_missing(value: Any) -> bool:
-    differs = value != value  # of pandas' NA, this is NA
-    return value is None or not isinstance(differs, bool | np.bool_) or bool(differs)
 
 
 def _rows(places: Any, known: dict[str, Index]) -> str:
@@ -129,8 +130,8 @@ def _present(weights: Any, units: int, known: dict[str, Index]) -> np.ndarray:
 
 def _margin(name: Any, columns: list[list[Hashable]], given: Any) -> _Margin:
     field = f"the margin {name!r}"
-    totals, indices = _labels.split(given, field)
-    if not indices:
+    totals, axes = _labels.split(given, field)
+    if not (indices := [index for index in axes if index]) or len(indices) < len(axes):
         raise TypeError(f"The margin {name!r} must be a dict or a Series of totals by label.")
     labels = list(indices[0].labels)
     if len(indices) == 2:  # a cross-tabulation

@@ -40,8 +40,14 @@ class Model(abc.ABC):
 
     def solve(self, x0: Any = None, **options: Any) -> jaxfp.Solution:
         """Call `jaxfp.minimize` on this model; `options` are its keyword arguments."""
-        options = {"lower": self.lower, "upper": self.upper, "equality": self.equality} | options
-        return jaxfp.minimize(self.f, self.g, self.x0 if x0 is None else x0, **options)
+        given = {k: self._per_variable(options[k], k) for k in ("lower", "upper") if k in options}
+        usual = {"lower": self.lower, "upper": self.upper, "equality": self.equality}
+        x0 = self.x0 if x0 is None else self._per_variable(x0, "x0")
+        return jaxfp.minimize(self.f, self.g, x0, **usual | options | given)
+
+    def _per_variable(self, value: Any, name: str) -> Any:
+        """In the order of the model's own labels, if it has any."""
+        return value
 
     def replace(self, **data: Any) -> Self:
         """A copy with some of the data changed."""

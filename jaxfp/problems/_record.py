@@ -9,8 +9,10 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 
+from .. import _labels
+from .._labels import Index
 from . import _data, _shapes
-from ._labels import Index
+from ._model import Model
 
 T = TypeVar("T", bound="Record")
 # No array has more axes than this.
@@ -51,6 +53,18 @@ class Record:
         vars(new).update(data, _lengths=None)
         new.__post_init__()
         return new
+
+    def _per_variable(self, value: Any, name: str) -> Any:
+        """A labelled input, such as a start or a bound, in the order of the model's variables."""
+        values, indices = _labels.split(value, name)
+        if not indices:
+            return value
+        data = self._given()
+        lead, field = next(iter(self._fields(data).items()))
+        if not any(axis in self._indices for axis in field.axes):
+            return value
+        array = _data.floats(_data.array(values, name))
+        return _data.aligned(array, indices, field, dict(self._indices), data[lead])
 
     def _given(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
@@ -105,6 +119,8 @@ def pytree(cls: type[T]) -> type[T]:
 def _checking(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def checked(self: Record, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(self, Model):  # whose methods take x
+            args = tuple(self._per_variable(a, "x") for a in args)
         return method(self._checked(), *args, **kwargs)
 
     return checked

@@ -30,8 +30,8 @@ class SparseMatrix:
 
     def totals(self, x: Array) -> Array:
         """x times the matrix."""
-        # A scatter adds one term at a time, which in float32 loses three digits over 100,000 equal
-        # weights. So each total is the sum of many partial sums.
+        # A scatter adds one term at a time, which loses three digits over 100,000 equal weights.
+        # So each total is the sum of many partial sums.
         units, totals = self.shape
         parts = max(1, min(math.isqrt(units), len(self.rows) // max(totals, 1)))
         slots = self.columns * parts + self.rows % parts

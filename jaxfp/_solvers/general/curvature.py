@@ -22,6 +22,9 @@ from . import evaluation, row_sizes, rows
 from .arrival import Arrival
 from .probe import Probe, error_of
 
+# How far the size of a row of the Hessian may exceed what the products at this point show.
+_STEADIER = 30.0
+
 
 class Seen(NamedTuple):
     trial: Evaluation
@@ -90,6 +93,9 @@ class Exact(NamedTuple):
         trial, no = seen.trial, jnp.asarray(False)
         assert trial.hessian is not None and trial.curvature is not None
         product, sizes = trial.hessian(ask.mu), trial.curvature.at(jnp.abs(ask.mu))
+        # The model's sizes are steadier, but may rest on lengths far beyond the variables'.
+        own = abs(seen.curvature.at(ask.mu)) * _STEADIER
+        sizes = v.where(own > 0, v.minimum(sizes, own), sizes)
         convex = False if problem.quadratic is None else problem.quadratic.convex
         hessian = Hessian(lambda d: (product(d), None), sizes, problem.precision.eps**0.5, convex)
 
