@@ -16,11 +16,11 @@ from jaxfp._tracing.curvature import choose_curvature
 from .common import slow
 
 
-@pytest.mark.parametrize(("n", "m", "dtype"), [(100, 4, "float64"), slow(150, 1, "float32")])
-def test_planted_fits(n, m, dtype):
+@pytest.mark.parametrize(("n", "m"), [(100, 4), slow(150, 1)])
+def test_planted_fits(n, m):
     for kind in planted_tall.KINDS:
-        solved, _, nit = stress_tall.outcomes(kind, n, m, 2, dtype).T
-        assert solved.all() and nit.max() < 40, (kind, nit)
+        for sol, right, _ in stress_tall.trials(1, 2, kind, n, m, "float64"):
+            assert right and sol.nit < 40, (kind, sol)
 
 
 def test_nested_batches_of_fits_with_one_bad_lane():

@@ -181,7 +181,7 @@ def test_overtime_rates_with_sparse_rows_against_a_linear_program():
     ids=lambda kind: kind.writing,
 )
 def test_planted_kinks(kind):
-    _, sol, right = stress_kinks.trial(0, 30, kind, "float64")
+    sol, right, _ = stress_kinks.trial(0, 30, kind, "float64")
     assert sol.success.all() and right.all() and sol.nit.max() < 100
 
 

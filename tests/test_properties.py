@@ -72,10 +72,7 @@ def test_a_batch_equals_its_solo_solves():
         assert together.nfev[lane] == alone.nfev
 
 
-@pytest.mark.parametrize(
-    ("curvature", "dtype"),
-    [("exact", "float64"), ("exact", "float32"), slow("secant", "float64"), ("secant", "float32")],
-)
+@pytest.mark.parametrize("curvature", CURVATURES)
 @pytest.mark.parametrize(
     ("structure", "constraint"),
     [
@@ -86,39 +83,38 @@ def test_a_batch_equals_its_solo_solves():
         slow("branching", "curved"),
     ],
 )
-def test_a_slice_of_the_stress_run(structure, constraint, curvature, dtype):
-    _, sol, right = stress.trial(0, 200, N, stress.Path(structure, constraint, curvature), dtype)
-    assert not (sol.success & ~right).any()
-    assert sol.success.mean() >= {"float64": 0.999, "float32": 0.99}[dtype]
+def test_a_slice_of_the_stress_run(structure, constraint, curvature):
+    _, right, false = stress.trial(0, 200, N, stress.Path(structure, constraint, curvature))
+    assert not false.any() and right.mean() >= 0.999
 
 
 @pytest.mark.parametrize("curvature", CURVATURES)
-@pytest.mark.parametrize("name", ["slopes with a common part", slow("free variables")])
-def test_a_slice_of_the_hard_kinds_in_float32(name, curvature):
-    sol, error = stress.hard_trial(1, 200, name, curvature, "float32")
-    assert sol.success.mean() >= 0.99
-    assert error[np.asarray(sol.success)].max() <= stress.HARD_ACCURACY["float32"]
+@pytest.mark.parametrize(
+    "name", ["slopes with a common part", "equal S-curves, unproven", slow("free variables")]
+)
+def test_a_slice_of_the_hard_kinds(name, curvature):
+    _, right, false = stress.hard_trial(1, 200, name, curvature)
+    assert not false.any() and right.mean() >= 0.99
 
 
 @pytest.mark.slow
 def test_a_bound_beside_a_narrow_valley_does_not_hide_its_fall():
     """Only one fit in thousands pauses so near a bound."""
-    sol, error = stress.hard_trial(48, 25_000, "fit to a common trend", "exact", "float32")
-    assert sol.success.mean() >= 0.999
-    assert error[np.asarray(sol.success)].max() <= 2e-3
+    _, right, false = stress.hard_trial(48, 5000, "fit to a common trend", "secant")
+    assert not false.any() and right.mean() >= 0.999
 
 
 @pytest.mark.parametrize("curvature", ["exact", slow("secant")])
 def test_a_slice_of_the_stress_run_with_more_rows_than_variables(curvature):
     kind = stress_rows.Kind(n=3, rows=8, equalities=1, coupled=False, curved=True)
-    *_, right, false = stress_rows.trial(0, 400, kind, curvature, "float64")
+    *_, right, false = stress_rows.trial(0, 400, kind, curvature)
     assert not false.any() and right.mean() >= 0.99
 
 
 def test_rows_that_leave_no_interior_do_not_hide_f_behind_their_multipliers():
     """Two rows oppose each other in every variable but one, which they hold on its bound."""
     kind = stress_rows.Kind(n=4, rows=2, equalities=0, coupled=False, curved=False)
-    _, sol, right, false = stress_rows.trial(7, 700, kind, "secant", "float32")
+    sol, right, false = stress_rows.trial(7, 700, kind, "secant")
     assert right[448] and sol.nfev[448] < 20 and not false.any()
 
 

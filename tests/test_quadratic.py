@@ -16,9 +16,9 @@ from jaxfp import Solver
 @pytest.mark.parametrize("shape", [(8, 6), pytest.param((40, 1), marks=pytest.mark.slow)])
 def test_planted_programs(shape):
     for kind in planted_quadratic.KINDS:
-        right, _, nit, status = stress_quadratic.outcomes(kind, *shape, 20)
-        assert right.all(), (kind, status)
-        assert kind != "plain" or np.median(nit) == 1
+        sol, right, _ = stress_quadratic.trial(1, 20, kind, *shape, "float64")
+        assert right.all(), (kind, sol.status)
+        assert kind != "plain" or np.median(sol.nit) == 1
 
 
 def test_a_layer_in_chunks_with_one_bad_lane():

@@ -1,4 +1,4 @@
-"""What releases stored still opens. 3d35f48 wrote format 1 and 9cb6dd9 format 2, in float32."""
+"""What releases stored still opens. 3d35f48, 9cb6dd9 and f232e99 wrote formats 1, 2 and 3."""
 
 import pickle
 import subprocess
@@ -115,6 +115,41 @@ def test_a_resizer_of_format_2_takes_the_steps_that_it_would_have(name):
         saved = path(name, 2, "msgpack").read_bytes()
         restored = flax.serialization.from_bytes(transform.init(x), saved)
         jax.tree.map(np.testing.assert_array_equal, restored, state)
+
+
+def test_solutions_and_methods_of_format_3():
+    sols = stored("solutions", 3)
+    solved(sols["active set"], np.array([1, 2, 6]) / 3)
+    assert sols["active set"].solver == jaxfp.Solver.ACTIVE_SET
+    close(sols["history"].history.fun[:2], [14, 6])
+    close(sols["margins"].x[np.array([0, 3])].sum(), 50)
+    close(sols["margins"].constraint["age", "old"], 0, atol=1e-4)
+    assert stored("methods", 3)["secant"] == jaxfp.Adaptive("secant")
+
+
+def test_models_of_format_3_keep_their_labels():
+    models = stored("models", 3)
+    sol = models["margins"].solve()
+    solved(sol, stored("solutions", 3)["margins"].x, rtol=1e-5)
+    assert ("sex", "f") in sol.multiplier.keys()
+    solved(models["sampling"].replace(most={"c": 24, "a": 99, "b": 99}).solve(), [12, 24, 24])
+
+
+@pytest.mark.parametrize("name", ["adaptive", "rows", "criteria"])
+def test_a_resizer_of_format_3_goes_on_to_the_optimum(name):
+    def rows(x):
+        return {"all": x.sum() - 6, "cap": x[0] + x[1] - 2.4}
+
+    x, state = stored("states", 3)[name]
+    method = stored("methods", 3).get(name, jaxfp.Adaptive())
+    transform = jaxfp.resizer(rows if name == "rows" else within(6), method=method)
+    if name != "criteria":
+        saved = path(name, 3, "msgpack").read_bytes()
+        restored = flax.serialization.from_bytes(transform.init(x), saved)
+        jax.tree.map(np.testing.assert_array_equal, restored, state)
+    (x, state), _ = iterate(transform, lambda x: jnp.sum(np.float32(A) / x), x, 20, state)
+    close(x, [0.8, 1.6, 3.6] if name == "rows" else [1, 2, 3], 1e-3)
+    assert state.steps == 22
 
 
 def test_loading_needs_no_import_first():

@@ -5,8 +5,6 @@ known beforehand, as that of a `scan` is, needs no such copy. The solver is trac
 for a GPU, and then run here.
 """
 
-from unittest import mock
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from jax import lax
 from jax.extend import core
 
 import jaxfp
+from jaxfp._arrays.target import Target, targeting
 from jaxfp._tracing import program
 
 from ..problems import coupled, separable, several
@@ -48,6 +47,8 @@ def counted(jaxpr, inputs):
 
 def through(eqn, args):
     name, params = eqn.primitive.name, eqn.params
+    if params.get("branches_platforms"):  # chosen when lowering. The last is not for a CPU
+        return counted(params["branches"][-1], args[1:])
     if name == "cond":
         branches = [lambda a, b=b: counted(b, a) for b in params["branches"]]
         results, count = lax.switch(args[0], branches, args[1:])
@@ -65,7 +66,9 @@ def through(eqn, args):
         return lax.while_loop(running, body, (args[j:], jnp.int32(1)))
     if name == "scan":
         return scanned(eqn, args)
-    return counted(next(params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in params), args)
+    return counted(
+        next(params[k] for k in ("jaxpr", "call_jaxpr", "call", "body") if k in params), args
+    )
 
 
 def scanned(eqn, args):
@@ -83,10 +86,8 @@ def scanned(eqn, args):
 
 
 def waits(solve, *data):
-    jax.clear_caches()
-    with mock.patch("jax.default_backend", lambda: "gpu"):
+    with targeting(Target(cpu=False)):
         closed, shapes = jax.make_jaxpr(solve, return_shape=True)(*data)
-    jax.clear_caches()  # which hold the traces for a GPU
     results, count = jax.jit(lambda a: counted(closed, a))(jax.tree.leaves(data))
     return jax.tree.unflatten(jax.tree.structure(shapes), results), int(count)
 

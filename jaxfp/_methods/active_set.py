@@ -28,6 +28,8 @@ SLIGHT = 0.7
 _NEAR = 0.1
 # Rows that two solves leave unmet get two more with the least damping, and are then made elastic.
 _USUAL, _ELASTIC = 2, 4
+# A move this many times the slopes, in units where the matrix is about 1, follows a ray.
+_FAR = 100.0
 # Where f is not convex, its damping grows by this factor. Off the present face it may reach _STIFF.
 _GROWTH, _STIFF = 4.0, 1e3
 
@@ -52,6 +54,7 @@ class _Solves(NamedTuple):
     number: Array
     unmet: Array
     relief: Array  # what has been taken off the rows, since rounded data made them conflict
+    tied: Array  # the damping must keep x from following a slope that is only their rounding
     done: Array
 
 
@@ -128,6 +131,7 @@ def _proximal_solves(problem: Problem, scaled: _Scaled, near: Array, active: Arr
         elastic = of_rows & (s.number == _ELASTIC)
         least = jnp.where(of_rows, s.number >= _USUAL, near)
         damping = jnp.where(least, q.dtype.type(p.noise), p.eps**SLIGHT)
+        damping = jnp.where(s.tied & ~of_rows, problem.rounding, damping)
         damping = jnp.where(elastic, jnp.pad(scaled.compliance, (n, 0)), damping)
         u, damped = jnp.where(elastic, 0, s.u), matrix._replace(damping=matrix.damping + damping)
         posed = damped, q + s.relief + matrix.mv(u), low - u, high - u
@@ -137,16 +141,26 @@ def _proximal_solves(problem: Problem, scaled: _Scaled, near: Array, active: Arr
         unmet = (jnp.abs(damping * change)[n:] / (scaled.resource + rounding)).max()
         exact = (jnp.abs(change) <= _NEAR * jnp.abs(u).max()).all() & (unmet <= 4 * p.noise)
         done = exact | ((unmet <= p.tol / 4) & (s.number >= _USUAL - 1)) | (s.number == _ELASTIC)
-        new = _Solves(u, side, s.number + 1, unmet, s.relief, done)
+        new = _Solves(u, side, s.number + 1, unmet, s.relief, s.tied, done)
         if not problem.rounding:
             return new
         # The multipliers have run along such a conflict, and so begin again.
         stuck = (s.number == _USUAL - 1) & (unmet > jnp.maximum(s.unmet / 2, 4 * p.noise))
         stuck &= (unmet <= problem.rounding) & (s.relief == 0).all()
-        return select(stuck, start._replace(relief=jnp.where(of_rows, damping * change, 0)), new)
+        relieved = start._replace(relief=jnp.where(of_rows, damping * change, 0), tied=s.tied)
+        # Only the damping has ended a move along which f falls by no more than rounding.
+        move = jnp.where(of_rows, 0, change)
+        fall, terms = (damping * move * move).sum(), jnp.abs(q * move).sum()
+        tied = ~s.tied & (fall > jnp.abs((q * move).sum()) / 10) & (fall < problem.rounding * terms)
+        tied &= jnp.abs(move).max() > _FAR * jnp.abs(q[:n]).max()
+        return select(
+            tied, start._replace(relief=s.relief, tied=tied), select(stuck, relieved, new)
+        )
 
     zeros = jnp.zeros_like(q)
-    start = _Solves(scaled.guess, scaled.side, jnp.int32(0), zeros[0], zeros, ~active)
+    start = _Solves(
+        scaled.guess, scaled.side, jnp.int32(0), zeros[0], zeros, jnp.asarray(False), ~active
+    )
     return loop(lambda s: ~s.done, solve, start, active)
 
 
@@ -185,9 +199,9 @@ def _convexifying(
         done = enough.all() | ~(along < 2 * len(root) * size) | (off > _STIFF * size)
         return jnp.where(done, s[0], grown.astype(root.dtype)), done
 
-    convex = problem.quadratic.convex
+    convex, least = problem.quadratic.convex, max(problem.precision.eps**SLIGHT, problem.rounding)
     start = (
-        jnp.array([problem.precision.eps**SLIGHT, 1 / _STIFF], matrix.root.dtype),
+        jnp.array([least, 1 / _STIFF], matrix.root.dtype),
         convex | ~active,
     )
     along, off = loop(lambda s: ~s[1], stiffen, start, active)[0]

@@ -70,10 +70,9 @@ def _is_settled(
             met = problem.rows.violation(point.g) <= within
     slopes = abs(point.grad) + problem.cost_size(point, mu)
     noise = p.noise * jnp.maximum(tol / p.tol, 1) ** 2  # a looser tolerance suits noisier slopes
-    if mu.ndim:  # variables that are all but linear may tie
-        noise = v.where(
-            h * sizes.size(x) > slopes * tol, jnp.maximum(noise, _OF_SEVERAL * tol), tol
-        )
-    allowed += slopes * noise
+    noise = jnp.maximum(noise, _OF_SEVERAL * tol) if mu.ndim else noise
+    # Variables that are linear, as far as their slopes can show, may tie within the tolerance.
+    curved = h * sizes.size(x) > slopes * (tol if mu.ndim else noise)
+    allowed += slopes * v.where(curved, noise, tol)
     long: Vec = (abs(descent) > allowed) & problem.box.can_move(x, descent)
     return met.all() & ~long.any()

@@ -12,10 +12,10 @@ from .best import Record
 
 # A row with less than this part of the largest weight is no part of a conflict.
 _TRACE = 1e-4
-# The rows' slopes in a variable cancel if they sum to less than this part of their size.
-_CANCELLED = 1e-5
-# Such a variable is taken to move by at most this many times its size.
-_REACH = 1e3
+# The rows' slopes in a variable cancel, fully or roughly, if they sum to these parts of their size.
+_CANCELLED, _ROUGHLY = 1e-5, 1e-2
+# Such a variable is taken to move by at most so many times its size.
+_REACH, _FAR_REACH = 1e3, 1e6
 # A violation is at rest if no move can remove this part of it.
 _AT_REST = 1e-2
 
@@ -39,20 +39,22 @@ def is_proven(
     weights = at_fault(problem, weights, resource)
     cost, gross = point.jac.rmv(weights), abs(point.jac).rmv(jnp.abs(weights))
     room = problem.box.room(point.x, -cost)
-    near = v.minimum(room, (problem.sizes.magnitude(point.x) + problem.typical(point)) * _REACH)
+    size = problem.sizes.magnitude(point.x) + problem.typical(point)
+    near, far = (v.minimum(room, size * reach) for reach in (_REACH, _FAR_REACH))
     allowed = max(p.tol, problem.rounding) * (jnp.abs(weights) * resource).sum()
     owed = (weights * point.g).sum() - allowed
 
     def relief(room: Vec) -> Array:
         return v.where(abs(cost) > 0, abs(cost) * room, 0).sum()
 
+    room = v.where(abs(cost) > _ROUGHLY * gross, room, far)
     anywhere = relief(v.where(abs(cost) > _CANCELLED * gross, room, near))
     if problem.structure.linear:
         return point.finite & (anywhere < owed)
     # The slopes of a row that is not convex speak only for the points nearby.
     convex = of_g is not None and (of_g.rmv(weights) >= 0).all()
-    nearby = jnp.where(at_rest, relief(near), anywhere) < owed * _AT_REST
-    return point.finite & (nearby | (convex & (anywhere < owed)))
+    nearby = at_rest & (relief(near) < owed / 2)
+    return point.finite & (nearby | (anywhere < owed * jnp.where(convex, 1, _AT_REST)))
 
 
 def reported(problem: Problem, best: Record, weights: Array, status: Array, tol: Array) -> Array:

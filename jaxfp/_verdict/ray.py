@@ -23,7 +23,7 @@ def is_unbounded(
 
     def along_ray(_: Array) -> Array:
         ray = point.x - problem.start
-        far = abs(ray) > abs(ray).max() * problem.precision.negligible**0.5
+        far = abs(ray) > abs(ray).max() * problem.precision.eps**0.75
         ray = v.where(far & ~v.isfinite(problem.box.room(point.x, ray)), ray, 0)
         rise = problem.rows.violation(point.jac.mv(ray))
         # A curved row need only not run out soon, since it may level off.

@@ -96,8 +96,9 @@ class Exact(NamedTuple):
         # The model's sizes are steadier, but may rest on lengths far beyond the variables'.
         own = abs(seen.curvature.at(ask.mu)) * _STEADIER
         sizes = v.where(own > 0, v.minimum(sizes, own), sizes)
+        error = max(problem.precision.eps**0.5, problem.rounding)
         convex = False if problem.quadratic is None else problem.quadratic.convex
-        hessian = Hessian(lambda d: (product(d), None), sizes, problem.precision.eps**0.5, convex)
+        hessian = Hessian(lambda d: (product(d), None), sizes, error, convex)
 
         def examine(active: Array) -> tuple[Finding, tuple[Vec, Array]]:
             def search(_: Any) -> tuple[Finding, tuple[Vec, Array]]:
