@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from .runs import (
     coupled,
+    device,
     evaluations,
     layers,
     many_rows,
@@ -57,6 +58,7 @@ PARTS = {
         overhead,
         paper,
         release,
+        device,
     )
 }
 # What --quick runs, unless parts are named: those whose figures depend most on the device.

@@ -1,4 +1,4 @@
-"""Draw the tables of the scaling study and of the layers."""
+"""Draw the tables of the scaling study, of the layers and of a device."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -57,5 +57,40 @@ def layers(rows, path):
         ax.bar_label(bars, [f"{t:,.0f}" if t >= 10 else f"{t:.1f}" for t in times], padding=2)
         ax.set(title=name, xlabel="value and gradient, ms", xlim=(0.5, 8 * np.max(times)))
         ax.invert_yaxis()
+    figure.savefig(path, dpi=80)
+    plt.close(figure)
+
+
+def device(rows, path):
+    """The two studies of size as curves, and the other tasks as bars."""
+    columns = {
+        "jaxfp": "ms",
+        "float32": "float32, ms",
+        "by hand": "by hand, ms",
+        "CPU": "CPU, ms",
+        "one pass": "one pass, ms",
+    }
+    times = [
+        {"solver": solver, "task": row["task"], "size": row["size"], "ms": row[column]}
+        for solver, column in columns.items()
+        for row in rows
+        if isinstance(row.get(column), float)
+    ]
+    figure, (*curves, bars) = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
+    studies = {"one budget": "variables of one budget", "batch": "problems in a batch"}
+    for ax, (task, label) in zip(curves, studies.items(), strict=True):
+        _curves(ax, [t for t in times if t["task"] == task], "ms")
+        ax.set(xlabel=label, ylabel="time after compiling, ms")
+    curves[0].legend(fontsize=8)
+    others = sorted(
+        (t for t in times if t["task"] not in studies and t["solver"] != "one pass"),
+        key=lambda t: t["task"],
+    )
+    names = [f"{t['task']}: {t['solver']}" for t in others]
+    bars.barh(
+        names, [t["ms"] for t in others], color=[_OURS.get(t["solver"], "tab:gray") for t in others]
+    )
+    bars.set(xlabel="time for a batch, ms", xscale="log" if others else "linear")
+    bars.invert_yaxis()
     figure.savefig(path, dpi=80)
     plt.close(figure)

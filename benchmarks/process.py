@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -22,7 +23,7 @@ def memory_bytes(field):
         return peak * (1 if sys.platform == "darwin" else 1024)
 
 
-def apart(function, *args, seconds):
+def apart(function, *args, seconds, env=None):
     """The dict that a function returns, or one with the cause of its failure."""
     call = json.dumps([function.__module__, function.__name__, args])
     try:
@@ -31,6 +32,7 @@ def apart(function, *args, seconds):
             capture_output=True,
             text=True,
             timeout=seconds,
+            env=os.environ | (env or {}),
         )
     except subprocess.TimeoutExpired:
         return {"failure": f"over {seconds} s"}

@@ -129,9 +129,7 @@ def minimize(
                 functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
             )
             token, tol, max_steps = rest
-            tols = (
-                (tol, None) if tol is not None else _precision.tolerances(slopes.jaxpr, cast, least)
-            )
+            tols = _precision.tolerances(tol, slopes.jaxpr, cast, least)
             inputs = compiled.Inputs(numbers, lows, highs, leaves, *tols, max_steps)
             return closed(compiled.solver(slopes, settings, len(leaves)), inputs, token)
 

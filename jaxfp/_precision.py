@@ -34,13 +34,16 @@ def working_dtype(dtype: Any) -> np.dtype:
     return chosen
 
 
-def tolerances(slopes: core.Jaxpr, cast: Cast, least: float) -> tuple[Any, Any]:
-    """The default `tol`, and for data that were rounded a looser one that is acceptable."""
+def tolerances(given: Any, slopes: core.Jaxpr, cast: Cast, least: float) -> tuple[Any, Any]:
+    """`tol`; and for data that were rounded a looser one that is acceptable, or else zero."""
+    rounded = cast.old.itemsize < cast.new.itemsize
+    if given is not None:
+        return given, cast.new.type(0) if rounded else None
     foreign = [eqn for eqn in program.equations(slopes) if eqn.primitive.name in FOREIGN]
     sent = (eqn for eqn in foreign if any(map(_is_single, eqn.invars)))
     single = any(_is_single(a) for eqn in sent for a in eqn.outvars)
     tol = max(Precision.of(np.float32 if single else cast.new).tol, least)
-    if cast.old.itemsize >= cast.new.itemsize:
+    if not rounded:
         return cast.new.type(tol), None
     # A NumPy function may compute in float32 too, whatever it is given.
     acceptable = Precision.of(cast.old).tol if foreign else _ACCEPTABLE

@@ -51,7 +51,7 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "No step improves the point: the precision of its dtype is used up, or f or g is noisy "
-        "or not smooth there. Loosen tol, use float64, or check any hand-written gradient."
+        "or not smooth there. Loosen tol, leave out `dtype`, or check any hand-written gradient."
     ),
     Status.INFEASIBLE: (
         "No point that meets the constraints was found; x violates them least. Raise the budget or "
@@ -64,7 +64,7 @@ MESSAGES = {
     ),
     Status.NONFINITE: (
         "f, g or a gradient is NaN or infinite. Check the data and the start. For an overflow, "
-        "use float64 (jax_enable_x64), minimise log f, or start nearer the answer."
+        "minimise log f, start nearer the answer, or change the units."
     ),
     Status.INVALID_BOUNDS: (
         "The bounds are invalid. Neither may be NaN, and a finite number must lie between them."
@@ -85,9 +85,8 @@ MESSAGES = {
     ),
     Status.IMPRECISE: (
         "Rounding hides the answer, so x may be far from it. If constraints are nearly dependent, "
-        "as a year and its square are, centre their data or drop one, or use float64 "
-        "(jax_enable_x64). If a NumPy function rounds its value, remove the rounding or give its "
-        "gradient."
+        "as a year and its square are, centre their data or drop one. If a NumPy function rounds "
+        "its value, remove the rounding or give its gradient."
     ),
 }
 

@@ -128,6 +128,12 @@ def manual(mesh):
     batch(mesh, lambda f: jax.shard_map(f, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT))
 
 
+def unsharded(mesh):
+    sol = jaxfp.minimize(lambda x: (x - 2) @ (x - 2) + x.sum() ** 2, None, jnp.ones(3))
+    assert sol.solver == jaxfp.Solver.ACTIVE_SET
+    np.testing.assert_allclose(sol.x, 0.5)
+
+
 if __name__ == "__main__":
     case, axes, *cluster = sys.argv[1:]
     jax.config.update("jax_enable_x64", True)
@@ -142,5 +148,5 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
         )
     mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType[axes],))
-    with contextlib.nullcontext() if case == "batch" else jax.set_mesh(mesh):
+    with contextlib.nullcontext() if case in ("batch", "unsharded") else jax.set_mesh(mesh):
         globals()[case](mesh)

@@ -152,12 +152,6 @@ def test_a_function_that_rounds_its_value_is_not_taken_to_be_level():
     close(sol.fun, 6, 1e-3)
 
 
-def test_float32():
-    fun = Logged()
-    with jax.enable_x64(False):
-        sol = neyman(jaxfp.black_box(fun))
-    solved(sol, [1, 2, 3], 1, 1e-3)
-    assert sol.x.dtype == np.float32
 
 
 def test_on_its_own_it_is_a_jax_function():

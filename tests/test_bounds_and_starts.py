@@ -115,7 +115,7 @@ def test_invalid_bounds(lower):
     assert sol.nit == 0
 
 
-def test_a_pole_on_a_large_negative_bound_in_float32():
+def test_a_pole_on_a_large_negative_bound():
     """g ignores the first variable, so only its magnitude says how far to step off the pole."""
     low = np.float32([-3e6, 0])
 

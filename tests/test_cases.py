@@ -231,9 +231,9 @@ def test_one_row_without_a_limit():
 
 def test_a_comparison_or_an_integer_is_refused():
     with pytest.raises(TypeError, match=r"comparison.*x\.sum\(\) - 6"):
-        jaxfp.minimize(lambda x: jnp.sum(A / x), lambda x: x.sum() <= 6, ONES)
+        jaxfp.minimize(lambda x: jnp.sum(1 / x), lambda x: x.sum() <= 6, ONES)
     with pytest.raises(TypeError, match="f returns an integer"):
-        jaxfp.minimize(lambda x: jnp.sum(A / x).astype(int), within(6), ONES)
+        jaxfp.minimize(lambda x: jnp.sum(1 / x).astype(int), within(6), ONES)
 
 
 def by_scipy(fun, x0, budget, least=0, **options):

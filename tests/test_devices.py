@@ -69,17 +69,43 @@ def test_one_row_lowers_for_cuda_with_no_library_call():
     assert "custom_call" not in lowered_for_cuda(lambda m: (m.solve().x ** 2).sum(), model)
 
 
-@pytest.mark.parametrize("curvature", ["exact", "secant"])
-def test_the_solvers_own_products_ask_cuda_for_full_precision(curvature):
-    """f and g hold no matrix product, so each one in the program is the solver's."""
-
+@pytest.mark.parametrize("curvature", ["exact", slow("secant")])
+def test_no_product_is_rounded_to_tf32(curvature):
     def loss(a):
-        f, g = lambda x: jnp.log(jnp.sum(a / x)), lambda x: jnp.array([x.sum() - 6, x[0] - 0.5])
-        sol = jaxfp.minimize(f, g, jnp.ones_like(a), method=jaxfp.Adaptive(curvature))
-        return (sol.x**2).sum()
+        f, g = lambda x: jnp.log(a @ (1 / x)), lambda x: jnp.eye(2, 3, dtype=a.dtype) @ x - 1
+        options = {"upper": 9, "method": jaxfp.Adaptive(curvature), "dtype": jnp.float32}
+        return (jaxfp.minimize(f, g, jnp.ones_like(a), **options).x ** 2).sum()
 
     products = re.findall(r"stablehlo\.dot.*", lowered_for_cuda(loss, jnp.ones(3, "float32")))
     assert len(products) > 10 and all("[HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_a_precision_that_the_user_asks_for_is_kept():
+    def loss(a):
+        f, g = lambda x: jnp.dot(a, 1 / x, precision="high"), lambda x: x.sum() - 6
+        return jaxfp.minimize(f, g, jnp.ones_like(a), dtype=jnp.float32).x[0]
+
+    assert "[HIGH, HIGH]" in lowered_for_cuda(loss, jnp.ones(3, "float32"))
+
+
+@pytest.mark.versions
+def test_one_trace_lowers_to_each_devices_own_code(float32):
+    """A CPU takes a batch of coupled problems a few dozen at a time, and a GPU all at once."""
+
+    def solve(a):
+        return jaxfp.minimize(lambda x: jnp.log(jnp.sum(a / x)), lambda x: x.sum() - 6, a).x
+
+    traced = jax.jit(jax.vmap(solve)).trace(jnp.ones((4096, 7)))
+    cpu, cuda = (
+        set(re.findall(r"tensor<(\d+)x7xf64>", traced.lower(lowering_platforms=(name,)).as_text()))
+        for name in ("cpu", "cuda")
+    )
+    assert max(map(int, cuda - {"1"})) == min(map(int, cuda - {"1"})) == 4096
+    assert any(1 < int(lanes) < 4096 for lanes in cpu)
+
+
+def test_an_unsharded_problem_ignores_the_other_devices():
+    assert launch("unsharded", "Auto").wait(300) == 0
 
 
 @pytest.mark.parametrize("family", ["portfolio", slow("mixture")])

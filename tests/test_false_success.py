@@ -40,7 +40,7 @@ def test_a_year_and_its_square_are_solved_or_named():
         close(sol.x, _raked(year, answer), 0.01)
     else:
         assert sol.status == Status.IMPRECISE
-        assert "g[1]" in sol.message and "centre" in sol.message and "float64" in sol.message
+        assert "g[1]" in sol.message and "centre" in sol.message
 
 
 def _raked(year, totals_of):
@@ -54,30 +54,26 @@ def _raked(year, totals_of):
 
 def test_raking_leaves_no_small_weight_wrong(float32):
     rng, country = np.random.default_rng(0), np.arange(400) // 40
-    successes = 0
     for _ in range(10):
         size, sector = rng.choice(4, 400, p=[0.55, 0.25, 0.12, 0.08]), rng.integers(4, size=400)
         true = 10 ** rng.uniform(1, 4, 10)[country] * np.array([100, 10, 1.5, 0.3])[size]
         true, groups = true * rng.lognormal(0, 0.5, 400), [4 * country + size, 4 * country + sector]
         totals = [np.bincount(group, true, 40) for group in groups]
         columns = np.hstack([np.eye(40)[group] for group in groups])
-        sol = quietly(Calibration(np.ones(400), columns, np.hstack(totals)).solve)
-        successes += bool(sol.success)
-        if sol.success:
-            close(sol.x, fitted(np.ones(400), groups, totals), 0.02)
-    assert successes >= 8
+        sol = Calibration(np.ones(400), columns, np.hstack(totals)).solve()
+        assert sol.success
+        close(sol.x, fitted(np.ones(400), groups, totals), 1e-3)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, slow(float)])
-def test_totals_of_zero_are_ordinary(dtype):
-    cost = (np.subtract.outer(np.arange(3), np.arange(3)) ** 2).astype(dtype)
+def test_totals_of_zero_are_ordinary(float32):
+    cost = np.subtract.outer(np.arange(3.0), np.arange(3)) ** 2
 
     def solve(shift):
-        supply, demand = jnp.array([0.6 + shift, 0, 0.4 - shift]), np.array([0, 0.3, 0.7], dtype)
+        supply, demand = jnp.array([0.6 + shift, 0, 0.4 - shift]), np.array([0, 0.3, 0.7])
         return jaxfp.minimize(
             lambda p: jnp.sum(cost * p + p * jnp.log(p)),
             lambda p: (p.sum(1) - supply, p.sum(0) - demand),
-            jnp.full((3, 3), 1 / 9, dtype),
+            jnp.full((3, 3), 1 / 9),
             equality=True,
         )
 
@@ -85,7 +81,7 @@ def test_totals_of_zero_are_ordinary(dtype):
         totals = np.array([0.6 + shift, 0, 0.4 - shift]), np.array([0, 0.3, 0.7])
         return fitted(np.exp(-cost.ravel(), dtype=float), np.indices((3, 3)).reshape(2, -1), totals)
 
-    sol, change = jax.jvp(solve, (dtype(0),), (dtype(1),))
+    sol, change = jax.jvp(solve, (0.0,), (1.0,))
     assert sol.success
     close(sol.x[0, 1], 0.293122, 1e-4)
     close(change.x.ravel(), (by_fitting(1e-5) - by_fitting(-1e-5)) / 2e-5, 0, 1e-3)
@@ -104,3 +100,25 @@ def test_a_start_within_rounding_of_a_pole_is_no_answer(curvature):
     sols = jax.vmap(solve)(powers, digits)
     right = abs(1 - sols.x[:, 0] - 1e-3 ** (1 / (1 + powers))) < 1e-6
     assert (right | ~sols.success).all() and right.any()
+
+
+def test_an_unstable_system_is_not_called_infeasible():
+    """Every control is feasible, though the states grow a millionfold."""
+    dynamics, push = np.array([[2, 0.1], [0, 1.1]]), np.array([0.005, 0.1])
+
+    def g(v):
+        before = jnp.vstack([jnp.array([1.0, 0]), v["x"][:-1]])
+        return v["x"] - before @ dynamics.T - v["u"][:, None] * push
+
+    sol = quietly(
+        jaxfp.minimize,
+        lambda v: jnp.sum(v["x"] ** 2) + 0.1 * v["u"] @ v["u"],
+        g,
+        {"x": jnp.zeros((20, 2)), "u": jnp.zeros(20)},
+        lower={"x": None, "u": -1},
+        upper={"x": None, "u": 1},
+        equality=True,
+    )
+    assert sol.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
+    # The first state grows whatever is done, so the best control holds it back with full force.
+    assert not sol.success or np.allclose(sol.x["u"][:10], -1)

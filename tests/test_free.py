@@ -64,8 +64,8 @@ def test_answers_far_from_the_start_and_far_below_its_size(curvature):
         solved(sol, centre, rtol=1e-5)
 
 
-def test_float32_resolves_small_free_variables():
-    centre = np.float32([-1e-5, 3e-5, 2e-5])
+def test_small_free_variables_are_resolved():
+    centre = np.array([-1e-5, 3e-5, 2e-5])
     sol = jaxfp.minimize(
         lambda x: jnp.sum(jnp.cosh((x - centre) * 1e5)),
         within(4e-5),
@@ -73,7 +73,7 @@ def test_float32_resolves_small_free_variables():
         lower=None,
         equality=True,
     )
-    solved(sol, centre, rtol=1e-2)
+    solved(sol, centre)
 
 
 def test_unbounded_below():

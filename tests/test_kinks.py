@@ -83,12 +83,11 @@ def test_bid_tables_in_a_batch():
     close(sol.multiplier[::2], [-25, -30])
 
 
-def test_demand_scenarios_in_float32():
+def test_demand_scenarios():
     def f(x):
         return x.sum() - jnp.array([4, 3, 2]) @ jnp.minimum(x, DEMANDS).mean(0)
 
-    with jax.enable_x64(False):
-        sol = jaxfp.minimize(f, within(6), jnp.ones(3))
+    sol = jaxfp.minimize(f, within(6), jnp.ones(3))
     solved(sol, [4, 2, 0], 1.25)
     close(sol.fun, -13.25)
 

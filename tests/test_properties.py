@@ -151,7 +151,7 @@ def test_evaluations_on_separable_families(family, n):
         model = families.instance(family, n, seed)
         exact, secant = model.solve(), model.solve(method=jaxfp.Adaptive("secant"))
         assert exact.success and exact.nfev == 2
-        assert secant.success and secant.nfev <= 6
+        assert secant.success and secant.nit <= 5 and secant.nfev == secant.nit + 2  # one probe
         close(exact.x, secant.x, atol=1e-7)
 
 

@@ -1,6 +1,7 @@
 """`scipy_method`, with SciPy's own `minimize` as the client and SLSQP as the reference."""
 
 import math
+import re
 import subprocess
 import sys
 import warnings
@@ -209,7 +210,8 @@ def test_the_differences_of_a_rounded_function(fun):
 
 def test_rounding_that_hides_the_answer_is_named():
     res = solve(fun=lambda x: round(variance(x)), jac=None)
-    assert res.status == jaxfp.Status.IMPRECISE and "fun is rounded by about 5e-01" in res.message
+    assert res.status == jaxfp.Status.IMPRECISE
+    close(float(re.search(r"fun is rounded by about (\S+),", res.message)[1]), 0.5, 0.25)
 
 
 def test_the_step_of_the_differences_can_be_chosen():

@@ -73,8 +73,7 @@ def test_a_slice_of_the_hard_kinds(name):
     assert stress.hard_trial(1, 50, name, "exact")[1].all()
 
 
-@pytest.mark.parametrize("dtype", ["float64", slow("float32")])
-def test_binary_entropy_on_any_box_takes_one_step(dtype):
+def test_binary_entropy_on_any_box_takes_one_step():
     """Each variable's answer is a logistic function of mu. At low temperatures it saturates."""
     rng = np.random.default_rng(0)
     lower, width, cost, gain = rng.uniform(0.5, 2, (4, 40))
@@ -84,17 +83,17 @@ def test_binary_entropy_on_any_box_takes_one_step(dtype):
             part = (x - low) / (high - low)
             return jnp.sum(heat * (xlogy(part, part) + xlogy(1 - part, 1 - part)) - worth * part)
 
-        low, high, price, worth = (a.astype(dtype) for a in (lower, lower + width, cost, gain))
+        low, high, price, worth = lower, lower + width, cost, gain
         box = {"lower": low, "upper": high}
         return jaxfp.minimize(f, lambda x: price @ (x - low) - 10, (low + high) / 2, **box)
 
-    heats = np.array([3, 0.3, 0.1, 0.03, 1e-2, 1e-4], dtype)
+    heats = np.array([3, 0.3, 0.1, 0.03, 1e-2, 1e-4])
     sols = jax.vmap(solve)(heats)
-    assert sols.success.all() and (sols.nit[:2] <= (1 if dtype == "float64" else 2)).all()
+    assert sols.success.all() and (sols.nit[:2] <= 1).all()
     for heat, x in zip(heats, sols.x, strict=True):
 
         def used(mu, heat=heat):
             return width * expit((gain - mu * cost * width) / heat)
 
         mu = brentq(lambda mu: cost @ used(mu) - 10, 0, 100, xtol=1e-15)
-        assert abs(x - lower - used(mu)).max() < (1e-7 if dtype == "float64" else 2e-3)
+        assert abs(x - lower - used(mu)).max() < 1e-7

@@ -89,10 +89,9 @@ def test_directions_mixed_by_variable_and_one_that_g_ignores():
     solved(jaxfp.minimize(f, lambda x: x[0] - x[1] - 1, [9, 9, 9]), [2, 1, 7], 1)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_unbounded(dtype):
+def test_unbounded():
     sol = quietly(
-        jaxfp.minimize, lambda x: 1 / x[1] - x[0], lambda x: x[1] - 1, np.array([1, 0.5], dtype)
+        jaxfp.minimize, lambda x: 1 / x[1] - x[0], lambda x: x[1] - 1, np.array([1, 0.5])
     )
     assert sol.status == Status.UNBOUNDED
 

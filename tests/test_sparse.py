@@ -84,7 +84,7 @@ def test_a_batch_and_its_gradient_with_one_bad_lane(outer):
 
 
 @pytest.mark.slow
-def test_a_variance_limit_for_each_domain_and_its_derivative_in_float32():
+def test_a_variance_limit_for_each_domain_and_its_derivative():
     def cheapest(a, limits):
         return jaxfp.minimize(jnp.sum, lambda x: jnp.sum(a / x, 1) - limits, jnp.zeros_like(a)).x
 
@@ -93,11 +93,9 @@ def test_a_variance_limit_for_each_domain_and_its_derivative_in_float32():
 
     data, change = (A, BUDGETS), (A * RNG.normal(size=A.shape), RNG.normal(size=GROUPS))
     expected = jax.jvp(closed_form, data, change)
-    with jax.enable_x64(False):
-        actual = jax.jit(lambda *a: jax.jvp(cheapest, *a))(data, change)
-    assert actual[0].dtype == np.float32
-    close(actual[0], expected[0], 1e-3)
-    close(actual[1], expected[1], 1e-2, 1e-3)
+    actual = jax.jit(lambda *a: jax.jvp(cheapest, *a))(data, change)
+    close(actual[0], expected[0])
+    close(actual[1], expected[1], 1e-5, 1e-6)
 
 
 @pytest.mark.slow
@@ -133,13 +131,6 @@ def test_a_table_whose_margins_are_redundant_and_partly_zero():
         close(a, b, 1e-5, 1e-8)
 
 
-@pytest.mark.slow
-def test_a_table_with_entries_too_small_for_float32():
-    data = sparse.draw_table(np.random.default_rng(0), 2500)
-    with jax.enable_x64(False):
-        sol = jaxfp.minimize(**sparse.table(*map(jnp.asarray, data)))
-    assert sol.success
-    close(sol.x, sinkhorn(*data), 1e-2, 1e-5)
 
 
 @pytest.mark.slow

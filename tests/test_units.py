@@ -19,19 +19,18 @@ def test_money_in_millions(offset):
     solved(jaxfp.minimize(f, within(9e6), jnp.full(3, 3e6)), [1e6, 3e6, 5e6], 5e-10)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     ("f_unit", "g_unit", "unit"),
     [(1e12, 1, [1] * 3), (1e-12, 1, [1] * 3), (1, 1e-9, [1] * 3), (1e6, 1e9, [1e-6, 1, 1e6])],
 )
-def test_rescaling(f_unit, g_unit, unit, dtype):
-    a, unit = A.astype(dtype), np.array(unit, dtype)
+def test_rescaling(f_unit, g_unit, unit):
+    unit = np.array(unit)
     f, g = (
-        lambda x: float(f_unit) * jnp.sum(a * unit / x),
+        lambda x: float(f_unit) * jnp.sum(A * unit / x),
         lambda x: float(g_unit) * (jnp.sum(x / unit) - 6),
     )
-    sol = jaxfp.minimize(f, g, np.ones(3, dtype))
-    solved(sol, unit * [1, 2, 3], f_unit / g_unit, rtol=1e-6 if dtype == np.float64 else 1e-3)
+    sol = jaxfp.minimize(f, g, np.ones(3))
+    solved(sol, unit * [1, 2, 3], f_unit / g_unit)
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -48,21 +47,9 @@ def test_integer_start_becomes_the_default_float():
     assert sol.x.dtype == np.float64
 
 
-@pytest.mark.slow
-def test_float32_with_millions_of_variables():
-    with jax.enable_x64(False):
-        model = problems.Search.random(jax.random.key(0), 2_000_000)
-        sol = model.solve()
-    a, b = np.float64(model.probability), np.float64(model.detection)
-    assert sol.success and sol.nfev <= 6
-    close(sol.x, np.maximum(0, np.log(a * b / float(sol.multiplier)) / b), 1e-3, atol=1e-3)
-    close(np.float64(sol.x).sum(), 1e6, 1e-5)
-
-
 def test_a_tolerance_beyond_the_dtype_stalls_soon_at_the_answer():
-    with jax.enable_x64(False):
-        model = problems.Search.random(jax.random.key(0), 50)
-        sol, usual = quietly(model.solve, tol=1e-12), model.solve()
+    model = problems.Search.random(jax.random.key(0), 50)
+    sol, usual = quietly(model.solve, tol=1e-12, dtype=jnp.float32), model.solve()
     assert sol.status == Status.STALLED
     assert sol.nit < 50
     close(sol.x, usual.x, 1e-4, atol=1e-5)
@@ -86,6 +73,6 @@ def test_posynomial_of_size_1e150():
     model = problems.Posynomial.random(jax.random.key(0), 1000)
     assert model.f(model.x0) > 1e140
     assert model.solve().success
-    with pytest.warns(jaxfp.ConvergenceWarning, match="float64"):
-        sol = jax.tree.map(jnp.float32, model).solve()
+    with pytest.warns(jaxfp.ConvergenceWarning, match="overflow"):
+        sol = model.solve(dtype=jnp.float32)
     assert sol.status == Status.NONFINITE

@@ -24,7 +24,7 @@ mean = statistics.geometric_mean
 def against_hand(family, shape, dtype):
     data = [jnp.asarray(a, dtype) for a in family.draw(np.random.default_rng(0), shape)]
     wrap = jax.vmap if len(shape) > 1 else lambda f: f
-    solvers = (lambda *a: jaxfp.minimize(**family.pose(*a)), family.by_hand)
+    solvers = (lambda *a: jaxfp.minimize(**family.pose(*a), dtype=dtype), family.by_hand)
     ours, hand = (jax.jit(wrap(solver)).lower(*data).compile() for solver in solvers)
     sol = ours(*data)
     # Bisection cannot split a jump, so a few variables of a small problem may differ.

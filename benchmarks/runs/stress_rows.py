@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import optimize
 
 import jaxfp
 
@@ -76,7 +77,19 @@ def trial(seed, count, kind, curvature, dtype="float32"):
     sol = solved_in(dtype, solve_batch, batch, kind, curvature)
     error = np.asarray(errors(batch, sol.x, sol.multiplier, kind.equalities))
     expected = np.where(batch.feasible, jaxfp.Status.SUCCESS, jaxfp.Status.INFEASIBLE)
-    return sol, *verdicts(sol, error <= ACCURACY[dtype], expected)
+    right, false = verdicts(sol, error <= ACCURACY[dtype], expected)
+    for i in np.flatnonzero(false & (sol.status == jaxfp.Status.INFEASIBLE)):
+        rounded = jax.tree.map(lambda a, i=i: a[i].astype(dtype).astype(float), batch)
+        false[i] = not conflicts(rounded, sol.multiplier[i])
+    return sol, right, false
+
+
+def conflicts(p, weights):
+    """Whether rounding has made a problem infeasible: no point brings this sum of rows to zero."""
+    unit = abs(weights @ p.g(p.x))
+    value = jax.value_and_grad(lambda z: weights @ p.g(p.origin + z * p.unit) / unit)
+    start, *box = ((a - p.origin) / p.unit for a in (p.x.clip(p.lower, p.upper), p.lower, p.upper))
+    return optimize.minimize(value, start, jac=True, bounds=optimize.Bounds(*box), tol=0).fun > 0
 
 
 def run(quick, track):

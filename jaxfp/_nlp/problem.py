@@ -133,9 +133,14 @@ class Problem(NamedTuple):
 
     def typical(self, point: Point) -> Vec:
         """A positive length for each variable: its amount, or if it is empty an equal share."""
-        box, amount, point = self.box, self.sizes.amount(point.x), self.rows.pooled(point)
-        filled, share = amount > box.margin(box.lower), self.equal_share(point) / abs(point.jac)
+        amount = self.sizes.amount(point.x)
+        return v.where(amount > self.box.margin(self.box.lower), amount, self.share(point))
+
+    def share(self, point: Point) -> Vec:
+        """How much of each variable an equal share of the resource would buy; positive."""
+        box, point = self.box, self.rows.pooled(point)
+        share = self.equal_share(point) / abs(point.jac)
         # A slope that is zero on a bound is only tiny just inside it.
         most = self.precision.negligible**-0.5 if self.structure.piecewise else jnp.inf
         share = v.minimum(v.where((share < most) & (share > 0), share, 1), box.upper - box.lower)
-        return v.where(filled, amount, v.where(box.fixed, 1, share))
+        return v.where(box.fixed, 1, share)

@@ -21,9 +21,7 @@ _TERMS = {
     "sol.x": "res.x",
     " If one of the paper's methods cycles, lower w or raise p.": "",
     "sign of g (g <= 0 is feasible)": 'signs ("ineq" means fun(x) >= 0)',
-    ", use float64, or": ", or",
-    ", or use float64 (jax_enable_x64)": "",
-    "use float64 (jax_enable_x64), minimise log f,": "minimise log f,",
+    ", leave out `dtype`, or": ", or",
 }
 
 

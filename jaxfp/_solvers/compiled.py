@@ -123,7 +123,7 @@ def _jitted(
         bar = Bar() if settings.progress else None
         acceptable = inputs.acceptable
         if sparse and acceptable is not None:  # products solve such rows less closely than factors
-            acceptable = jnp.maximum(acceptable, Precision.of(np.float32).tol)
+            acceptable = jnp.where(acceptable > 0, Precision.of(np.float32).tol, acceptable)
         options = Options(inputs.tol, inputs.max_steps, settings.history, bar, acceptable)
         if switches is None:
             pieces = Pieces(problem, slopes)

@@ -39,7 +39,7 @@ class Options(NamedTuple):
     def tol_after(self, count: Array | None) -> Array:
         if count is None or self.acceptable is None:
             return self.tol
-        return jnp.where(count >= _ACCEPTABLE, self.acceptable, self.tol)
+        return jnp.maximum(self.tol, jnp.where(count >= _ACCEPTABLE, self.acceptable, 0))
 
     def blank_history(self, problem: Problem) -> History | None:
         if not self.history:

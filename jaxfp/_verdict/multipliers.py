@@ -66,10 +66,11 @@ def significant(
     return jnp.where(jnp.abs(mu) * share < tol / 8, 0, mu)
 
 
-def without_slack(problem: Problem, mu: Array, imbalance: Array, tol: Array) -> Array:
-    """Zero for each row that is far from binding."""
-    slack = imbalance < -(jnp.maximum(tol, problem.precision.tol) ** 0.5)
-    return jnp.where(slack & np.logical_not(problem.rows.equality), 0, mu)
+def without_slack(problem: Problem, best: Record, status: Array, tol: Array) -> Array:
+    """The multipliers, with zero for each row that a failed solve left far from binding."""
+    slack = best.imbalance < -(jnp.maximum(tol, problem.precision.tol) ** 0.5)
+    slack &= (status != Status.SUCCESS) & np.logical_not(problem.rows.equality)
+    return jnp.where(slack, 0, best.multiplier)
 
 
 def reported(problem: Problem, best: Record, status: Array, tol: Array) -> Array:
@@ -79,5 +80,5 @@ def reported(problem: Problem, best: Record, status: Array, tol: Array) -> Array
     gap = problem.rows.violation(best.g) / best.scale
     blamed = gap * problem.precision.steep > 10 * gap.max()
     conflict = jnp.where(blamed, jnp.sign(best.g) * gap / best.scale, 0)
-    mu = without_slack(problem, best.multiplier, best.imbalance, tol)
+    mu = without_slack(problem, best, status, tol)
     return jnp.where(status == Status.INFEASIBLE, conflict, mu)

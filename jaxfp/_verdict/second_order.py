@@ -27,10 +27,6 @@ from .kkt import MOVE
 _BY_SLOPES, _BY_STEP = 10.0, 2.0
 # Newton's step is damped so that it moves a variable by no more than this many times its reach.
 _REACH = 10.0
-# The relative accuracy of that step. In a narrow valley, the floor's slope is a small part of all.
-_ACCURACY = 1e-4
-# The least curvature to reckon with, relative to the Hessian's rows.
-_FLATTEST = 1e-12
 # Curvature counts if it changes a slope by this many times tol over the variable's length.
 _REVEALED = 10.0
 # The most products for the gain, and for negative curvature; and more for each of some sparse rows.
@@ -108,10 +104,12 @@ class Examination:
         # No gain counts that rounding, or an error in x within the tolerance, would account for.
         p, size = problem.precision, v.where(box.free(x), problem.sizes.known_magnitude(x), 0)
         blur = v.minimum(abs(x), size) * (tol / MOVE) + size * p.noise + p.negligible
-        rounding = (self.slopes * size * p.eps + hessian.sizes * blur * blur / 2).sum()
+        blurred = v.minimum(hessian.sizes * blur / 2, abs(self.descent) * MOVE) * blur
+        rounding = (self.slopes * size * p.eps + blurred).sum()
         self.negligible = _BY_STEP * tol * jnp.abs(point.f) + rounding
-        # A valley may lead a variable without a lower bound any distance.
-        self.reach = v.maximum(v.where(hessian.sizes > 0, x - box.lower, 0), self.length)
+        # A valley may lead a variable down to its lower bound, or up from next to nothing.
+        far = v.maximum(x - box.lower, problem.share(point))
+        self.reach = v.maximum(v.where(hessian.sizes > 0, far, 0), self.length)
 
     def begin(self, movable: Vec | bool = True) -> Search:
         problem, point, box = self.problem, self.point, self.problem.box
@@ -155,7 +153,7 @@ class Examination:
 
     def _face(self, s: Search) -> _Face:
         p, sizes, own = self.problem.precision, self.hessian.sizes, self.slopes / self.length
-        damping = (sizes + own) * p.noise + abs(self.descent) / (self.reach * _REACH)
+        damping = own * p.noise + abs(self.descent) / (self.reach * _REACH)
         doubt = sizes * self.hessian.error + own * (_REVEALED * self.tol)
         shift = v.where(s.round == 0, damping, doubt)
         root = v.where(s.loose, 1 / v.sqrt(sizes + shift), 0).or_zero()
@@ -172,10 +170,10 @@ class Examination:
         random = v.where(bent, v.sign(numbers) * 0.6 + numbers * 0.8, 0)
         rhs = face.project(v.where(for_gain, self.descent * face.root, random))
         energy = v.dot(rhs, rhs)
+        # In a narrow valley, the floor has little of the slope, and the least curvature.
+        harmless = self.problem.precision.eps * self.negligible
         # Each eigenvector has a part of about 1 in the random vector.
-        goal = jnp.where(
-            for_gain, jnp.maximum(_ACCURACY**2 * energy, _FLATTEST * self.negligible), 1e-3
-        )
+        goal = jnp.where(for_gain, jnp.maximum(self.hessian.error**2 * energy, harmless), 1e-3)
         zero = jnp.zeros_like(energy)
         return Conjugate(rhs, rhs, energy, goal, zero, zero + 1, jnp.int32(0))
 

@@ -16,6 +16,7 @@ from ..._arrays.control import Unheld, select, when
 from ..._arrays.vec import Vec
 from ..._methods.base import Evaluation
 from ..._nlp import Curvature, Point, Problem, Slopes
+from ..._verdict import second_order
 from ..._verdict.certificate import Certificate, certify
 from ..._verdict.second_order import Examination, Finding, Hessian, Search
 from . import evaluation, row_sizes, rows
@@ -176,11 +177,19 @@ class Probed(NamedTuple):
             end = when(active, search, (idle, base))
             return end[0].finding, end
 
-        # Only its own probe can vouch for a point. Variables that have run far must come back first.
+        def examine_separable(active: Array) -> tuple[Finding, tuple[Search, Vec]]:
+            finding = second_order.of_separable(problem, point, h, mu, ask.tol, active)[0]
+            concave = second_order.concave(problem, point, h, mu, ask.tol)
+            length, seed = problem.typical(point), probe.taken
+            beside = second_order.scattered(problem, point.x, length, concave, seed)
+            return finding, (self.search._replace(done=~no), beside)
+
+        # Only its own probe can vouch for a point. Variables that have run far must first return.
         active = ask.active & (probe.taken > 0)
         if seen.trial.offsetting is not None:
             active &= ~seen.trial.offsetting.any()
-        certificate = _certified(problem, seen, ask._replace(active=active), examine)
+        test = examine_separable if problem.structure.separable else examine
+        certificate = _certified(problem, seen, ask._replace(active=active), test)
         search, beside = certificate.search
         return Probed(probe, search), Judged(seen, certificate, beside, 0)
 
@@ -191,5 +200,6 @@ class Probed(NamedTuple):
         first = going & probe.is_wanted(problem, verdict, tol, idle, length)
         pending = first | (going & ~self.search.done)
         offset = v.where(first, probe.first_offset(problem, verdict.multiplier, tol), probe.offset)
+        probe = probe.after_refusal(going & ~pending & probe.pending & (verdict.residual <= tol))
         probe = probe._replace(taken=probe.taken + pending, pending=pending, offset=offset)
         return self._replace(probe=probe), pending, v.where(first, now.point.x + offset, now.beside)

@@ -22,6 +22,8 @@ from ..._verdict.kkt import Verdict
 _EVERY = 8
 # A start looks like an earlier answer if its slopes balance to within this.
 _WARM = 1e-3
+# After probes that were in vain, the residual must fall by this factor, down to its square.
+_CLOSER = 0.03
 
 
 class Probe(NamedTuple):
@@ -31,18 +33,23 @@ class Probe(NamedTuple):
     offset: Vec  # of its first probe
     curvature: Curvature  # from the latest first probe. At later points it still shows progress
     known: Array  # there has been one
+    bar: Array  # the residual that is worth one, as a part of the tolerance
     straight: Vec  # the variables whose slopes have never changed
 
     @classmethod
     def blank(cls, problem: Problem) -> "Probe":
         point, no = problem.blank_point(), jnp.asarray(False)
         curvature = Curvature(point.x, None if problem.structure.linear else point.jac, None)
-        return cls(point, jnp.int32(0), no, point.x, curvature, no, point.x <= 0)
+        return cls(point, jnp.int32(0), no, point.x, curvature, no, point.f + 1, point.x <= 0)
 
     def take(self, problem: Problem, new: Point, step: Array, mu: Array) -> "Probe":
         """Take in an evaluation, whether of a probe or of the next iterate."""
         old, first = self.origin, self.pending & (self.taken == 1)
         of_f, of_g = ((a / self.offset).or_zero() for a in (new.grad - old.grad, new.jac - old.jac))
+        # Rounding can hide the curvature from so short a move. Only a step shows a slope constant.
+        hidden = abs(old.grad) * (2 * problem.precision.noise) / problem.sizes.size(old.x)
+        unseen = v.equal(of_f, 0) & (~self.straight | jnp.isnan(step))
+        of_f = v.where(unseen, hidden.or_zero(), of_f)
         curvature = Curvature(of_f, None if problem.structure.linear else of_g, None)
         change = abs(old.grad - new.grad) + abs(new.jac.rmv(mu) - old.jac.rmv(mu))
         bent = (change > 4 * problem.precision.eps * problem.slope_size(new, mu)) & (step > 0)
@@ -67,8 +74,11 @@ class Probe(NamedTuple):
         # Settled in x but not in its slopes: perhaps they vanish, and need a scale.
         settled = last_step <= 3 * jnp.maximum(tol, problem.precision.tol)
         settled &= ~self.known & (residual > 100 * last_step)
-        wanted = warm | settled | (idle % _EVERY == _EVERY - 1) | (residual <= tol)
+        wanted = warm | settled | (idle % _EVERY == _EVERY - 1) | (residual <= tol * self.bar)
         return wanted & point.finite & (self.taken == 0)
+
+    def after_refusal(self, refused: Array) -> "Probe":
+        return self._replace(bar=jnp.maximum(self.bar * jnp.where(refused, _CLOSER, 1), _CLOSER**2))
 
     def first_offset(self, problem: Problem, mu: Array, tol: Array) -> Vec:
         """Of unequal lengths, so that they cancel in no slope; and away from a bound that is near."""

@@ -1,9 +1,11 @@
 """What the loop does differently for one row, for several, and for sparse ones."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._arrays import vec as v
+from ..._arrays.precision import Precision
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, OneRow, Point, Problem, SparseRows
 from ..._verdict import conflict, multipliers
@@ -20,10 +22,17 @@ class One:
 
     def multiplier(self, point: Point, curvature: Curvature, arrival: Arrival, tol: Array) -> Array:
         """To test a point with."""
-        least, most = multipliers.return_range(self.problem, point, curvature, tol)
+        problem = self.problem
+        least, most = multipliers.return_range(problem, point, curvature, tol)
+        best = multipliers.within(problem, least, most)
+        # Steep curvature leaves a wide range. Least squares on the free variables find its place.
+        size = v.where(problem.box.free(point.x), problem.sizes.size(point.x), 0)
+        held, worth = (point.jac * size).or_zero(), (point.grad * size).or_zero()
+        fitted = -v.dot(held, worth) / v.dot(held, held)
+        binds = (arrival.mu != 0) & (point.g >= -tol * problem.resource(point))
+        best = jnp.where(binds & (best < fitted) & (least < most), jnp.minimum(fitted, most), best)
         # On a kink, the slopes are those of the side that the step's multiplier picked.
-        best = multipliers.within(self.problem, least, most)
-        return jnp.where(self.problem.on_kink, arrival.mu, best)
+        return jnp.where(problem.on_kink, arrival.mu, best)
 
     def proof(self, point: Point, arrival: Arrival) -> Array:
         """The weights that would show a conflict."""
@@ -40,12 +49,13 @@ class One:
         rounding exceeds the tolerance at the size of its start, or 1.
         """
         x, held, p = point.x, point.jac * point.x, self.problem.precision
+        p = Precision.of(np.float32) if self.problem.rounding else p  # the answer will be rounded
         far = abs(x) * p.noise > v.maximum(abs(self.problem.start), 1) * p.tol
         far &= straight & self.problem.box.free(x)
         return far & ((far & (held > 0)).any() & (far & (held < 0)).any())
 
     def reported(self, best: Record, last: Arrival, status: Array, tol: Array) -> Array:
-        return multipliers.without_slack(self.problem, best.multiplier, best.imbalance, tol)
+        return multipliers.without_slack(self.problem, best, status, tol)
 
 
 class Several(One):

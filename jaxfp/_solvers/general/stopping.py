@@ -26,6 +26,8 @@ _SHORT = 0.01
 _PINNED, _LOCATED = 6, 1e-6
 # In restoration, only a violation that falls to this part of what it was is progress.
 _RESTORED = 0.99
+# After so many steps of it without progress, a proof of conflict is sought.
+_IN_VAIN = 5
 
 
 class Monitor(NamedTuple):
@@ -120,9 +122,8 @@ class Monitor(NamedTuple):
         falling = escaped & (point.f <= jnp.minimum(self.best.f, last_f))
         unbounded = ray.is_unbounded(problem, point, verdict, self.best, margin, falling)
         at_rest = stalled | escaped | (arrival.length < _SHORT)
-        asked = (rules.has_rested(arrival) | stalled | escaped) & ~self.best.is_feasible(
-            problem, margin
-        )
+        asked = rules.has_rested(arrival) | (arrival.unmet & (self.idle >= _IN_VAIN))
+        asked = (asked | stalled | escaped) & ~self.best.is_feasible(problem, margin)
         proof = rules.proof(point, arrival)
         infeasible = when(
             asked, lambda _: conflict.is_proven(problem, point, None, proof, at_rest), asked

@@ -131,8 +131,8 @@ class One(_Few):
             )
 
         loose = (memory.vertex & (best.multiplier != 0)) | (end.status == Status.INFEASIBLE)
-        mu = when(loose, refined, best.multiplier)
-        mu = multipliers.without_slack(problem, mu, best.imbalance, tol)
+        best = best._replace(multiplier=when(loose, refined, best.multiplier))
+        mu = multipliers.without_slack(problem, best, end.status, tol)
         return end._replace(best=best._replace(multiplier=mu), nfev=end.nfev + loose)
 
 
