@@ -65,10 +65,10 @@ def variables(x0: Any) -> tuple[list[Array], Any]:
 
 
 def in_order_of(x0: Any, treedef: Any, lower: Any, upper: Any) -> list[Any]:
-    """The bounds, with each labelled part in the order of x0's labels, or else of the first bound's."""
+    """The bounds, with each labelled part in the order of x0's labels, or of the first bound's."""
     starts = treedef.flatten_up_to(x0)
-    known = [dict(enumerate(_labels.indices(a, "x0")[::-1])) for a in starts]
-    known = [{axis: index for axis, index in each.items() if index} for each in known]
+    labels = [enumerate(_labels.indices(a, "x0")[::-1]) for a in starts]
+    known = [{axis: index for axis, index in each if index} for each in labels]
 
     def ordered(name: str, part: Any, leaf: int) -> Any:
         if not (given := _labels.indices(part, name)):
@@ -212,7 +212,8 @@ def result(value: Any, name: str, dtype: Any) -> Array:
     )
     if kind == "b":
         raise TypeError(
-            f"{name} returns a comparison, which has no slope. For x.sum() <= 6, g returns x.sum() - 6."
+            f"{name} returns a comparison, which has no slope. "
+            "For x.sum() <= 6, g returns x.sum() - 6."
         )
     if kind in "iu" and not is_concrete(value):
         raise TypeError(

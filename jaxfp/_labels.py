@@ -34,7 +34,7 @@ def listed(column: Any) -> list[Any]:
 
 
 def indices(value: Any, field: str) -> list[Index | None]:
-    """The labels along each axis. The rows of a polars table have none, and an array has no axis."""
+    """The labels along each axis. The rows of a polars table have none; an array has no axis."""
     if isinstance(value, Mapping):
         return [Index(list(value), field)]
     if (found := table(value)) is None:

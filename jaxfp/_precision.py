@@ -82,9 +82,11 @@ def differentiable_in(
         (values, treedef), tangents = jax.tree.flatten(primals[:3]), jax.tree.leaves(tangents[:3])
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
         part = program.of_some(
-            lambda *values: in_x64(attached, treedef.unflatten(values), words), values, moving
+            lambda *values: in_x64(attached, jax.tree.unflatten(treedef, values), words),
+            values,
+            moving,
         )
-        return jax.jvp(part, [values[i] for i in moving], [tangents[i] for i in moving])  # type: ignore[no-any-return]
+        return jax.jvp(part, [values[i] for i in moving], [tangents[i] for i in moving])
 
     wrapped = jax.custom_jvp(lenient()(lambda *inputs: solved(rounded, inputs)))
     wrapped.defjvp(rule, symbolic_zeros=True)

@@ -152,8 +152,6 @@ def test_a_function_that_rounds_its_value_is_not_taken_to_be_level():
     close(sol.fun, 6, 1e-3)
 
 
-
-
 def test_on_its_own_it_is_a_jax_function():
     box, x = jaxfp.black_box(lambda x: np.cumsum(x**2)), jnp.array([1.0, -2.0, 0.0])
     close(box(x), [1, 5, 5])

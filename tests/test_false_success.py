@@ -10,7 +10,7 @@ from benchmarks.problems.planted_tables import fitted
 from jaxfp import Status
 from jaxfp.problems import Calibration
 
-from .common import close, quietly, slow, solved, within
+from .common import close, quietly, solved, within
 
 
 @pytest.mark.parametrize("coupling", [0, 0.1])

@@ -90,9 +90,7 @@ def test_directions_mixed_by_variable_and_one_that_g_ignores():
 
 
 def test_unbounded():
-    sol = quietly(
-        jaxfp.minimize, lambda x: 1 / x[1] - x[0], lambda x: x[1] - 1, np.array([1, 0.5])
-    )
+    sol = quietly(jaxfp.minimize, lambda x: 1 / x[1] - x[0], lambda x: x[1] - 1, np.array([1, 0.5]))
     assert sol.status == Status.UNBOUNDED
 
 

@@ -131,8 +131,6 @@ def test_a_table_whose_margins_are_redundant_and_partly_zero():
         close(a, b, 1e-5, 1e-8)
 
 
-
-
 @pytest.mark.slow
 def test_a_transport_problem_is_highs_answer():
     data = sparse.draw_table(np.random.default_rng(2), 2500)

@@ -80,7 +80,7 @@ def draw_uneven(rng, rounded):
 
 
 def draw_years(rng, rounded):
-    """The totals are those of a raking. Newton's method on centred columns undoes their rounding."""
+    """The totals are a raking's. Newton's method on centred columns undoes their rounding."""
     step = np.arange(N) % 5 - 2
     middle, spacing = rng.choice([40, 200, 1970, 2018]), rng.choice([1, 5, 10])
     weights, centred = rounded(rng.uniform(20, 50, N)), (step[:, None] / 2) ** np.arange(3)

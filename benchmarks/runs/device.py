@@ -55,7 +55,7 @@ def tests(seconds):
 
 
 def verdicts():
-    """A slice of the stress runs for each solver: the statuses, and how many are right and false."""
+    """A slice of the stress runs for each solver: the statuses, and the counts of verdicts."""
     seed, kind = stress.SEED, stress_sparse.Kind(400, 300, False, False)
     paths = ("separable", "exact"), ("coupled", "exact"), ("coupled", "secant")
     trials = {

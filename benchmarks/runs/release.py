@@ -18,11 +18,8 @@ import jaxfp
 from ..problems import coupled, families, layers, separable
 from ..timing import once, warm
 
-RELEASES = {
-    "3d35f48": "src/jaxfp",
-    "9cb6dd9": "jaxfp",
-    "f232e99": "jaxfp",
-}  # and where each keeps the package
+# With where each keeps the package.
+RELEASES = {"3d35f48": "src/jaxfp", "9cb6dd9": "jaxfp", "f232e99": "jaxfp"}
 ROOT = pathlib.Path(__file__).parents[2]
 LANES = 128
 CASES = [

@@ -76,7 +76,7 @@ class KKTMatrix(NamedTuple):
         smallest = jax.custom_batching.sequential_vmap(
             lambda matrix, *args: matrix._on_smallest_part(function, *args)
         )
-        return lax.platform_dependent(  # type: ignore[no-any-return]
+        return lax.platform_dependent(
             self, *args, cpu=smallest, default=lambda matrix, *a: function(matrix, slice(None), *a)
         )
 

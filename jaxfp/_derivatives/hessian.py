@@ -39,7 +39,7 @@ def hessian_of(
     parameters: list[Array],
     box: Callable[[Any], Any],
 ) -> Hessian:
-    """`slopes` gives L's in the leaves of x and in the parameters; `box` maps those to the bounds."""
+    """`slopes` gives L's in the leaves of x and in the parameters, which `box` maps to bounds."""
 
     def gradient(x: Vec, parameters: Any) -> tuple[Vec, Any]:
         in_x, in_parameters = slopes(layout.unpack(x), parameters)

@@ -93,7 +93,7 @@ def _jitted(
         with on_mesh_of(inputs):
             name, chosen = _choose(settings.method, traced.jaxpr, structure, exact)
             solve = lapack.in_groups(functools.partial(run, name, chosen))
-            # Callbacks and the progress bar see a batch as a whole, and the dual solver gains nothing.
+            # Callbacks and the progress bar see a whole batch, and the dual solver gains nothing.
             chunked = name in (Solver.NEWTON, Solver.ACTIVE_SET) and target.current().is_one_cpu
             if not chunked or settings.progress or traced.jaxpr.effects:
                 return solve(inputs)

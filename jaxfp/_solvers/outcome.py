@@ -32,7 +32,7 @@ class Options(NamedTuple):
         self, count: Array | None, residual: Array, idle: Array, is_step: Any = True
     ) -> Any:
         """The iterations that were within the acceptable tolerance; enough, once steps are idle."""
-        if count is None:
+        if count is None or self.acceptable is None:
             return None
         return count + ((residual <= self.acceptable) & is_step) + _ACCEPTABLE * (idle > _IDLE)
 

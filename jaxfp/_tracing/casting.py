@@ -60,7 +60,7 @@ class Cast:
         leaves, treedef = jax.tree.flatten(tree)
         some = {i: a for i, a in enumerate(leaves) if self.changes(a)}
         some = _converted(self, some)
-        return jax.tree.unflatten(treedef, [some.get(i, a) for i, a in enumerate(leaves)])  # type: ignore[no-any-return]
+        return jax.tree.unflatten(treedef, [some.get(i, a) for i, a in enumerate(leaves)])
 
     def jaxpr(self, traced: Any) -> Any:
         """Of the same kind, closed or open."""
@@ -111,7 +111,7 @@ class Cast:
         name, params = eqn.primitive.name, eqn.params
         function = getattr(params.get("callback"), "callback_func", None)
         if hasattr(function, "sent_as"):  # a black box
-            return function.sent_as(self.dtype, inputs)  # type: ignore[no-any-return, union-attr]
+            return function.sent_as(self.dtype, inputs)  # type: ignore[union-attr]
         if params.get("name", type(params.get("_prim")).__name__) in ("frexp", "Frexp"):
             # It reads the bits of its type.
             return jnp.frexp(inputs[0])
@@ -144,7 +144,7 @@ class Cast:
         def body(*args: Array) -> tuple[Any, ...]:
             return tuple(self._run(params["jaxpr"], *args))
 
-        return jax.shard_map(body, axis_names=set(axes), **options)(*inputs)  # type: ignore[no-any-return]
+        return jax.shard_map(body, axis_names=set(axes or ()), **options)(*inputs)
 
     def _body(self, eqn: core.JaxprEqn) -> Callable[..., list[Any]]:
         body = program.body_of(eqn)
@@ -183,7 +183,7 @@ class Cast:
             types = [a.to_tangent_aval() for a in types[:count]] + types[count:]
 
             def pulled(*args: Any) -> Any:
-                return treedef.unflatten(args[count:])(list(args[:count]))
+                return jax.tree.unflatten(treedef, args[count:])(list(args[:count]))
 
             def backward(residuals: Any, cotangents: Any) -> tuple[Any, ...]:
                 given = [*map(_instantiated, cotangents), *residuals]
@@ -194,7 +194,7 @@ class Cast:
 
         wrapped = jax.custom_vjp(lambda *args: body(*args))
         wrapped.defvjp(forward, lambda backward, ct: backward(ct), symbolic_zeros=True)
-        return wrapped(*inputs)  # type: ignore[no-any-return]
+        return wrapped(*inputs)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -203,7 +203,7 @@ def _converted(cast: Cast, arrays: dict[int, Array]) -> dict[int, Array]:
 
 
 def _with_present_codes(errors: int, inputs: Sequence[Any]) -> list[Any]:
-    """A check takes flags, codes and values. `checkify` wants the codes in the present mode's type."""
+    """A check takes flags, codes and values. `checkify` wants the codes in this mode's type."""
     example: Any = jax.make_jaxpr(lambda flag: checkify.check(flag, ""))(True).eqns[-1].invars[1]
     codes = (jnp.asarray(a, example.aval.dtype) for a in inputs[errors : 2 * errors])
     return [*inputs[:errors], *codes, *inputs[2 * errors :]]

@@ -100,7 +100,7 @@ class _Linear(NamedTuple):
                 inputs = [
                     b
                     if i not in k or _is_real(a)
-                    else power(jnp.asarray(b, eqn.outvars[0].aval.dtype))
+                    else power(jnp.asarray(b, eqn.outvars[0].aval.dtype))  # type: ignore[attr-defined]
                     for i, (a, b) in enumerate(zip(eqn.invars, inputs, strict=True))
                 ]
             if eqn.primitive.name in ("neg", "sub"):

@@ -27,11 +27,12 @@ def lenient() -> Iterator[None]:
 
 def full_products() -> contextlib.AbstractContextManager[None]:
     """A GPU would round the products of float32 matrices to TF32, unless they ask otherwise."""
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+    asked = jax.config.values["jax_default_matmul_precision"]
+    return jax.default_matmul_precision(asked or "highest")
 
 
 def is_x64() -> bool:
-    return bool(jax.config.jax_enable_x64)
+    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
 def is_staged() -> bool:

@@ -44,7 +44,7 @@ def per_device(function: Callable[..., T], *args: Any) -> T:
     target = current()._replace(sharded=is_sharded(args))
 
     def flat(*leaves: Array) -> T:
-        return function(*treedef.unflatten(leaves))
+        return function(*jax.tree.unflatten(treedef, leaves))
 
     with targeting(target):
         return _reporting(flat, is_x64(), leaves, target)

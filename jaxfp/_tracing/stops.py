@@ -21,7 +21,8 @@ def unstopped(gradients: Callable[..., T], *x: Array) -> T:
     closed, shapes = jax.make_jaxpr(lambda *x: gradients(*x), return_shape=True)(*x)
     jaxpr = program.bare(closed.jaxpr)
     jaxpr = _without_stops(jaxpr, [False] * len(closed.consts) + [True] * len(x))
-    return cast(T, jax.tree.structure(shapes).unflatten(program.run(jaxpr, closed.consts, x)))
+    results = program.run(jaxpr, closed.consts, x)
+    return cast(T, jax.tree.unflatten(jax.tree.structure(shapes), results))
 
 
 def _is_stop(eqn: core.JaxprEqn) -> bool:

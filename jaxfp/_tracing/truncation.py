@@ -65,7 +65,8 @@ def _is_literal(functions: Functions, fresh: np.ndarray) -> bool:
 
 
 def _arrays(roots: Sequence[Any]) -> Iterator[np.ndarray]:
-    queue, seen = collections.deque(roots), {}
+    queue = collections.deque(roots)
+    seen: dict[int, Any] = {}
     while queue and len(seen) < _MOST:
         if id(item := queue.popleft()) in seen:
             continue

@@ -173,7 +173,7 @@ def resolution(problem: Problem, point: Point, h: Vec) -> Vec:
 
 
 def own_move(problem: Problem, x: Vec, tol: Array | float) -> Vec:
-    """What counts as a short move, without the guess in `size` at the range of a signed variable."""
+    """A short move, without the guess in `size` at the range of a signed variable."""
     p = problem.precision
     return abs(x) * (MOVE * tol) + problem.sizes.known_magnitude(x) * p.noise + p.negligible
 

@@ -71,7 +71,8 @@ class Search(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem) -> "Search":
         zeros, no, count = v.full_like(problem.start, 0), jnp.asarray(False), jnp.int32(0)
-        conjugate = Conjugate(zeros, zeros, *[jnp.zeros((), zeros.dtype)] * 4, count)
+        zero = jnp.zeros((), zeros.dtype)
+        conjugate = Conjugate(zeros, zeros, zero, zero, zero, zero, count)
         held = problem.blank_rows() > 0
         return cls(count, no, zeros > 0, held, conjugate, count, no, Finding(no, no), zeros)
 
@@ -114,8 +115,8 @@ class Examination:
     def begin(self, movable: Vec | bool = True) -> Search:
         problem, point, box = self.problem, self.point, self.problem.box
         bound = abs(self.descent) * v.minimum(box.upper - box.lower, self.reach)
-        bound = v.where(abs(self.descent) > 0, bound, 0).sum()
-        small = bound <= _BY_SLOPES * self.tol * jnp.abs(point.f)
+        most = v.where(abs(self.descent) > 0, bound, 0).sum()
+        small = most <= _BY_SLOPES * self.tol * jnp.abs(point.f)
         done = small & self.hessian.convex
         return Search.blank(problem)._replace(
             round=small.astype(jnp.int32),

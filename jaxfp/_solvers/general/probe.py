@@ -81,7 +81,7 @@ class Probe(NamedTuple):
         return self._replace(bar=jnp.maximum(self.bar * jnp.where(refused, _CLOSER, 1), _CLOSER**2))
 
     def first_offset(self, problem: Problem, mu: Array, tol: Array) -> Vec:
-        """Of unequal lengths, so that they cancel in no slope; and away from a bound that is near."""
+        """Of unequal lengths, so that they cancel in no slope; and away from a near bound."""
         x, box, part = self.origin.x, problem.box, random_numbers(self.offset, jnp.int32(0))
         size = v.where(box.free(x), problem.sizes.size(x), problem.typical(self.origin))
         length = v.maximum(size * error_of(problem, tol), abs(x) * problem.precision.noise)
@@ -92,7 +92,7 @@ class Probe(NamedTuple):
         return v.where(second_order.loose(problem, self.origin, mu, tol), (x + offset) - x, 0)
 
     def move_along(self, direction: Vec) -> tuple[Vec, Array]:
-        """From the first probe, and within half its offset; and what part of `direction` that is."""
+        """From the first probe, within half its offset; and what part of `direction` that is."""
         part = 0.5 / abs(direction / self.offset).or_zero().max()
         return direction * part, part
 

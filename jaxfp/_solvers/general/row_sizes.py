@@ -2,7 +2,7 @@
 
 One has the scale of the next move, and gives the model its diagonal. Its signs may cancel in some
 row, so it is joined to those before it. The others have the scale of the KKT test, which takes the
-larger of two. Only a short step is likely to pass that test, so after a long one the second is saved.
+larger of two. Only a short step is likely to pass that test, so a long one saves the second.
 """
 
 from collections.abc import Callable
