@@ -110,7 +110,8 @@ def minimize(
             numbers = truncation.corrected(functions, numbers, (args, f, g))
         if not isinstance(max_steps, Array):
             max_steps = min(max_steps, np.iinfo(np.int32).max)
-        limits = tol if tol is None else _scalar(tol, leaves[0].dtype), _scalar(max_steps, np.int32)
+        traced_tol = tol.astype(leaves[0].dtype) if isinstance(tol, Array) else None
+        limits = traced_tol, _scalar(max_steps, np.int32)
         cast = Cast(leaves[0].dtype, dtype, is_x64())
         settings = Settings(
             method,
@@ -128,8 +129,9 @@ def minimize(
             slopes, numbers = program.stage(
                 functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
             )
-            token, tol, max_steps = rest
-            tols = _precision.tolerances(tol, slopes.jaxpr, cast, least)
+            token, given, max_steps = rest
+            given = given if tol is None or isinstance(tol, Array) else dtype.type(tol)
+            tols = _precision.tolerances(given, slopes.jaxpr, cast, least)
             inputs = compiled.Inputs(numbers, lows, highs, leaves, *tols, max_steps)
             return closed(compiled.solver(slopes, settings, len(leaves)), inputs, token)
 

@@ -88,8 +88,9 @@ def conflicts(p, weights):
     """Whether rounding has made a problem infeasible: no point brings this sum of rows to zero."""
     unit = abs(weights @ p.g(p.x))
     value = jax.value_and_grad(lambda z: weights @ p.g(p.origin + z * p.unit) / unit)
-    start, *box = ((a - p.origin) / p.unit for a in (p.x.clip(p.lower, p.upper), p.lower, p.upper))
-    return optimize.minimize(value, start, jac=True, bounds=optimize.Bounds(*box), tol=0).fun > 0
+    start, low, high = ((a - p.origin) / p.unit for a in (p.x, p.lower, p.upper))
+    box = optimize.Bounds(np.minimum(low + 1e-12 * (p.shift == 0), high), high)  # off any pole
+    return optimize.minimize(value, start, jac=True, bounds=box, tol=0).fun > 0
 
 
 def run(quick, track):

@@ -262,9 +262,9 @@ def of_separable(
     def of_several(_: Array) -> Array:
         hessian = Hessian(lambda d: (h * d, None), abs(h), problem.precision.noise)
         test = Examination(problem, point, mu, hessian, tol)
-        return test.resume(test.begin()._replace(round=jnp.int32(1)), None, doubted)[
-            0
-        ].finding.saddle
+        bent = doubted & concave(problem, point, h, mu, tol).any()
+        end = test.resume(test.begin()._replace(round=jnp.int32(1)), None, bent)[0]
+        return end.finding.saddle
 
     def of_one(_: Array) -> Array:
         """One concave variable is at a minimum if the others together are too stiff to yield."""
@@ -272,10 +272,11 @@ def of_separable(
         weight = jnp.where((mu != 0) | problem.rows.equality, point.f * 0 + 1, 0)
         yields = point.jac * point.jac * weight / abs(h)
         others = v.where(free & ~bent & (yields > 0), yields, 0).sum()
-        pair = (v.count(bent, h.dtype) > 1) & (bent & free).any()
-        return pair | (v.where(bent, yields, jnp.inf).min() <= others)
+        count = v.count(bent, h.dtype)
+        pair = (count > 1) & (bent & free).any()
+        return pair | ((count > 0) & (v.where(bent, yields, jnp.inf).min() <= others))
 
-    doubted = active & concave(problem, point, h, mu, tol).any()
+    doubted = active & (h.min() < 0)
     saddle = when(doubted, of_several if mu.ndim else of_one, doubted)
     return Finding(~saddle, saddle), None
 

@@ -46,10 +46,11 @@ class Probe(NamedTuple):
         """Take in an evaluation, whether of a probe or of the next iterate."""
         old, first = self.origin, self.pending & (self.taken == 1)
         of_f, of_g = ((a / self.offset).or_zero() for a in (new.grad - old.grad, new.jac - old.jac))
-        # Rounding can hide the curvature from so short a move. Only a step shows a slope constant.
-        hidden = abs(old.grad) * (2 * problem.precision.noise) / problem.sizes.size(old.x)
-        unseen = v.equal(of_f, 0) & (~self.straight | jnp.isnan(step))
-        of_f = v.where(unseen, hidden.or_zero(), of_f)
+        # Rounding can hide the curvature from so short a move. Only a long one shows it is zero.
+        size = problem.sizes.size(old.x)
+        linear = self.straight & (abs(old.x - problem.start) > size / 10)
+        hidden = (abs(old.grad) * (2 * problem.precision.noise) / size).or_zero()
+        of_f = v.where(v.equal(of_f, 0) & ~linear, hidden, of_f)
         curvature = Curvature(of_f, None if problem.structure.linear else of_g, None)
         change = abs(old.grad - new.grad) + abs(new.jac.rmv(mu) - old.jac.rmv(mu))
         bent = (change > 4 * problem.precision.eps * problem.slope_size(new, mu)) & (step > 0)
