@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import optimize
 
 import jaxfp
 from jaxfp import Status
@@ -75,7 +76,9 @@ def errors(p, x, mu, equality):
     bend = jnp.where(moving, jnp.nan_to_num(jnp.abs(hessian), posinf=0) @ length, 0)
     tiny = jnp.finfo(float).tiny
     rounding = 1e-9 * jnp.abs(p.f(p.x))
-    gap = jnp.abs(p.f(x) - p.f(p.x)) / (jnp.sum((jnp.abs(df) + bend) * length) + rounding + tiny)
+    # Rounded data leave the planted point off its row, at a price between these two multipliers.
+    gap = jnp.abs(p.f(x) - p.f(p.x)) - jnp.maximum(abs(p.mu), abs(mu)) * abs(p.g(p.x))
+    gap /= jnp.sum((jnp.abs(df) + bend) * length) + rounding + tiny
     violation = jnp.abs(p.g(x)) if equality else jnp.maximum(p.g(x), 0)
     violation /= jnp.sum(jnp.abs(dg) * length) + jnp.abs(p.g_unit * p.budget) * 1e-3 + tiny
 
@@ -111,14 +114,36 @@ def verdicts(sol, optimal, expected=Status.SUCCESS):
     return right, ~right & np.isin(status, [Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED])
 
 
+def rounded(batch, dtype):
+    """The problems as the solver saw them."""
+    return jax.tree.map(lambda a: a.astype(dtype).astype(float) if a.dtype == float else a, batch)
+
+
+def truly_infeasible(batch, sol, doubted, weights):
+    """Where rounding has left no point that brings this sum of rows to zero, by L-BFGS-B."""
+    proven = np.zeros_like(doubted)
+    for i in np.flatnonzero(doubted & (sol.status == Status.INFEASIBLE)):
+        p = jax.tree.map(lambda a, i=i: a[i], batch)
+
+        def total(z, p=p, weight=weights[i]):
+            return jnp.sum(weight * p.g(p.origin + z * p.unit))
+
+        start, low, high = ((a - p.origin) / p.unit for a in (p.x, p.lower, p.upper))
+        box = optimize.Bounds(np.minimum(low + 1e-12, high), high)  # off any pole
+        value = jax.value_and_grad(total)
+        proven[i] = optimize.minimize(value, start, jac=True, bounds=box, tol=0).fun > 0
+    return proven
+
+
 def trial(seed, count, n, path, dtype="float32"):
     """Returns the solutions, and which verdicts are right and which are false."""
     equality, coupled = path.constraint == "equality", path.structure in ("coupled", "branching")
     batch = planted(seed, count, n, coupled, equality, path.constraint == "linear")
     sol = solved_in(dtype, solve_batch, batch, path)
-    return sol, *verdicts(
-        sol, np.asarray(errors(batch, sol.x, sol.multiplier, equality)) <= ACCURACY[dtype]
-    )
+    batch = rounded(batch, dtype)
+    error = np.asarray(errors(batch, sol.x, sol.multiplier, equality))
+    right, false = verdicts(sol, error <= ACCURACY[dtype])
+    return sol, right, false & ~truly_infeasible(batch, sol, false, np.sign(sol.constraint))
 
 
 def hard_trial(seed, count, name, curvature, dtype="float32"):

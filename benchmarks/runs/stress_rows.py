@@ -8,12 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
 
 import jaxfp
 
 from ..problems.planted_rows import plant_batch
-from .stress import ACCURACY, CURVATURES, solved_in, table, verdicts
+from .stress import ACCURACY, CURVATURES, rounded, solved_in, table, truly_infeasible, verdicts
 
 SEED = 12  # one that no fix was tried on
 # Variables, rows, equalities among them, and problems of each structure.
@@ -78,19 +77,8 @@ def trial(seed, count, kind, curvature, dtype="float32"):
     error = np.asarray(errors(batch, sol.x, sol.multiplier, kind.equalities))
     expected = np.where(batch.feasible, jaxfp.Status.SUCCESS, jaxfp.Status.INFEASIBLE)
     right, false = verdicts(sol, error <= ACCURACY[dtype], expected)
-    for i in np.flatnonzero(false & (sol.status == jaxfp.Status.INFEASIBLE)):
-        rounded = jax.tree.map(lambda a, i=i: a[i].astype(dtype).astype(float), batch)
-        false[i] = not conflicts(rounded, sol.multiplier[i])
+    false &= ~truly_infeasible(rounded(batch, dtype), sol, false, sol.multiplier)
     return sol, right, false
-
-
-def conflicts(p, weights):
-    """Whether rounding has made a problem infeasible: no point brings this sum of rows to zero."""
-    unit = abs(weights @ p.g(p.x))
-    value = jax.value_and_grad(lambda z: weights @ p.g(p.origin + z * p.unit) / unit)
-    start, low, high = ((a - p.origin) / p.unit for a in (p.x, p.lower, p.upper))
-    box = optimize.Bounds(np.minimum(low + 1e-12 * (p.shift == 0), high), high)  # off any pole
-    return optimize.minimize(value, start, jac=True, bounds=box, tol=0).fun > 0
 
 
 def run(quick, track):
