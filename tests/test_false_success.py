@@ -122,3 +122,13 @@ def test_an_unstable_system_is_not_called_infeasible():
     assert sol.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
     # The first state grows whatever is done, so the best control holds it back with full force.
     assert not sol.success or np.allclose(sol.x["u"][:10], -1)
+
+
+@pytest.mark.parametrize("curvature", ["exact", pytest.param("secant", marks=pytest.mark.slow)])
+def test_a_conflict_is_not_lost_far_out_along_a_ray(curvature):
+    def g(x):
+        return jnp.array([x[0] - x[1], 1 + x[1] - x[0]])
+
+    method = jaxfp.Adaptive(curvature)
+    sol = quietly(jaxfp.minimize, lambda x: -x.sum(), g, jnp.ones(2), method=method)
+    assert sol.status not in (Status.SUCCESS, Status.UNBOUNDED)

@@ -140,8 +140,9 @@ def trial(seed, count, n, path, dtype="float32"):
     equality, coupled = path.constraint == "equality", path.structure in ("coupled", "branching")
     batch = planted(seed, count, n, coupled, equality, path.constraint == "linear")
     sol = solved_in(dtype, solve_batch, batch, path)
-    batch = rounded(batch, dtype)
-    error = np.asarray(errors(batch, sol.x, sol.multiplier, equality))
+    # An answer may suit the data as they were drawn, or as they were rounded.
+    drawn, batch = batch, rounded(batch, dtype)
+    error = np.fmin(*(errors(p, sol.x, sol.multiplier, equality) for p in (drawn, batch)))
     right, false = verdicts(sol, error <= ACCURACY[dtype])
     return sol, right, false & ~truly_infeasible(batch, sol, false, np.sign(sol.constraint))
 

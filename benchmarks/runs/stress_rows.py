@@ -74,10 +74,11 @@ def trial(seed, count, kind, curvature, dtype="float32"):
     """Returns the solutions, and which verdicts are right and which are false."""
     batch = planted(seed, count, *kind)
     sol = solved_in(dtype, solve_batch, batch, kind, curvature)
-    error = np.asarray(errors(batch, sol.x, sol.multiplier, kind.equalities))
+    both = batch, rounded(batch, dtype)  # an answer may suit either
+    error = np.fmin(*(errors(p, sol.x, sol.multiplier, kind.equalities) for p in both))
     expected = np.where(batch.feasible, jaxfp.Status.SUCCESS, jaxfp.Status.INFEASIBLE)
     right, false = verdicts(sol, error <= ACCURACY[dtype], expected)
-    false &= ~truly_infeasible(rounded(batch, dtype), sol, false, sol.multiplier)
+    false &= ~truly_infeasible(both[1], sol, false, sol.multiplier)
     return sol, right, false
 
 

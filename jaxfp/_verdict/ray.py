@@ -6,8 +6,10 @@ from jax import Array
 from .._arrays import vec as v
 from .._arrays.control import when
 from .._nlp import Point, Problem
-from .best import Record
 from .kkt import Verdict
+
+# Far out, rounding hides a conflict. A violation must be this small a part of the start's scale.
+_MET = 1e-3
 
 
 def horizon(problem: Problem, old: Array, largest: Array, usable: Array) -> Array:
@@ -16,10 +18,21 @@ def horizon(problem: Problem, old: Array, largest: Array, usable: Array) -> Arra
     return jnp.where((old == 0) & usable & (largest > 0), far, old)
 
 
+def shows_feasible(problem: Problem, point: Point, largest: Array, horizon: Array) -> Array:
+    """Whether a point meets the rows, however far its `largest` variable has run."""
+    p, resource = problem.precision, problem.resource(point)
+    growth = jnp.where(horizon > 0, jnp.maximum(largest / (horizon * p.negligible), 1), 1)
+    gap = jnp.where(problem.rows.equality, jnp.abs(point.g), point.g) + p.eps * resource
+    return (gap <= resource * (_MET / growth)).all()
+
+
 def is_unbounded(
-    problem: Problem, point: Point, verdict: Verdict, best: Record, margin: Array, falling: Array
+    problem: Problem, point: Point, verdict: Verdict, feasible: Array, margin: Array, falling: Array
 ) -> Array:
-    """`falling` says that the point is beyond the horizon, and the lowest yet."""
+    """`falling` says that the point is beyond the horizon, and the lowest yet.
+
+    `feasible` says that some point has met the rows.
+    """
 
     def along_ray(_: Array) -> Array:
         ray = point.x - problem.start
@@ -34,5 +47,5 @@ def is_unbounded(
 
     met = ((problem.rows.violation(point.g) == 0) | (jnp.abs(verdict.imbalance) <= margin)).all()
     # A ray that linear rows leave open is so from any feasible point.
-    asked = falling & (met | (best.is_feasible(problem, margin) & problem.structure.linear))
+    asked = falling & (feasible if problem.structure.linear else met)
     return (met & jnp.isneginf(point.f)) | when(asked, along_ray, asked)

@@ -38,13 +38,14 @@ class Monitor(NamedTuple):
     g: Array
     landmark: Array  # g at the last progress
     horizon: Array  # beyond this, x has run away; 0 while x is
+    feasible: Array  # some point has met the rows
     doubt: Doubt
 
     @classmethod
     def blank(cls, problem: Problem) -> "Monitor":
         best = Record.blank(problem)
-        zero = jnp.zeros_like(best.f)
-        return cls(best, jnp.int32(0), best.f, best.f, best.g, best.g, zero, Doubt.blank(problem))
+        zero, no, doubt = jnp.zeros_like(best.f), jnp.asarray(False), Doubt.blank(problem)
+        return cls(best, jnp.int32(0), best.f, best.f, best.g, best.g, zero, no, doubt)
 
     def afresh(self, restarting: Array) -> "Monitor":
         return self._replace(least_residual=jnp.where(restarting, jnp.inf, self.least_residual))
@@ -82,6 +83,7 @@ class Monitor(NamedTuple):
             g=point.g,
             landmark=jnp.where(progress & point.finite, point.g, self.landmark),
             horizon=ray.horizon(problem, self.horizon, largest, start.found),
+            feasible=self.feasible | ray.shows_feasible(problem, point, largest, self.horizon),
         )
         stalled = self.is_failing(problem) & ~progress & is_step
         status = new._failure(problem, now, stalled, largest > new.horizon, self.f, arrival, tol)
@@ -120,7 +122,7 @@ class Monitor(NamedTuple):
         margin, pinned = jnp.maximum(tol, problem.precision.tol), arrival.pinned
         kink = (pinned >= _PINNED) | (stalled & (pinned > 0))
         falling = escaped & (point.f <= jnp.minimum(self.best.f, last_f))
-        unbounded = ray.is_unbounded(problem, point, verdict, self.best, margin, falling)
+        unbounded = ray.is_unbounded(problem, point, verdict, self.feasible, margin, falling)
         at_rest = stalled | escaped | (arrival.length < _SHORT)
         asked = rules.has_rested(arrival) | (arrival.unmet & (self.idle >= _IN_VAIN))
         asked = (asked | stalled | escaped) & ~self.best.is_feasible(problem, margin)

@@ -40,6 +40,7 @@ class Monitor(NamedTuple):
     least_residual: Array
     ceiling: Array  # f at a feasible start; a stationary point above it is no answer
     horizon: Array  # beyond this, x has run away; 0 while x is
+    feasible: Array  # some point has met the rows
     restarted: Array  # those that had run far were emptied once already
     certified: Array  # the start
     doubt: Doubt
@@ -48,7 +49,7 @@ class Monitor(NamedTuple):
     def blank(cls, problem: Problem) -> "Monitor":
         zero, best = jnp.zeros((), problem.start.dtype), _without_x(Record.blank(problem))
         no = jnp.asarray(False)
-        return cls(best, jnp.int32(0), zero + jnp.inf, zero, zero, no, no, Doubt.blank(problem))
+        return cls(best, jnp.int32(0), zero + jnp.inf, zero, zero, no, no, no, Doubt.blank(problem))
 
     @property
     def is_failing(self) -> Array:
@@ -96,6 +97,7 @@ class Monitor(NamedTuple):
             least_residual=jnp.where(saddle, jnp.inf, least),
             ceiling=ceiling,
             horizon=ray.horizon(problem, self.horizon, largest, accepted),
+            feasible=self.feasible | ray.shows_feasible(problem, point, largest, self.horizon),
             restarted=self.restarted | restart,
             certified=trial.certificate.success & (nfev == 0),
         )
@@ -135,7 +137,7 @@ class Monitor(NamedTuple):
         stalled = self.idle > _PATIENCE
         kink = stalled & (best.residual > _JUMP * margin) & problem.structure.hides_kinks
         falling = escaped & (point.f <= jnp.minimum(best.f, step.f))
-        unbounded = ray.is_unbounded(problem, point, verdict, best, margin, falling)
+        unbounded = ray.is_unbounded(problem, point, verdict, self.feasible, margin, falling)
         at_rest = stalled | escaped | ((self.idle > 0) & (verdict.stationarity <= margin**0.5))
         asked = at_rest | rules.has_rested(trial, self.idle, margin)
         asked &= step.restoring & ~best.is_feasible(problem, margin)
