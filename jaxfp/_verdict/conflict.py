@@ -40,6 +40,8 @@ def is_proven(
     cost, gross = point.jac.rmv(weights), abs(point.jac).rmv(jnp.abs(weights))
     room = problem.box.room(point.x, -cost)
     size = problem.sizes.magnitude(point.x) + problem.typical(point)
+    if not problem.structure.linear:  # beside a pole, a variable's size says nothing of its range
+        size += abs(point.x - problem.start) / _REACH + p.tol
     near, far = (v.minimum(room, size * reach) for reach in (_REACH, _FAR_REACH))
     allowed = max(p.tol, problem.rounding) * (jnp.abs(weights) * resource).sum()
     owed = (weights * point.g).sum() - allowed
