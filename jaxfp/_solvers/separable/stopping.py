@@ -102,7 +102,7 @@ class Monitor(NamedTuple):
             certified=trial.certificate.success & (nfev == 0),
         )
         escaped = accepted & ~restart & (largest > new.horizon)
-        status = new._failure(rules, problem, step, trial, escaped, margin)
+        status = new._failure(rules, problem, step, trial, escaped, nfev, margin)
         doubt, status, escapes = self.doubt.after(
             problem, point, trial.certificate, status, accepted
         )
@@ -131,6 +131,7 @@ class Monitor(NamedTuple):
         step: Step,
         trial: Trial,
         escaped: Array,
+        nfev: Array,
         margin: Array,
     ) -> Array:
         point, verdict, best = trial.point, trial.verdict, self.best
@@ -139,7 +140,7 @@ class Monitor(NamedTuple):
         falling = escaped & (point.f <= jnp.minimum(best.f, step.f))
         unbounded = ray.is_unbounded(problem, point, verdict, self.feasible, margin, falling)
         at_rest = stalled | escaped | ((self.idle > 0) & (verdict.stationarity <= margin**0.5))
-        asked = at_rest | rules.has_rested(trial, self.idle, margin)
+        asked = at_rest | rules.has_rested(trial, self.idle, margin) | (nfev > _PATIENCE)
         asked &= step.restoring & ~best.is_feasible(problem, margin)
         proof = trial.curvature.of_g, rules.proof(step), at_rest
         infeasible = when(asked, lambda _: conflict.is_proven(problem, point, *proof), asked)
