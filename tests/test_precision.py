@@ -45,7 +45,7 @@ ORDERS = {
 }
 
 
-@pytest.mark.parametrize("name", [n if i < 4 or i == 7 else slow(n) for i, n in enumerate(ORDERS)])
+@pytest.mark.parametrize("name", [n if i in (0, 2, 7) else slow(n) for i, n in enumerate(ORDERS)])
 def test_any_order_of_transformations(name):
     function, expected = ORDERS[name]
     result = function(jnp.float32(6))

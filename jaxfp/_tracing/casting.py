@@ -112,9 +112,9 @@ class Cast:
         function = getattr(params.get("callback"), "callback_func", None)
         if hasattr(function, "sent_as"):  # a black box
             return function.sent_as(self.dtype, inputs)  # type: ignore[union-attr]
-        if params.get("name", type(params.get("_prim")).__name__) in ("frexp", "Frexp"):
-            # It reads the bits of its type.
-            return jnp.frexp(inputs[0])
+        called = str(params.get("name", type(params.get("_prim")).__name__)).lower()
+        if called in ("frexp", "ldexp"):  # these read the bits of their type
+            return jax.tree.leaves(getattr(jnp, called)(*inputs))
         if name == "custom_vjp_call":
             return self._with_reverse_rule(eqn, inputs)
         if name == "custom_jvp_call" or name.startswith("call_hi"):
