@@ -65,12 +65,12 @@ def test_slopes_that_underflow():
     close(slope.x, 1 / rate / np.sum(1 / rate))
 
 
-@pytest.mark.parametrize("budget", [1e15, 1e37])
+@pytest.mark.parametrize("budget", [slow(1e15), 1e37])
 def test_a_huge_budget_is_not_unbounded(budget):
     solved(jaxfp.minimize(lambda x: -A @ x, within(budget), ONES), [0, 0, budget])
 
 
-@pytest.mark.parametrize("scale", [1e-9, 1e-12, 1e-25])
+@pytest.mark.parametrize("scale", [slow(1e-9), 1e-12, slow(1e-25)])
 def test_a_tiny_problem_without_bounds(scale):
     centre = scale * np.array([1, -2, 3])
     sol = jaxfp.minimize(
@@ -83,6 +83,7 @@ def test_a_tiny_problem_without_bounds(scale):
     solved(sol, scale * np.array([-1, -4, 8]) / 3)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_polynomial_fit():
     t = np.linspace(0, 1, 82)[1:-1]
     columns, y = single(t[:, None] ** np.arange(7)), single(np.sin(6 * t))
@@ -118,7 +119,7 @@ def transport(cost, supply, demand):
     return sol, scipy.optimize.linprog(single(cost).ravel(), A_eq=rows, b_eq=np.r_[supply, demand])
 
 
-@pytest.mark.parametrize("unit", [1, 0.1], ids=["whole totals", "totals that rounding parts"])
+@pytest.mark.parametrize("unit", [slow(1), 0.1], ids=["whole totals", "totals that rounding parts"])
 def test_transport_with_forbidden_routes(unit):
     for seed in range(10):
         rng = np.random.default_rng(seed)
@@ -137,6 +138,7 @@ def test_a_share_below_the_rounding_of_the_rest():
     solved(sol, [2.0**40 - 2**17, 2**17])
 
 
+@pytest.mark.slow
 def test_a_tie_in_the_last_digit():
     cost = np.array([1, 1 + 2.0**-23, 2])
     for g in (within(1), lambda x: [x.sum() - 1, x[2] - 0.5]):
@@ -161,12 +163,13 @@ def envelope(x, a):
 
 
 @pytest.mark.versions
-@pytest.mark.parametrize("f", [envelope, jax.jit(envelope)], ids=["plain", "jitted"])
+@pytest.mark.parametrize("f", [slow(envelope), jax.jit(envelope)], ids=["plain", "jitted"])
 def test_the_derivative_through_a_stopped_gradient(f):
     slope = jax.jit(jax.grad(lambda a: jaxfp.minimize(f, within(6), ONES, (a,)).x[0]))(A)
     close(slope, [5 / 12, -1 / 24, -1 / 36])
 
 
+@pytest.mark.slow
 def test_a_stopped_gradient_on_the_data_alone_still_stops_it():
     def first(a):
         return jaxfp.minimize(lambda x: jnp.sum(jax.lax.stop_gradient(a) / x), within(6), ONES).x[0]
@@ -212,7 +215,7 @@ def test_sparse_rows_from_a_matrix_of_integers():
     close(sol.x, target - target @ np.linalg.pinv(matrix) @ matrix, 0, 1e-6)
 
 
-@pytest.mark.parametrize("outer", [lambda a: a, jnp.log], ids=["separable", "coupled"])
+@pytest.mark.parametrize("outer", [lambda a: a, slow(jnp.log)], ids=["separable", "coupled"])
 def test_a_row_without_a_limit(outer):
     def solve(limits):
         g = lambda x: jnp.array([x.sum(), x[0]]) - limits  # noqa: E731
@@ -225,6 +228,7 @@ def test_a_row_without_a_limit(outer):
     assert np.isfinite([slope.fun, *slope.multiplier]).all()
 
 
+@pytest.mark.slow
 def test_one_row_without_a_limit():
     solved(jaxfp.minimize(lambda x: jnp.sum(A / x + x), within(jnp.inf), ONES), [1, 2, 3], 0)
 
@@ -242,7 +246,7 @@ def by_scipy(fun, x0, budget, least=0, **options):
     return scipy.optimize.minimize(fun, x0, method=jaxfp.scipy_method, **posed, **options)
 
 
-@pytest.mark.parametrize(("n", "below"), [(2, -0.499999), (60, -15)])
+@pytest.mark.parametrize(("n", "below"), [(2, -0.499999), slow(60, -15)])
 def test_gradients_alone_leave_a_maximum(n, below):
     res = by_scipy(lambda x: -sum(a**3 / (1 + a**3) for a in x), np.full(n, 0.5), n / 2)
     assert res.success and res.fun < below

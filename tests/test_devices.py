@@ -104,6 +104,7 @@ def test_one_trace_lowers_to_each_devices_own_code(float32):
     assert any(1 < int(lanes) < 4096 for lanes in cpu)
 
 
+@pytest.mark.slow
 def test_an_unsharded_problem_ignores_the_other_devices():
     assert launch("unsharded", "Auto").wait(300) == 0
 

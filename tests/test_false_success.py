@@ -30,6 +30,7 @@ def test_a_saddle_that_no_single_variable_shows():
     close(sol.fun, -1)
 
 
+@pytest.mark.slow
 def test_a_year_and_its_square_are_solved_or_named():
     year, answer = np.arange(1950.0, 2000, 10), np.array([80.0, 10, 5, 10, 80])
     columns = year[:, None] ** np.arange(3)
@@ -52,6 +53,7 @@ def _raked(year, totals_of):
     return weights
 
 
+@pytest.mark.slow
 def test_raking_leaves_no_small_weight_wrong(float32):
     rng, country = np.random.default_rng(0), np.arange(400) // 40
     for _ in range(10):

@@ -55,6 +55,7 @@ def test_an_l1_budget_with_derivatives_of_two_orders():
     close(second, 1)
 
 
+@pytest.mark.slow
 def test_a_turnover_limit():
     sol = jaxfp.minimize(
         lambda x: jnp.sum(np.array([0.04, 0.09, 0.16]) * x**2),
@@ -66,6 +67,7 @@ def test_a_turnover_limit():
 
 
 @pytest.mark.versions
+@pytest.mark.slow
 def test_bid_tables_in_a_batch():
     amounts = np.array([[0.0, 50, 100], [0, 60, 100], [0, 50, 100]])
     costs = np.array([[0.0, 500, 2000], [0, 1200, 2800], [0, 1250, 2500]])

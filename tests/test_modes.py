@@ -63,6 +63,7 @@ def test_modes(mode, solve):
 
 
 @pytest.mark.parametrize("mode", ["leaks", "nans", "strict"])
+@pytest.mark.slow
 def test_modes_without_jit(mode):
     a, x0 = jnp.asarray(A), jnp.ones(3)
     with MODES[mode]():
@@ -159,6 +160,7 @@ def test_a_solve_within_f():
     close([x, slope], [2, 2 / 3])
 
 
+@pytest.mark.slow
 def test_progress_under_checkpoint_and_a_mapped_cond(capfd):
     def solve(budget):
         return neyman(budget=budget, progress=True).x[0]

@@ -7,7 +7,7 @@ import pytest
 import jaxfp
 from jaxfp import Averaged, Geometric, OptimalityCriteria, Status, problems
 
-from .common import A, close, neyman, quietly, solved, within
+from .common import A, close, neyman, one_in, quietly, solved, within
 
 BEAM = problems.Cantilever()
 METHODS = [Averaged(), Geometric(), OptimalityCriteria()]
@@ -54,7 +54,7 @@ def test_the_cantilever_is_stable_below_two_thirds(w, status):
     assert quietly(BEAM.solve, method=Averaged(w=w)).status == status
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", one_in(3, METHODS))
 def test_bounds_starts_and_directions(method):
     for x0 in [(1.0, 1, 1), (5.0, 5, 5)]:
         solved(neyman(x0=x0, method=method), [1, 2, 3], 1)

@@ -15,7 +15,7 @@ from jaxfp._tracing.functions import Functions
 
 from .common import A, close, neyman, quietly, slow, solved, within
 
-pytestmark = [pytest.mark.usefixtures("float32"), pytest.mark.versions]
+pytestmark = pytest.mark.usefixtures("float32")
 SHARES = np.array([1, 2, 3]) / 6
 
 
@@ -46,6 +46,7 @@ ORDERS = {
 
 
 @pytest.mark.parametrize("name", [n if i in (0, 2, 7) else slow(n) for i, n in enumerate(ORDERS)])
+@pytest.mark.versions
 def test_any_order_of_transformations(name):
     function, expected = ORDERS[name]
     result = function(jnp.float32(6))
@@ -59,7 +60,7 @@ def test_the_results_have_the_callers_types():
     assert sol.x.tolist() == [1, 2, 3] and not jax.config.jax_enable_x64
 
 
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [False, slow(True)])
 def test_float32_on_request(x64):
     with jax.enable_x64(x64):
         sol, slope = jax.jvp(lambda b: neyman(budget=b, dtype=jnp.float32), (6.0,), (1.0,))
@@ -72,6 +73,7 @@ def test_float32_on_request(x64):
         neyman(dtype=jnp.float16)
 
 
+@pytest.mark.versions
 def test_a_users_own_check_is_reported():
     def solve(budget):
         def f(x):
@@ -129,6 +131,7 @@ CUBES = {
 
 
 @pytest.mark.parametrize("name", CUBES)
+@pytest.mark.versions
 def test_values_and_slopes_have_all_the_digits_of_float64(name):
     functions, numbers = Functions.trace(lambda x: CUBES[name](x).sum(), jnp.sum, [jnp.ones(3)])
     cast, x = Cast(np.dtype(np.float32), np.dtype(float), False), np.sqrt([1.1, 2.2, 3.3])
@@ -146,6 +149,7 @@ def test_random_samples_are_those_of_the_callers_mode():
     solved(jaxfp.minimize(lambda x: jnp.sum((x - draws()) ** 2), None, jnp.ones(3)), draws())
 
 
+@pytest.mark.versions
 def test_a_black_box_gets_float64_points():
     points = []
 

@@ -55,6 +55,7 @@ def test_the_message_points_to_the_wards_that_cannot_be_met():
     assert named and named <= set(UNREACHABLE)
 
 
+@pytest.mark.slow
 def test_margins_that_disagree_by_rounding_are_infeasible():
     members, counts = census(scaled=False)
     assert weigh(members, counts.drop(UNREACHABLE)).status == Status.INFEASIBLE

@@ -14,7 +14,7 @@ import jaxfp
 from jaxfp import Status, problems
 from jaxfp.problems import Calibration, Sampling, round_allocation
 
-from .common import close, quietly, shared_path, slow, solved
+from .common import close, one_in, quietly, shared_path, slow, solved
 
 pytestmark = pytest.mark.usefixtures("float32")
 SIZE, DEVIATION = [215, 65, 252], [26, 10, 7]
@@ -35,12 +35,13 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.parametrize("form", one_in(2, FORMS.values()), ids=FORMS)
 def test_every_form_gives_the_answer_of_clean_floats(form):
     solved(Sampling(form(SIZE), DEVIATION, 100).solve(), NEYMAN, rtol=1e-4)
     solved(Sampling(SIZE, form(DEVIATION), [100]).solve(), NEYMAN, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_products_of_whole_numbers_do_not_overflow():
     model = problems.MultivariateSampling([1000, 2000], [[100], [200]], [[70], [140]], 0.02)
     flat = problems.MultivariateSampling([1000, 2000], [100, 200], [70, 140], 0.02)

@@ -25,6 +25,7 @@ def fit(design, target, **options):
     )
 
 
+@pytest.mark.slow
 def test_a_fit_to_series_with_a_common_level():
     design = F32([[999, 496, 1999], [1002, 499, 1998], [1004, 500, 2004], [1003, 495, 2002]])
     sol = fit(design, F32([1047, 1049, 1052, 1051]))
@@ -33,6 +34,7 @@ def test_a_fit_to_series_with_a_common_level():
     close(sol.fun, 0.1279, 2e-3)
 
 
+@pytest.mark.slow
 def test_panels_with_a_common_trend():
     rng = np.random.default_rng(0)
     trend = 1000 + rng.normal(size=(40, 40, 1)).cumsum(1) * 5
@@ -122,6 +124,7 @@ def test_a_start_where_g_has_no_slope(method):
         solved(sol, [0.6, -0.8])
 
 
+@pytest.mark.slow
 def test_the_count_does_not_grow_with_n_on_a_stiff_curved_equality():
     def count(n):
         a, b, t = np.linspace(50, 0.02, n), np.linspace(1, 5000, n), np.arange(n) >= n // 2
