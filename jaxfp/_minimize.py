@@ -125,6 +125,9 @@ def minimize(
         closed, least = scope.closer(), differences.TOL if scope.differenced else 0
         functions = functions if cast.old == cast.new else functions.cast(cast)
 
+        if constraint.count > 1:
+            functions = functions.knowing(numbers)
+
         def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, rest: Any) -> Solution:
             slopes, numbers = program.stage(
                 functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
@@ -133,7 +136,7 @@ def minimize(
             given = given if tol is None or isinstance(tol, Array) else dtype.type(tol)
             tols = _precision.tolerances(given, slopes.jaxpr, cast, least)
             inputs = compiled.Inputs(numbers, lows, highs, leaves, *tols, max_steps)
-            return closed(compiled.solver(slopes, settings, len(leaves)), inputs, token)
+            return closed(compiled.solver(slopes, numbers, settings, len(leaves)), inputs, token)
 
         sol = _precision.differentiable_in(cast, solve, functions, settings.equality)(
             *jax.tree.map(_staged, (numbers, lows, highs, leaves, (scope.token, *limits)))

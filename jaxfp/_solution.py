@@ -35,10 +35,11 @@ class Solver(enum.IntEnum):
 
     UNKNOWN = 0  # in a solution that an earlier release stored
     DUAL = 1  # separable variables
-    ACTIVE_SET = 2  # a small quadratic program
+    ACTIVE_SET = 2  # a small quadratic program, in a solution that an earlier release stored
     NEWTON = 3  # coupled variables, with exact curvature
     SECANT = 4  # gradients alone
     FIXED_POINT = 5  # the paper's methods, and the optimality criteria
+    INTERIOR = 6  # several rows, with a factor of the KKT matrix
 
 
 RUNNING = -1  # inside the loop only

@@ -15,7 +15,10 @@ SECONDS = 30
 
 
 class Form(NamedTuple):
-    """Minimise cost . x + square . x^2 + weight . curve(inner x + shift), with rows x <= limit."""
+    """Minimise cost . x + square . x^2 + weight . curve(inner x + shift), with rows x <= limit.
+
+    `square` may also be a sparse matrix.
+    """
 
     rows: Any
     limit: np.ndarray
@@ -27,6 +30,7 @@ class Form(NamedTuple):
     inner: Any = None
     shift: float = 0.0
     upper: Any = np.inf
+    lower: Any = 0.0
 
 
 def _members(group, count):
@@ -91,8 +95,11 @@ def clarabel_runs(p):
         np.r_[p.limit, (p.upper + np.zeros(n))[capped]],
     )
     if p.curve is None or p.shift or p.inner is not None:  # otherwise the cone implies x >= 0
-        rows, limit = sparse.vstack([rows, -eye]), np.r_[limit, np.zeros(n)]
-    equal, cost, square = m * p.equality, p.cost + np.zeros(n), 2 * p.square + np.zeros(n)
+        least = p.lower + np.zeros(n)
+        floored = np.isfinite(least)
+        rows, limit = sparse.vstack([rows, -eye[floored]]), np.r_[limit, -least[floored]]
+    square = p.square if sparse.issparse(p.square) else sparse.diags(p.square + np.zeros(n))
+    equal, cost, square = m * p.equality, p.cost + np.zeros(n), sparse.triu(2 * square)
     cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(len(limit) - equal)]
     if p.curve is not None:
         inner = eye if p.inner is None else p.inner
@@ -101,11 +108,12 @@ def clarabel_runs(p):
         bound = sparse.kron(sparse.identity(count), [[1], [0], [0]])
         rows = sparse.bmat([[rows, None], [sparse.kron(inner, -place[0, :, None]), bound]])
         limit = np.r_[limit, np.tile(p.shift * place[0] + place[1], count)]
-        cost, square = np.r_[cost, p.weight + np.zeros(count)], np.r_[square, np.zeros(count)]
+        cost, square = np.r_[cost, p.weight + np.zeros(count)], sparse.block_diag([square, sparse.csr_matrix((count, count))])
         cones += [clarabel.ExponentialConeT()] * count
-    settings, rows, square = clarabel.DefaultSettings(), rows.tocsc(), sparse.diags(square).tocsc()
+    settings, rows, square = clarabel.DefaultSettings(), rows.tocsc(), square.tocsc()
     settings.verbose, settings.time_limit = False, SECONDS
     rows.eliminate_zeros()
+    square.eliminate_zeros()
     for _ in range(2):
         end = clarabel.DefaultSolver(square, cost, rows, limit, cones, settings).solve()
         yield end.solve_time, np.array(end.x[:n])

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .control import like
 from .vec import Vec
@@ -19,21 +20,21 @@ def applied(apply: Callable[[Vec], Vec], directions: Array) -> Array:
     return jax.vmap(lambda d: apply(Vec((d,))).blocks[0])(directions)
 
 
-def matrix_of(apply: Callable[[Vec], Vec], x: Vec) -> Array:
-    """`x` is one flat block."""
+def matrix_of(apply: Callable[[Array], Array], x: Array) -> Array:
+    """A row for the product with each unit vector. `x` is flat."""
     size, blocks = x.size, -(-x.size // _BLOCK)
-    units = like(x.blocks[0], jnp.eye(blocks * -(-size // blocks), size, dtype=x.dtype))
-    columns = functools.partial(applied, apply)
+    units = like(x, jnp.eye(blocks * -(-size // blocks), size, dtype=x.dtype))
     if blocks == 1:
-        return columns(units)
-    return lax.map(columns, units.reshape(blocks, -1, size)).reshape(-1, size)[:size]
+        return jax.vmap(apply)(units)
+    products = lax.map(jax.vmap(apply), units.reshape(blocks, -1, size))
+    return products.reshape(len(units), -1)[:size]
 
 
 def is_definite(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1] > 0
 
 
-def whitened(matrix: Array, columns: Array) -> Array:
-    """W such that W' W = columns' matrix^-1 columns."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True)
+def solve_factored(root: Array, signs: ArrayLike, rhs: Array) -> Array:
+    """With the matrix root diag(signs) root'."""
+    solve = functools.partial(lax.linalg.triangular_solve, root, left_side=True, lower=True)
+    return solve(solve(rhs) * signs, transpose_a=True)

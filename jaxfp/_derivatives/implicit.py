@@ -23,11 +23,15 @@ from .._arrays.precision import Precision
 from .._arrays.target import Target, is_sharded, targeting
 from .._arrays.vec import Vec
 from .._solution import Solution, Status
+from .._solvers import choice, interior
+from .._solvers.interior.algebra import Algebra, Dense, Sparse
 from .._tracing import jacobian, lapack, program
+from .._tracing.curvature import choose_curvature
 from .._tracing.functions import Functions
 from .._tracing.linear import jacobian as products_of
 from .._tracing.modes import lenient
-from .._tracing.sparsity import by_products, is_factored
+from .._tracing.patterns import Known
+from .._tracing.sparsity import by_products, is_small_quadratic, rows
 from .._tracing.stops import unstopped
 from .._tracing.structure import prove
 from . import kinks, linear
@@ -72,7 +76,9 @@ def differentiable(
         x, mu = _gate(good, (sol.x, sol.multiplier))
         point = dataclasses.replace(sol, x=x, multiplier=mu)
         with on_mesh_of(primals), targeting(Target(sharded=is_sharded(primals, x))):
-            changes_of = lapack.in_groups(_changes) if lapack.is_called(*functions) else _changes
+            changes_of = (
+                lapack.in_groups(_changes) if lapack.is_called(*functions.programs) else _changes
+            )
             changes = changes_of(functions, data, parameters, directions, point, equality, good)
         trace = sum(jnp.sum(t).real.astype(sol.fun.dtype) for t in moving.values())
         changes = jax.tree.map(
@@ -96,14 +102,16 @@ def _changes(
 ) -> dict[str, Any]:
     """The tangents of a solution. `data` maps the parameters to (numbers, lower, upper)."""
     mu, numbers = sol.multiplier, data(parameters)[0]
-    jaxpr, known = program.trace(
+    staged, known = program.stage(
         functools.partial(functions.slopes, lax.stop_gradient(numbers)),
         *functions.weights(sol.x[0]),
         *sol.x,
     )
+    jaxpr, algebra = staged.jaxpr, _factored(staged, known, len(sol.x))
     structure = prove(jaxpr)
-    small = is_factored(jaxpr, structure)
+    small = algebra is None and is_small_quadratic(jaxpr, structure)
     layout = Layout.of(sol.x).flattened() if small else Layout.of(sol.x)
+    layout = layout if algebra is None else Layout.gathered(sol.x)
     at_lower, at_upper = layout.pack(sol.at_lower), layout.pack(sol.at_upper)
     weights = [jnp.ones_like(mu)] if mu.ndim else []
     slopes = program.run(jaxpr, known, [*weights, *lax.stop_gradient(sol.x)])[2:]
@@ -120,7 +128,10 @@ def _changes(
         x, structure = x + held.shift, held.structure
         at_lower, dlower = at_lower | held.below, v.where(held.below, held.change, dlower)
         at_upper, dupper = at_upper | held.above, v.where(held.above, held.change, dupper)
-    leaves, sparse = layout.unpack(x), by_products(jaxpr, structure.separable)
+    leaves, sparse = (
+        layout.unpack(x),
+        isinstance(algebra, Sparse) or by_products(jaxpr, structure.separable),
+    )
 
     def constraint(leaves: Any, parameters: Any) -> Array:
         return functions.constraint(data(parameters)[0], leaves)
@@ -180,13 +191,19 @@ def _changes(
         top, border = tie(anchor, (v.where(free & good, u[0], 0), jnp.where(binds & good, u[1], 0)))
         length = tie(anchor, v.where(abs(x) > Precision.of(x.dtype).negligible, abs(x), 1))
         usual, inside = abs(normal).rmv(jnp.abs(mu)) / length, free & good
-        rows = normal.without(~inside)
+        normals = normal.without(~inside)
 
         def bend(u: Vec) -> Vec:
             return hessian.in_x(v.where(inside, u, 0))
 
-        if small and hessian.exact:
-            dx, dmu = linear.factor_bordered(rows, hessian.in_x, inside, usual, top, border)
+        if algebra is not None and hessian.exact:
+            point = x.blocks[0], mu, (slope - cost).blocks[0]
+            used, right = (inside.blocks[0], binds & good), (top.blocks[0], border)
+            flat = (lambda w: weighted(w).blocks[0]), (lambda d: hessian.in_x(Vec((d,))).blocks[0])
+            move, dmu = interior.solve_on_face(algebra, *flat, point, used, right)
+            dx = Vec((move,))
+        elif small and hessian.exact:
+            dx, dmu = linear.factor_bordered(normals, hessian.in_x, inside, usual, top, border)
         else:
             scaling = (
                 linear.Diagonal.of_separable if structure.separable else linear.Diagonal.of_coupled
@@ -194,7 +211,7 @@ def _changes(
             diagonal = scaling(bend, length, usual, inside)
             # Products that come from differences earn a looser tolerance.
             accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
-            dx, dmu = linear.solve_bordered(rows, hessian.in_x, diagonal, top, border, accuracy)
+            dx, dmu = linear.solve_bordered(normals, hessian.in_x, diagonal, top, border, accuracy)
         # Exactly nothing comes of nothing, whatever the Hessian holds.
         asked = (~v.equal(top, 0)).any() | (border != 0).any()
         dx, dmu = select(asked, (dx, dmu), (top, border))
@@ -208,6 +225,19 @@ def _changes(
         "fun": dot(slope_in_parameters) + along(slope, carried),
         "constraint": jnp.where(binds, 0, dconstraint + jac.without(~free).mv(dx)),
     }
+
+
+def _factored(slopes: program.Program, numbers: list[Array], leaves: int) -> Algebra | None:
+    """The factor that the interior-point solver takes for this problem, if any."""
+    if rows(slopes.jaxpr) == 1:
+        return None
+    slopes, exact = choose_curvature(slopes, "auto", leaves)
+    chosen = choice.of(slopes, Known(numbers)) if exact else None
+    if chosen is None or (chosen.few_rows and is_sharded()):
+        return None
+    if isinstance(chosen.algebra, Sparse):
+        return chosen.algebra.whole()
+    return chosen.algebra if isinstance(chosen.algebra, Dense) else None
 
 
 def _off_singular_bounds(x: Vec, singular: Vec, downward: Vec) -> Vec:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import dense
+from .._arrays import dense, minres
 from .._arrays import vec as v
 from .._arrays.basis import Basis, orthonormal
 from .._arrays.control import anchor_of, loop, when
@@ -17,7 +17,6 @@ from .._arrays.linear import Iterate, conjugate_gradients, random_signs
 from .._arrays.precision import Precision
 from .._arrays.products import Products
 from .._arrays.vec import Vec
-from . import minres
 
 T = TypeVar("T")
 
@@ -155,7 +154,7 @@ def factor_bordered(
     """`solve_bordered` for one short, flat block, by forming the matrix and factoring it."""
     p, n = Precision.of(rhs.dtype), rhs.size
     inside = free.blocks[0]
-    matrix = dense.matrix_of(hessian, rhs)
+    matrix = dense.matrix_of(lambda d: hessian(Vec((d,))).blocks[0], rhs.blocks[0])
     root = Diagonal(Vec((jnp.abs(jnp.diagonal(matrix)),)), usual, free).root(1).blocks[0]
     basis = orthonormal(normal * Vec((root,)))
     rows = basis.rows.blocks[0].reshape(-1, n)

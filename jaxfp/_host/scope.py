@@ -164,6 +164,6 @@ def holds_black_box(functions: Functions) -> bool:
     return any(
         eqn.primitive.name == "custom_jvp_call"
         and program.inner_jaxpr(eqn).debug_info.func_name == _MARK
-        for jaxpr in functions
+        for jaxpr in functions.programs
         for eqn in program.equations(jaxpr)
     )

@@ -2,7 +2,7 @@
 
 from .box import Box, Sizes
 from .point import Curvature, Hessian, Logistic, Point, Shape
-from .problem import Piece, Problem, Quadratic, Slopes
+from .problem import Piece, Problem, Slopes
 from .rows import OneRow, SeveralRows, SparseRows, violation
 
 __all__ = [
@@ -14,7 +14,6 @@ __all__ = [
     "Piece",
     "Point",
     "Problem",
-    "Quadratic",
     "SeveralRows",
     "Shape",
     "Sizes",

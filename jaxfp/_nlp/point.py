@@ -21,6 +21,7 @@ class Point(NamedTuple):
     finite: Array  # f, g and all slopes
     flat: Array  # f has no slope; or g has none, and is violated
     scale: Array | None = None  # of each of several rows; positive
+    rounding: Array | None = None  # of each row's value, where its slopes do not show that
 
     @property
     def row_sum(self) -> Vec:
@@ -29,6 +30,12 @@ class Point(NamedTuple):
     @property
     def finite_slopes(self) -> Vec:
         return v.isfinite(self.grad) & v.isfinite(self.row_sum)
+
+    def beyond_rounding(self) -> "Point":
+        """With zero for each row whose value is only its rounding."""
+        if self.rounding is None:
+            return self
+        return self._replace(g=jnp.where(abs(self.g) <= self.rounding, 0, self.g))
 
     def descent(self, mu: Array) -> Vec:
         """Minus the gradient of the Lagrangian f + mu . g."""

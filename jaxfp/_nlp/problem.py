@@ -37,15 +37,6 @@ class Piece(NamedTuple):
     jac: Vec
 
 
-class Quadratic(NamedTuple):
-    """The constant Hessian of a small quadratic program."""
-
-    matrix: Array
-    convex: Array
-    x: Array  # a guess at the answer, if it is convex
-    mu: Array
-
-
 class Problem(NamedTuple):
     box: Box
     sizes: Sizes
@@ -55,10 +46,10 @@ class Problem(NamedTuple):
     # Where f or g has kinks, each is a bound of the box while its variable is on it.
     on_kink: Array | bool = False  # some variable is
     piece: Piece | None = None
-    quadratic: Quadratic | None = None
     forms_columns: bool = False  # see `_resizing.working_set`. x is then one flat block
     # Data that were rounded to a coarser type may make rows conflict, by this part of their scales.
     rounding: float = 0.0
+    terms: Callable[[Vec], Array] | None = None  # see `_tracing.terms`
 
     @classmethod
     def of(cls, box: Box, start: Vec, equality: Any, structure: Structure) -> "Problem":

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from .._arrays import chunks, target
 from .._arrays.control import anchor_of, like, on_mesh_of, tie
@@ -19,13 +18,15 @@ from .._methods.adaptive import Newton
 from .._methods.base import Method
 from .._nlp import Box, Problem, Slopes, SparseRows
 from .._solution import Solution, Solver, Status
-from .._tracing import jacobian, kinks, lapack, linear, program, sparsity
+from .._tracing import jacobian, kinks, lapack, linear, program, sparsity, terms
 from .._tracing.curvature import choose_curvature
+from .._tracing.patterns import Known
 from .._tracing.sealed import per_device
-from .._tracing.structure import Structure, prove
-from .._tracing.switches import Switches
-from . import forcing, quadratic, separable
+from .._tracing.structure import prove
+from . import choice, forcing, interior, separable
+from .choice import Choice
 from .general import curvature, iteration
+from .interior.algebra import Dense
 from .outcome import Options, Outcome
 from .pieces import Kinked, Pieces
 from .progress import Bar
@@ -54,47 +55,40 @@ class Inputs(NamedTuple):
 
 
 def solver(
-    slopes: program.Program, settings: Settings, leaves: int
+    slopes: program.Program, numbers: Sequence[Any], settings: Settings, leaves: int
 ) -> Callable[[Inputs], Solution]:
     """`slopes` maps the leaves of x to f, g and their gradients. x comes back as leaves."""
     slopes, exact = choose_curvature(slopes, settings.method.curvature, leaves)
-    return _jitted(slopes, settings, exact)
+    return _jitted(slopes, settings, choice.of(slopes, Known(numbers)) if exact else None)
 
 
-def _choose(
-    method: Method, slopes: core.Jaxpr, structure: Structure, exact: bool
-) -> tuple[Solver, Callable[[Problem, Pieces, Options], Outcome]]:
-    if method.curvature is None:
-        return Solver.FIXED_POINT, functools.partial(iteration.solve, method, curvature.Probed)
-    if not exact:
-        return Solver.SECANT, functools.partial(iteration.solve, method, curvature.Probed)
-    if structure.separable:
-        return Solver.DUAL, separable.solve
-    if sparsity.is_factored(slopes, structure):
-        return Solver.ACTIVE_SET, quadratic.solve
-    return Solver.NEWTON, functools.partial(iteration.solve, Newton(), curvature.Exact)
+def _name(method: Method, chosen: Choice | None) -> Solver:
+    if chosen is None:
+        return Solver.FIXED_POINT if method.curvature is None else Solver.SECANT
+    if chosen.algebra is not None and not (chosen.few_rows and target.is_sharded()):
+        return Solver.INTERIOR
+    return Solver.DUAL if chosen.structure.separable else Solver.NEWTON
 
 
 @functools.lru_cache(maxsize=program.CACHE_SIZE)
 def _jitted(
-    traced: program.Program, settings: Settings, exact: bool
+    traced: program.Program, settings: Settings, chosen: Choice | None
 ) -> Callable[[Inputs], Solution]:
-    structure, shape = prove(traced.jaxpr), np.shape(settings.equality)
-    switches = Switches.of(traced.jaxpr) if exact and structure.piecewise else None
-    structure = structure if switches is None else switches.structure
+    """`chosen` is None with gradients alone."""
+    structure, switches = choice.switches_of(traced) if chosen else (prove(traced.jaxpr), None)
     if settings.uncapped or not structure.linear:
         structure = structure._replace(logistic=False)
-    if not exact:
+    if chosen is None:
         cause = 'with gradients alone, as from NumPy code, a callback or curvature="secant"'
         sparsity.check_dense(sparsity.rows(traced.jaxpr), cause)
-    sparse = exact and sparsity.by_products(traced.jaxpr, structure.separable)
+    shape = np.shape(settings.equality)
 
     def on_device(inputs: Inputs) -> Solution:
         with on_mesh_of(inputs):
-            name, chosen = _choose(settings.method, traced.jaxpr, structure, exact)
-            solve = lapack.in_groups(functools.partial(run, name, chosen))
+            name = _name(settings.method, chosen)
+            solve = lapack.in_groups(functools.partial(run, name))
             # Callbacks and the progress bar see a whole batch, and the dual solver gains nothing.
-            chunked = name in (Solver.NEWTON, Solver.ACTIVE_SET) and target.current().is_one_cpu
+            chunked = name in (Solver.NEWTON, Solver.INTERIOR) and target.current().is_one_cpu
             if not chunked or settings.progress or traced.jaxpr.effects:
                 return solve(inputs)
             by_size = functools.partial(chunks.one_if_large, sparsity.largest_term(traced.jaxpr))
@@ -102,36 +96,55 @@ def _jitted(
             lanes = functools.partial(width, sum(a.size for a in inputs.x0))
             return chunks.in_chunks(solve, lanes, inputs)
 
-    def run(name: Solver, chosen: Callable[..., Outcome], inputs: Inputs) -> Solution:
-        columns = name == Solver.NEWTON and switches is None
-        columns = columns and sparsity.forms_columns(traced.jaxpr, structure)
-        flat = sparse or columns or name == Solver.ACTIVE_SET
-        layout = Layout.of(inputs.x0).flattened() if flat else Layout.of(inputs.x0)
+    def run(name: Solver, inputs: Inputs) -> Solution:
+        algebra = chosen.algebra if chosen and name == Solver.INTERIOR else None
+        if algebra is None:
+            sparse = name == Solver.DUAL and sparsity.by_products(traced.jaxpr, separable=True)
+            columns = name == Solver.NEWTON and switches is None
+            columns = columns and sparsity.forms_columns(traced.jaxpr, structure)
+            layout = Layout.of(inputs.x0).flattened() if sparse or columns else Layout.of(inputs.x0)
+        else:
+            sparse, columns, layout = (
+                not isinstance(algebra, Dense),
+                False,
+                Layout.gathered(inputs.x0),
+            )
         box = Box(layout.pack(inputs.lower), layout.pack(inputs.upper))
         start = tie(anchor_of(inputs), box.clip(layout.pack(inputs.x0)))
         uniform = structure.uniform and not (layout.joined or shape)
         problem = Problem.of(box, start, settings.equality, structure._replace(uniform=uniform))
         problem = problem._replace(forms_columns=columns, rounding=settings.rounding)
         slopes = _slopes(traced, inputs.numbers, layout, shape)
+        data = [*inputs.numbers, *([like(start.blocks[0], problem.blank_rows())] if shape else [])]
         if sparse:
             slopes = _by_products(slopes, problem.blank_rows())
             problem = problem._replace(rows=SparseRows(np.array(settings.equality)))
+        if algebra is not None and not structure.linear:
+            problem = problem._replace(
+                terms=functools.partial(terms.of_rows, traced.jaxpr, data, layout)
+            )
         if settings.nonnegative:
             problem = problem._replace(sizes=problem.sizes._replace(start=None))
         if switches is None:
             problem, slopes = forcing.presolved(problem, slopes)
-        bar = Bar() if settings.progress else None
-        acceptable = inputs.acceptable
-        if sparse and acceptable is not None:  # products solve such rows less closely than factors
+        bar, acceptable = Bar() if settings.progress else None, inputs.acceptable
+        if sparse and algebra is None and acceptable is not None:
+            # Products solve such rows less closely than factors do.
             acceptable = jnp.where(acceptable > 0, Precision.of(np.float32).tol, acceptable)
         options = Options(inputs.tol, inputs.max_steps, settings.history, bar, acceptable)
-        if switches is None:
-            pieces = Pieces(problem, slopes)
+
+        locate = switches and functools.partial(kinks.locate, switches, data, layout)
+        pieces = Kinked(problem, slopes, locate) if locate else Pieces(problem, slopes)
+        if algebra is not None and locate:
+            end = interior.solve_kinked(algebra, problem, slopes, locate, options)
+        elif algebra is not None:
+            end = interior.solve(algebra, problem, slopes, options)
+        elif name == Solver.DUAL:
+            end = separable.solve(problem, pieces, options)
+        elif name == Solver.NEWTON:
+            end = iteration.solve(Newton(), curvature.Exact, problem, pieces, options)
         else:
-            weights = [problem.blank_rows()] if shape else []
-            locate = functools.partial(kinks.locate, switches, [*inputs.numbers, *weights], layout)
-            pieces = Kinked(problem, slopes, locate)
-        end = chosen(problem, pieces, options)
+            end = iteration.solve(settings.method, curvature.Probed, problem, pieces, options)
         if bar is not None:
             bar.close(end.nit)
         return _solution(end, box, layout, name)

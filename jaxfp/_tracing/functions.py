@@ -1,6 +1,7 @@
 """The user's f and g, traced once, with all that they close over made explicit."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax import Array
 from jax.extend import core
 
 from .._arrays.control import like
-from . import effects, matrices, program
+from . import effects, matrices, patterns, program
 from .casting import Cast
 from .modes import full_products
 from .stops import unstopped
@@ -22,6 +23,7 @@ Numbers = tuple[list[Array], list[Array]]  # what f and g close over
 class Functions(NamedTuple):
     f: core.Jaxpr
     g: core.Jaxpr
+    known: tuple[Any, Any] = ((), ())  # of their numbers, those that may decide a pattern
 
     @classmethod
     def trace(
@@ -30,17 +32,26 @@ class Functions(NamedTuple):
         with full_products():
             f_jaxpr, f_numbers = effects.trace(f, "f", leaves)
             g_jaxpr, g_numbers = effects.trace(g, "g", leaves)
-        return cls(*map(matrices.uncopied, (f_jaxpr, g_jaxpr))), (f_numbers, g_numbers)
+        return cls(matrices.uncopied(f_jaxpr), matrices.uncopied(g_jaxpr)), (f_numbers, g_numbers)
+
+    @property
+    def programs(self) -> tuple[core.Jaxpr, core.Jaxpr]:
+        return self.f, self.g
 
     def cast(self, cast: Cast) -> "Functions":
         with jax.enable_x64(True):
-            return Functions(*map(cast.jaxpr, self))
+            return Functions(cast.jaxpr(self.f), cast.jaxpr(self.g))
+
+    def knowing(self, numbers: Numbers) -> "Functions":
+        """A transformation traces all the numbers, and so would hide the indices among them."""
+        f, g = ([np.array(a) if patterns.informs(a) else None for a in part] for part in numbers)
+        return self._replace(known=(f, g))
 
     def objective(self, numbers: Numbers, leaves: Sequence[Array]) -> Array:
-        return program.run(self.f, numbers[0], leaves)[0]
+        return program.run(self.f, _restored(numbers[0], self.known[0]), leaves)[0]
 
     def constraint(self, numbers: Numbers, leaves: Sequence[Array]) -> Array:
-        return program.run(self.g, numbers[1], leaves)[0]
+        return program.run(self.g, _restored(numbers[1], self.known[1]), leaves)[0]
 
     def weights(self, x: Array) -> list[Any]:
         """What `slopes` takes before x: nothing for one row, and a weight for each of several."""
@@ -64,3 +75,8 @@ class Functions(NamedTuple):
                 f"gradient with jax.custom_vjp. JAX said: {error}"
             ) from error
         return f, g, *df, *dg
+
+
+def _restored(numbers: Sequence[Array], known: Sequence[Any]) -> list[Any]:
+    pairs = itertools.zip_longest(numbers, known)
+    return [a if b is None else like(a, b.astype(a.dtype, copy=False)) for a, b in pairs]

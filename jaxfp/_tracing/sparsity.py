@@ -38,6 +38,10 @@ def rows(slopes: core.Jaxpr) -> int:
     return _size(slopes.outvars[1])
 
 
+def variables(slopes: core.Jaxpr) -> int:
+    return sum(map(_size, slopes.outvars[2:])) // 2
+
+
 def by_products(slopes: core.Jaxpr, separable: bool) -> bool:
     count, leaves = rows(slopes), len(slopes.outvars) // 2 - 1
     if count <= MOST_DENSE_ROWS:
@@ -48,19 +52,19 @@ def by_products(slopes: core.Jaxpr, separable: bool) -> bool:
         atoms = (a for eqn in program.equations(linear) for a in (*eqn.invars, *eqn.outvars))
         if entries < _SPARSE * max(map(_size, atoms), default=0):
             return False
-    if _transposes(slopes, leaves):
+    if transposes(slopes):
         return True
     check_dense(count, "where g has no forward derivative, as with NumPy code or a callback")
     return False
 
 
-def is_factored(slopes: core.Jaxpr, structure: Structure) -> bool:
-    """Whether this is a small quadratic program, whose Hessian is formed once and factored."""
-    size = sum(map(_size, slopes.outvars[2:])) // 2 + rows(slopes)
-    small = size <= (_FACTORED_IF_COSTLY if structure.costly else _FACTORED)
+def is_small_quadratic(slopes: core.Jaxpr, structure: Structure) -> bool:
+    """Whether the Hessian is constant and coupled, and quicker to form than to multiply by."""
+    small = variables(slopes) + rows(slopes) <= (
+        _FACTORED_IF_COSTLY if structure.costly else _FACTORED
+    )
     quadratic = structure.quadratic and structure.linear and not structure.piecewise
-    wanted = small and quadratic and not structure.separable
-    return wanted and _suits_lapack(slopes)
+    return small and quadratic and not structure.separable and _suits_lapack(slopes)
 
 
 def forms_columns(slopes: core.Jaxpr, structure: Structure) -> bool:
@@ -82,7 +86,10 @@ def _size(atom: Any) -> int:
     return math.prod(getattr(atom.aval, "shape", ()))
 
 
-def _transposes(slopes: core.Jaxpr, leaves: int) -> bool:
+def transposes(slopes: core.Jaxpr) -> bool:
+    """Whether the products with J' give those with J."""
+    leaves = len(slopes.outvars) // 2 - 1
+
     def push(*inputs: Array) -> Any:
         numbers, weights, x = inputs[: -leaves - 1], inputs[-leaves - 1], inputs[-leaves:]
 

@@ -5,6 +5,7 @@ switching function of a comparison is the difference of its two sides. That cove
 `where`, `interp` and all else that is built of them, without a rule for any.
 """
 
+import math
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from . import program
-from .incidence import MANY
+from .incidence import MANY, shape_of
 from .structure import UNREACHABLE, Proof, Structure
 
 Path = tuple[int, ...]
@@ -60,6 +61,10 @@ class Switches(NamedTuple):
         owners = [_owner(proof.found[p], s, proof.own) for p, s in zip(paths, shapes, strict=True)]
         structure = proof.structure._replace(piecewise=True, located=not proof.branches)
         return cls(traced, tuple(a for a, _ in owners), tuple(a for _, a in owners), structure)
+
+    @property
+    def count(self) -> int:
+        return sum(math.prod(shape_of(a)) for a in self.jaxpr.outvars[::2])
 
     def __call__(self, noise: Array, inputs: Sequence[Any]) -> tuple[list[Array], list[Array]]:
         """The switching functions, and the sizes of their sides.

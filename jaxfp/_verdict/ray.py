@@ -18,11 +18,13 @@ def horizon(problem: Problem, old: Array, largest: Array, usable: Array) -> Arra
     return jnp.where((old == 0) & usable & (largest > 0), far, old)
 
 
-def shows_feasible(problem: Problem, point: Point, largest: Array, horizon: Array) -> Array:
+def shows_feasible(
+    problem: Problem, g: Array, resource: Array, largest: Array, horizon: Array
+) -> Array:
     """Whether a point meets the rows, however far its `largest` variable has run."""
-    p, resource = problem.precision, problem.resource(point)
+    p = problem.precision
     growth = jnp.where(horizon > 0, jnp.maximum(largest / (horizon * p.negligible), 1), 1)
-    gap = jnp.where(problem.rows.equality, jnp.abs(point.g), point.g) + p.eps * resource
+    gap = jnp.where(problem.rows.equality, jnp.abs(g), g) + p.eps * resource
     return (gap <= resource * (_MET / growth)).all()
 
 

@@ -83,7 +83,6 @@ class Hessian(NamedTuple):
     times: Callable[[Vec], tuple[Vec, Vec | None]]
     sizes: Vec  # of its rows
     error: Array | float  # relative to those
-    convex: Array | bool = False  # known to be
 
 
 class _Face(NamedTuple):
@@ -117,13 +116,10 @@ class Examination:
         bound = abs(self.descent) * v.minimum(box.upper - box.lower, self.reach)
         most = v.where(abs(self.descent) > 0, bound, 0).sum()
         small = most <= _BY_SLOPES * self.tol * jnp.abs(point.f)
-        done = small & self.hessian.convex
         return Search.blank(problem)._replace(
             round=small.astype(jnp.int32),
             loose=loose(problem, point, self.mu, self.tol) & movable,
             held=(self.mu != 0) | problem.rows.equality,
-            done=done,
-            finding=Finding(done, jnp.asarray(False)),
         )
 
     def resume(self, search: Search, products: Array | None, active: Array) -> tuple[Search, Vec]:
@@ -218,7 +214,7 @@ class Examination:
         negative = (s.round > 0) & (c.curvature < 0) & v.isfinite(way).all()
         saddle = negative & (~(blocked.any() | crossed.any()) | (s.round == _LAST_ROUND))
         gains = (s.round == 0) & (c.gain > self.negligible)
-        minimum = ~negative & ~gains & ((s.round > 0) | self.hessian.convex)
+        minimum = ~negative & ~gains & (s.round > 0)
         return s._replace(
             round=s.round + 1,
             begun=jnp.asarray(False),

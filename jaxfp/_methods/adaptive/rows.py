@@ -1,20 +1,16 @@
-"""What the default method does differently for one row, for several, and for sparse ones."""
-
-import functools
+"""What the default method does differently for one row and for several."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
-from ..._nlp import OneRow, Point, Problem, SparseRows
-from ..._resizing import augmented, coupling, dual, feasibility, split, working_set
+from ..._nlp import OneRow, Point, Problem
+from ..._resizing import coupling, dual, split, working_set
 from ..._resizing.convex import away_from_poles
 from ..._resizing.coupling import Coupling, Result
 from ..._resizing.formula import Model, mean_return
 from ..._resizing.multiplier import Allocation
-from ..._resizing.returns import Returns
-from ..._verdict import conflict
 from .merit import Merit
 from .source import Review
 
@@ -123,31 +119,6 @@ class Several(One):
         return away_from_poles(model._replace(length=review.length)), guess, resource
 
 
-class Sparse(Several):
-    """Only with exact curvature, since secants would have to remember Jacobians."""
-
-    def first_guess(self, point: Point, scale: Array) -> Array:
-        return Returns.of(self.problem, point, point.grad * 0, self.problem.typical(point)).guess
-
-    def restoration(self, merit: Merit, scale: Array, f: Array, g: Array) -> Array:
-        owed = jnp.abs(merit.mu) * self.problem.rows.violation(g)
-        return f + (merit.mu * g + owed).sum(-1)
-
-    def step(
-        self, model: Model, coupled: Coupling | None, merit: Merit, review: Review, active: Array
-    ) -> tuple[Allocation, Result | None, Array]:
-        assert coupled is not None
-        problem, model = self.problem, model._replace(length=review.length)
-        returns = Returns.of(problem, review.point, model.curvature.of_f, review.length)
-        proves = functools.partial(conflict.is_proven, problem, review.point, None)
-        parts = split.of(problem, review.point.x)
-        test = feasibility.Test(problem, review.point, proves, parts.total)
-        returns = returns._replace(slopes=parts.each(returns.slopes))
-        search = problem.rows.equality, review.mu, returns, test, active
-        result = _whole(parts, augmented.solve(parts.model(model), _split(parts, coupled), *search))
-        return result.allocation, result, returns.resource
-
-
 def _split(parts: split.Whole, coupled: Coupling) -> Coupling:
     return coupled._replace(
         hessian=lambda d: parts.each(coupled.hessian(parts.total(d))),
@@ -161,6 +132,4 @@ def _whole(parts: split.Whole, result: Result) -> Result:
 
 
 def of(problem: Problem) -> One:
-    if isinstance(problem.rows, SparseRows):
-        return Sparse(problem)
     return One(problem) if isinstance(problem.rows, OneRow) else Several(problem)

@@ -1,4 +1,4 @@
-"""Where the certificate gets its curvature: from autodiff, from a stored matrix, or from probes.
+"""Where the certificate gets its curvature: from autodiff, or from probes.
 
 Each class is a state of the loop, with the same four steps. `evaluate` takes in the next point,
 `judge` asks for its certificate, `request` may ask for a probe, and `memory` wraps the method's
@@ -67,7 +67,7 @@ def _certified(
 
 
 class Exact(NamedTuple):
-    probes: Unheld[row_sizes.Probes] | None
+    probes: Unheld[row_sizes.Probes]
 
     @classmethod
     def blank(cls, problem: Problem) -> "Exact":
@@ -84,7 +84,6 @@ class Exact(NamedTuple):
         lengths: Callable[[Vec], Vec],
         count: Array,
     ) -> tuple["Exact", Seen]:
-        assert self.probes is not None
         trial, found = evaluation.second_order(
             problem, slopes, arrival, lengths(arrival.x), self.probes.value, count
         )
@@ -98,8 +97,7 @@ class Exact(NamedTuple):
         own = abs(seen.curvature.at(ask.mu)) * _STEADIER
         sizes = v.where(own > 0, v.minimum(sizes, own), sizes)
         error = max(problem.precision.eps**0.5, problem.rounding)
-        convex = False if problem.quadratic is None else problem.quadratic.convex
-        hessian = Hessian(lambda d: (product(d), None), sizes, error, convex)
+        hessian = Hessian(lambda d: (product(d), None), sizes, error)
 
         def examine(active: Array) -> tuple[Finding, tuple[Vec, Array]]:
             def search(_: Any) -> tuple[Finding, tuple[Vec, Array]]:
@@ -114,22 +112,6 @@ class Exact(NamedTuple):
 
     def request(self, problem: Problem, now: Judged, *_: Any) -> tuple["Exact", Array, Vec]:
         return self, jnp.asarray(False), now.point.x
-
-
-class Constant(Exact):
-    """For a quadratic program, whose Hessian is a stored matrix."""
-
-    @classmethod
-    def blank(cls, problem: Problem) -> "Constant":
-        return cls(None)
-
-    def evaluate(
-        self, problem: Problem, slopes: Slopes, arrival: Arrival, *_: Any
-    ) -> tuple["Exact", Seen]:
-        return self, Seen(*evaluation.with_matrix(problem, slopes, arrival.x))
-
-    def judge(self, problem: Problem, seen: Seen, ask: Question) -> tuple["Exact", Judged]:
-        return self, super().judge(problem, seen, ask)[1]._replace(products=0)
 
 
 class Probed(NamedTuple):

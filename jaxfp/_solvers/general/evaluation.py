@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.rows import Rows
 from ..._arrays.vec import Vec
 from ..._methods.base import Evaluation
 from ..._nlp import Curvature, Hessian, Point, Problem, Slopes
@@ -40,25 +39,6 @@ def second_order(
 
     trial = Evaluation(_with_poles(problem, point, sizes), sizes, hessian)
     return trial, found
-
-
-def with_matrix(problem: Problem, slopes: Slopes, x: Vec) -> tuple[Evaluation, Curvature]:
-    """`second_order`, where the Hessian is stored."""
-    assert problem.quadratic is not None
-    matrix, point = Rows((problem.quadratic.matrix,)), first_order(problem, slopes, x)
-    # On a bound, no change in its own variable could excuse a slope that is only rounding.
-    rounding = Vec((matrix.abs_mv(abs(x)),)) * (4 * problem.precision.eps)
-    level = problem.box.on_bound(x) & (abs(point.grad) < rounding)
-    point = point._replace(grad=v.where(level, 0, point.grad))
-
-    def sizes(length: Vec) -> Curvature:
-        return Curvature((Vec((matrix.abs_mv(length),)) / length).or_zero(), None, None)
-
-    def product(d: Vec) -> Vec:
-        return Vec((matrix.mv(d),))
-
-    trial = Evaluation(point, sizes(problem.typical(point)), lambda _: product)
-    return trial, sizes(v.where(problem.box.free(x), problem.sizes.size(x), 0))
 
 
 def _linearised(problem: Problem, slopes: Slopes, x: Vec, mu: Array) -> tuple[Point, Any]:

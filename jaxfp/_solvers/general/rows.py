@@ -1,4 +1,4 @@
-"""What the loop does differently for one row, for several, and for sparse ones."""
+"""What the loop does differently for one row and for several."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +7,8 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.precision import Precision
 from ..._arrays.vec import Vec
-from ..._nlp import Curvature, OneRow, Point, Problem, SparseRows
-from ..._verdict import conflict, multipliers
+from ..._nlp import Curvature, OneRow, Point, Problem
+from ..._verdict import multipliers
 from ..._verdict.best import Record
 from .arrival import Arrival
 
@@ -72,17 +72,5 @@ class Several(One):
         return multipliers.reported(self.problem, best, status, tol)
 
 
-class Sparse(Several):
-    def has_rested(self, arrival: Arrival) -> Array:
-        """Such a step has searched for the proof itself."""
-        return arrival.unmet
-
-    def reported(self, best: Record, last: Arrival, status: Array, tol: Array) -> Array:
-        proof = jnp.where(last.restoring, last.mu, 0)
-        return conflict.reported(self.problem, best, proof, status, tol)
-
-
 def of(problem: Problem) -> One:
-    if isinstance(problem.rows, SparseRows):
-        return Sparse(problem)
     return One(problem) if isinstance(problem.rows, OneRow) else Several(problem)

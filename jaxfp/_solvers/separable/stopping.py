@@ -97,7 +97,8 @@ class Monitor(NamedTuple):
             least_residual=jnp.where(saddle, jnp.inf, least),
             ceiling=ceiling,
             horizon=ray.horizon(problem, self.horizon, largest, accepted),
-            feasible=self.feasible | ray.shows_feasible(problem, point, largest, self.horizon),
+            feasible=self.feasible
+            | ray.shows_feasible(problem, point.g, problem.resource(point), largest, self.horizon),
             restarted=self.restarted | restart,
             certified=trial.certificate.success & (nfev == 0),
         )

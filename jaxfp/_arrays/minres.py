@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import vec as v
-from .._arrays.control import loop
-from .._arrays.vec import Vec
+from . import vec as v
+from .control import loop
+from .vec import Vec
 
 
 class Iterate(NamedTuple):

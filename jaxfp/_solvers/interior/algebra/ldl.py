@@ -1,0 +1,140 @@
+"""A sparse LDL' in plain JAX, so that it batches and runs on any device.
+
+NumPy lists every multiplication beforehand. The lists are cut into chunks of one width, none of
+which spans two levels. So the factor and each substitution are one `scan`, however deep the order.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...._arrays import dense, target
+from ...._arrays.control import like
+from ...._arrays.rows import product
+from .ordering import Level, Ordering
+
+# A trip of the scan costs as much as so many multiplications, on a CPU and elsewhere.
+_TRIP = {True: 8, False: 4096}
+_WIDEST = {True: 2**12, False: 2**20}
+
+
+class Plan:
+    """For a matrix whose first `positive` pivots should be positive, and the others negative.
+
+    Its values lie in one array: the diagonal, a spare 1, the given entries, and then the fill.
+    """
+
+    def __init__(
+        self, ordering: Ordering, size: int, positive: int, rows: np.ndarray, columns: np.ndarray
+    ) -> None:
+        def key(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            return np.maximum(i, j).astype(np.int64) * size + np.minimum(i, j)
+
+        pairs = [(level, *_pairs(level)) for level in ordering.levels]
+        wanted = [key(level.others[i], level.others[j]) for level, i, j in pairs]
+        given = np.concatenate([key(*[np.arange(size)] * 2), [-1], key(rows, columns)])
+        keys = np.concatenate([given, np.setdiff1d(np.concatenate([given[:0], *wanted]), given)])
+        order = np.argsort(keys)
+        ordered = keys[order]
+
+        def slot(wanted: np.ndarray) -> np.ndarray:
+            return order[np.searchsorted(ordered, wanted)]
+
+        self._updates, self._entries = [], []
+        for (level, i, j), targets in zip(pairs, wanted, strict=True):
+            entries = slot(key(*level))
+            self._updates.append(np.array([slot(targets), entries[i], entries[j], level.pivots[i]]))
+            self._entries.append(np.array([entries, *level]))
+        self._size, self._positive, self._fill = size, positive, len(keys) - len(given)
+
+        # The negative pivots come first.
+        self._rest, place = ordering.rest[::-1].astype(np.int32), np.full(size, -1)
+        place[self._rest] = np.arange(len(self._rest))
+        ends = place[keys // size], place[keys % size]
+        inside = np.flatnonzero((keys >= 0) & (ends[0] >= 0) & (ends[1] >= 0))
+        self._of_rest = np.array([inside, ends[1][inside], ends[0][inside]], np.int32)
+        self._sparse = place < 0
+
+    def factor(self, diagonal: Array, entries: Array) -> tuple[Callable[[Array], Array], Array]:
+        """The solve, and whether the pivots have the signs that they should, in some order."""
+        size, dtype, rest = self._size, diagonal.dtype, self._rest
+        values = jnp.concatenate(
+            [diagonal, jnp.ones(1, dtype), entries, jnp.zeros(self._fill, dtype)]
+        )
+
+        def eliminate(values: Array, chunk: Array) -> tuple[Array, None]:
+            left, right, pivot = (_read(values, at) for at in chunk[1:])
+            return _subtract(values, chunk[0], left * (right / pivot)), None
+
+        values = lax.scan(eliminate, values, _chunks(self._updates, 4, size, len(values)))[0]
+        at = _chunks(self._entries, 3, size, size)
+        lower, pivots = _read(values, at[:, 0]) / _read(values, at[:, 1]), values[:size]
+        negative = jnp.sum((pivots < 0) & self._sparse, dtype=np.int32)
+        right = (negative == self._sparse[self._positive :].sum()) & jnp.isfinite(lower.sum())
+        if len(rest):
+            matrix = jnp.zeros((len(rest),) * 2, dtype).at[self._of_rest[1], self._of_rest[2]]
+            matrix = matrix.set(_read(values, self._of_rest[0]), unique_indices=True)
+            root = _signed_cholesky(matrix, int((rest >= self._positive).sum()))
+            right &= root[-1, -1] > 0
+
+        def substitute(u: Array, source: int, reverse: bool) -> Array:
+            def step(u: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+                factors, at = chunk
+                return _subtract(u, at[3 - source], factors * _read(u, at[source])), None
+
+            return lax.scan(step, like(lower, u), (lower, at), reverse=reverse)[0]
+
+        def solve(rhs: Array) -> Array:
+            u = substitute(jnp.append(rhs, jnp.zeros(1, dtype)), 1, False)
+            scaled = u / values[: size + 1]
+            if len(rest):
+                signs = np.where(rest < self._positive, 1, -1).astype(dtype)
+                solved = dense.solve_factored(root, signs, _read(u, rest))
+                scaled = scaled.at[rest].set(solved, unique_indices=True)
+            return substitute(scaled, 2, True)[:size]
+
+        return solve, right
+
+
+def _pairs(level: Level) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry with itself, and with each earlier one of its pivot."""
+    place = np.arange(len(level.pivots))
+    first = np.maximum.accumulate(place * (np.diff(level.pivots, prepend=-1) != 0))
+    counts = place - first + 1
+    left = np.repeat(place, counts)
+    return left, np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts - first, counts)
+
+
+def _chunks(levels: Sequence[np.ndarray], lists: int, spare: int, nowhere: int) -> Array:
+    """Indices of shape (chunks, lists, width), padded with the spare. The first list may differ."""
+    cpu, counts = target.current().cpu, np.array([a.shape[1] for a in levels], np.int64)
+    widths = np.unique(np.geomspace(1, _WIDEST[cpu], 100).astype(int))
+    width = min(widths, key=lambda w: (-(-counts // w)).sum() * (w + _TRIP[cpu]))
+    parts = [np.pad(a, ((0, 0), (0, -a.shape[1] % width)), constant_values=-1) for a in levels]
+    whole = np.hstack([np.zeros((lists, 0), int), *parts])
+    whole = np.where(whole < 0, np.array([nowhere, *[spare] * (lists - 1)])[:, None], whole)
+    chunks = whole.reshape(lists, -1, width).swapaxes(0, 1).astype(np.int32)
+    return lax.optimization_barrier(jnp.asarray(chunks))  # or XLA would fold what reads them
+
+
+def _read(a: Array, at: Array | np.ndarray) -> Array:
+    return a.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _subtract(a: Array, at: Array, terms: Array) -> Array:
+    return a.at[at].add(-terms, mode="drop", wrap_negative_indices=False)
+
+
+def _signed_cholesky(matrix: Array, count: int) -> Array:
+    """L such that L S L' has this lower triangle, where S has `count` of -1 and then 1."""
+    first = lax.linalg.cholesky(-matrix[:count, :count], symmetrize_input=False)
+    if count == len(matrix):
+        return first
+    below = matrix[count:, :count]
+    if count:
+        below = -lax.linalg.triangular_solve(first, below, lower=True, transpose_a=True)
+    last = matrix[count:, count:] + product(below, below.T)
+    last = lax.linalg.cholesky(last, symmetrize_input=False)
+    return jnp.block([[first, jnp.zeros_like(below.T)], [below, last]])

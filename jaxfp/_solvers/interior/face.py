@@ -1,0 +1,65 @@
+"""Newton's method on a face of the box and the rows: the primal-dual active-set method.
+
+A variable on its bound and the multiplier of a slack row are held by a huge diagonal. The trifle
+that they still move is a multiple of their multiplier or of their violation, which updates the face.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays.precision import Precision
+from .iterate import Iterate, Pairs
+from .scales import HELD, Scales
+
+# A value that one step shrinks to this part is on its way to zero, which rounding would miss.
+_COLLAPSED = 1e-6
+# The rounding of a step, as a multiple of that of a function.
+_NOISE = 100
+# A step that is worth this many times the whole Lagrangian shows that the face is wrong.
+_WILD = 10.0
+
+
+class Face(NamedTuple):
+    x: Array
+    y: Array
+    binds: Array  # see `Pairs`
+
+    @classmethod
+    def of(cls, pairs: Pairs, x: Array, y: Array, binds: Array) -> "Face":
+        lower, upper, rows = pairs.split(binds)
+        x = jnp.where(lower, pairs.lower, jnp.where(upper, pairs.upper, x))
+        return cls(x, jnp.where(rows | pairs.equality, y, 0), binds)
+
+
+def weights(pairs: Pairs, binds: Array, scales: Scales) -> tuple[Array, Array]:
+    """What the diagonal of the KKT matrix takes in place of the barrier's terms."""
+    lower, upper, rows = pairs.split(binds)
+    held = jnp.where(lower | upper, HELD * scales.stiffness, 0)
+    return held, jnp.where(rows | pairs.equality, 0, HELD * scales.rows / scales.price)
+
+
+def is_wild(change: Iterate, scales: Scales) -> Array:
+    worth = (abs(change.x) * scales.gross).sum() + (abs(change.y) * scales.rows).sum()
+    return worth > _WILD * scales.worth
+
+
+def moved(pairs: Pairs, face: Face, change: Iterate, scales: Scales) -> Face:
+    (lower, upper, rows), noise = pairs.split(face.binds), _NOISE * Precision.of(face.x.dtype).noise
+    x, y, dy = face.x + change.x, face.y + change.y, change.y / scales.price
+    pull = change.x * HELD * scales.stiffness / scales.gross
+    below, above = (pairs.lower - x) / scales.size, (x - pairs.upper) / scales.size
+    binds = pairs.join(
+        jnp.where(lower, ~(pull > noise), ~upper & (below > noise)),
+        jnp.where(upper, ~(pull < -noise), ~lower & (above > noise)),
+        jnp.where(rows, y >= -noise * scales.price, dy * HELD > noise),
+        False,
+    )
+    near = jnp.maximum(_COLLAPSED * abs(change.x) / scales.size, noise)
+    x = jnp.where(abs(x) < _COLLAPSED * abs(change.x), 0, x)
+    x = jnp.where(upper | (above > -near), pairs.upper, x)
+    x = jnp.where(lower | (~upper & (below > -near)), pairs.lower, x)
+    least = jnp.maximum(_COLLAPSED * abs(dy), noise) * scales.price
+    kept = jnp.where(pairs.equality, abs(y), jnp.where(rows, y, 0)) > least
+    return Face(jnp.clip(x, pairs.lower, pairs.upper), jnp.where(kept, y, 0), binds)

@@ -1,0 +1,133 @@
+"""Ask the certificate, the Farkas test and the ray test about a point, and keep the answer."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._arrays.control import select, when
+from ..._arrays.vec import Vec
+from ..._nlp import Curvature, Point, Problem
+from ..._solution import RUNNING, History, Status
+from ..._verdict import conflict, ray, second_order
+from ..._verdict.best import Record
+from ..._verdict.certificate import Certificate, certify
+from ..._verdict.second_order import Examination, Finding
+from ..doubt import Doubt
+from ..outcome import Options
+from .evaluation import Derivatives
+
+# Rows are taken to be rounded by this part of `Problem.rounding` of their terms.
+_OF_TERMS = 1 / 8
+
+
+class Candidate(NamedTuple):
+    x: Array
+    y: Array
+    at: Derivatives
+    convex: Array | None  # along the face, by its factor. None without one
+    slope: Array  # of the Lagrangian
+    move: Array  # Newton's
+
+
+class Question(NamedTuple):
+    offered: Array  # as the answer
+    closing: Array  # the steps may still be closing a violation that rounding would excuse
+    diverged: Array  # y may prove a conflict
+    rested: Array  # the violation has stopped falling
+    escaped: Array  # x is beyond the horizon
+    feasible: Array  # some point has met the rows
+    otherwise: Array  # the status, if no test decides
+    tol: Array
+
+
+class Answer(NamedTuple):
+    best: Record
+    status: Array
+    doubt: Doubt
+    history: History | None
+    residual: Array  # of the last point
+    saddle: Array  # it is one
+    ray: Array  # f falls without end along one, if any point is feasible
+
+    @classmethod
+    def blank(cls, problem: Problem, history: History | None) -> "Answer":
+        best, no, doubt = Record.blank(problem), jnp.asarray(False), Doubt.blank(problem)
+        return cls(best, jnp.int32(RUNNING), doubt, history, best.f, no, no)
+
+    def is_asked(self, ask: Question) -> Array:
+        ends = (ask.otherwise != RUNNING) | (self.ray & ask.feasible)
+        return ends | ask.offered | ask.escaped | ask.diverged
+
+
+def judged(
+    problem: Problem,
+    options: Options,
+    now: Candidate,
+    ask: Question,
+    counts: tuple[Array, Array],
+    old: Answer,
+) -> Answer:
+    """`counts` are those of the evaluations and of the iterations."""
+    problem, p = problem.near(Vec((now.x,))), problem.precision
+    point = _point(problem, now, ask.closing)
+    certificate = _certificate(problem, point, now, ask)
+    verdict, success, margin = certificate.verdict, certificate.success, jnp.maximum(ask.tol, p.tol)
+
+    opens = ray.is_unbounded(problem, point, verdict, ~old.ray, margin, ask.escaped)
+    unbounded = (opens | old.ray) & ask.feasible if problem.structure.linear else opens
+    proof = problem, point, None, now.y, ask.rested
+    proven = when(ask.diverged, lambda _: conflict.is_proven(*proof), ask.diverged)
+    status = jnp.where(opens & (ask.otherwise == Status.STALLED), RUNNING, ask.otherwise)
+    doubt, status, _ = old.doubt.after(problem, point, certificate, status, False)
+    for code, ended in (
+        (Status.NONSMOOTH, (status == Status.STALLED) & problem.structure.hides_kinks),
+        (Status.UNBOUNDED, unbounded),
+        (Status.INFEASIBLE, proven),
+        (Status.SUCCESS, success),
+    ):
+        status = jnp.where(ended, int(code), status)
+
+    # A failure returns the best point on a face if that was nearly right, and else the last.
+    nearly = jnp.fmin(old.best.residual, p.tol**0.5)
+    last = (status != RUNNING) & ~old.ray & ~(old.best.residual <= nearly)
+    kept = success | proven | opens | last | (verdict.residual <= nearly)
+    best = select(kept, Record.of(problem, point, verdict), old.best)
+    history = options.recorded(old.history, *counts, point, verdict)
+    saddle = certificate.finding.saddle
+    return Answer(best, status, doubt, history, verdict.residual, saddle, old.ray | opens)
+
+
+def _point(problem: Problem, now: Candidate, closing: Array) -> Point:
+    (f, g, grad, _), x, eps = now.at.values, Vec((now.x,)), problem.precision.eps
+    if problem.structure.quadratic:
+        # On a bound, no change in its own variable could excuse a slope that is only rounding.
+        level = abs(grad) < 4 * eps * now.at.hessian.sizes(abs(now.x))
+        grad = jnp.where(level & problem.box.on_bound(x).blocks[0], 0, grad)
+    point = problem.point(x, f, g, Vec((grad,)), now.at.jacobian.operator)
+    if problem.terms is None:
+        return point
+    rounding = now.at.terms * max(problem.rounding * _OF_TERMS, 4 * eps)
+    return point._replace(rounding=jnp.where(closing, 0, rounding))
+
+
+def _certificate(problem: Problem, point: Point, now: Candidate, ask: Question) -> Certificate:
+    free = problem.box.free(point.x)
+
+    def per_unit(length: Vec) -> Vec:
+        return (v.lift(now.at.hessian.sizes)(length) / length).or_zero()
+
+    def examine(active: Array) -> tuple[Finding, None]:
+        error = max(problem.precision.eps**0.5, problem.rounding)
+        sizes, times = per_unit(problem.typical(point)), v.lift(now.at.product)
+        hessian = second_order.Hessian(lambda d: (times(d), None), sizes, error)
+        test = Examination(problem, point, now.y, hessian, ask.tol)
+        if now.convex is None:
+            return test.resume(test.begin(), None, active)[0].finding, None
+        gain = abs(v.where(free, Vec((now.slope * now.move,)), 0).sum()) / 2
+        return Finding(now.convex & (gain <= test.negligible), jnp.asarray(False)), None
+
+    curvature = Curvature(per_unit(v.where(free, problem.sizes.size(point.x), 0)), None, None)
+    failing = ask.otherwise == Status.STALLED
+    return certify(problem, point, now.y, curvature, examine, ask.tol, ask.offered, failing)

@@ -1,0 +1,115 @@
+"""When to go onto a face and off it again, how much to damp, and when to give up."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._nlp import Problem
+
+# The error at which a face is first tried, and its factor for each further try.
+_FIRST, _NEXT, _TRIES = 1e-5, 1e-2, 12
+# Steps on a face that do not divide its residual by 3. Each try has one more than the last.
+_BUDGET = 2
+# Steps of the barrier without progress, before it tries a face anyway, and before it has stalled.
+_IMPATIENT, _PATIENCE = 8, 20
+# The least damping after a factor with the wrong inertia, and after a short step; and the most.
+_AFTER_FACTOR, _AFTER_SEARCH, _MOST_DAMPING = 1e-8, 1e-3, 1e12
+
+
+class Step(NamedTuple):
+    """What became of a step of the barrier. The errors are relative."""
+
+    taken: Array
+    whole: Array  # the line search left a good part of it
+    long: Array  # some variable moved by a good part of its size
+    error: Array
+    predicted: Array
+    total: Array  # the error itself
+    may_end: Array  # the rows do not seem to conflict
+
+
+class Schedule(NamedTuple):
+    face_steps: Array  # taken on the present face; -1 off one
+    budget: Array
+    residual: Array  # of the last point on the face
+    tries: Array
+    threshold: Array
+    barrier_damping: Array
+    face_damping: Array
+    idle: Array
+    least: Array  # the total error at the last progress
+
+    @classmethod
+    def blank(cls, zero: Array) -> "Schedule":
+        none, count = jnp.int32(-1), jnp.int32(0)
+        return cls(none, count, zero, count, zero + _FIRST, zero, zero, count, zero + jnp.inf)
+
+    @property
+    def on_face(self) -> Array:
+        return self.face_steps >= 0
+
+    @property
+    def damping(self) -> Array:
+        return jnp.where(self.on_face, self.face_damping, self.barrier_damping)
+
+    @property
+    def is_jammed(self) -> Array:
+        spent = (self.barrier_damping > _MOST_DAMPING) | (self.tries > _TRIES)
+        return ~self.on_face & (spent | (self.idle >= _PATIENCE))
+
+    def afresh(self, restarts: Array) -> "Schedule":
+        return self._replace(
+            threshold=jnp.where(restarts, _FIRST, self.threshold),
+            idle=jnp.where(restarts, 0, self.idle),
+            least=jnp.where(restarts, jnp.inf, self.least),
+        )
+
+    def after_barrier(self, problem: Problem, step: Step, convex: Array) -> "Schedule":
+        old = self.barrier_damping
+        raised = old * jnp.where(old < 1e-3, 100, jnp.where(old < 0.1, 10, 4))
+        raised = jnp.maximum(raised, jnp.where(convex, _AFTER_SEARCH, _AFTER_FACTOR))
+        lowered = jnp.where(old > _AFTER_FACTOR / 100, old / jnp.where(old > 1e-4, 3, 30), 0)
+        travels = step.taken & step.long & (step.error > problem.precision.tol)
+        idle = jnp.where(travels | (step.total < 0.9 * self.least), 0, self.idle + convex)
+        near = (step.predicted <= self.threshold) & (step.error**2 <= self.threshold)
+        near |= (idle % _IMPATIENT == _IMPATIENT - 1) & (step.error <= 10 * _FIRST)
+        enters, threshold = step.taken & step.may_end & near, self.threshold
+        return self._replace(
+            face_steps=jnp.where(enters, 0, self.face_steps),
+            budget=self.tries + _BUDGET * (1 + 2 * jnp.int32(old > harmless(problem))),
+            residual=jnp.ones_like(old),
+            threshold=jnp.where(enters, _NEXT * jnp.minimum(threshold, step.predicted), threshold),
+            barrier_damping=jnp.where(step.taken & step.whole, lowered, raised).astype(old.dtype),
+            face_damping=jnp.zeros_like(old),
+            idle=idle,
+            least=jnp.where(travels, step.total, jnp.minimum(self.least, step.total)),
+        )
+
+    def after_face(
+        self, problem: Problem, convex: Array, wrong: Array, saddle: Array, residual: Array
+    ) -> tuple["Schedule", Array]:
+        """Also returns whether the face was left because it holds a saddle.
+
+        Until its multipliers are right, even a face with a minimum may need the barrier's damping.
+        """
+        old, slight = self.face_damping, harmless(problem)
+        concave = saddle | (~convex & (old >= slight) & (self.face_steps > 1))
+        improved = (self.face_steps > 0) & (residual < self.residual / 3)
+        budget = self.budget - jnp.where(convex, ~improved, old >= slight)
+        leaves = concave | wrong | (budget < 0)
+        raised = jnp.where(old < slight, jnp.clip(100 * old, slight / 100, slight), 10 * old)
+        raised = jnp.where(old < slight, raised, jnp.maximum(raised, 10 * self.barrier_damping))
+        new = self._replace(
+            face_steps=jnp.where(leaves, -1, self.face_steps + convex),
+            budget=budget,
+            residual=jnp.where(self.face_steps > 0, residual, 1),
+            tries=self.tries + leaves,
+            face_damping=jnp.where(convex, jnp.minimum(old, slight), raised),
+        )
+        return new, concave
+
+
+def harmless(problem: Problem) -> float:
+    """Negative curvature that so much damping hides is put down to rounding."""
+    return max(10 * problem.precision.tol, problem.rounding)

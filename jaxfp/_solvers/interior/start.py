@@ -1,0 +1,103 @@
+"""The first point: inside the bounds, at a distance that suits the units of the rows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._arrays.control import loop, tie
+from ..._nlp import Problem
+from .evaluation import Derivatives, Evaluator
+from .iterate import Iterate, Pairs
+
+# The distance from a bound, as a part of a variable's unit, and at most this part of its range.
+_PUSH, _OF_RANGE = 0.1, 0.4
+# Passes of Sinkhorn's scaling. What it finds is multiplied, since too small a start costs more.
+_SWEEPS, _AMPLE = 8, 4.0
+# A push is too long if one that is shorter by the first factor has a slope smaller by the second.
+_SHORTER, _STEEPER = 4.0, 1e3
+_TRIES = 12
+
+
+class Start(NamedTuple):
+    x: Array
+    unit: Array
+    evaluations: Array
+
+
+def found(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> Start:
+    x0, y = problem.start.blocks[0], problem.blank_rows()
+    start = Start(x0, _units(problem, pairs, evaluator), jnp.int32(1))
+    if not problem.structure.quadratic:
+        start = _tamed(pairs, evaluator, start, y)
+    return start._replace(x=_inside(pairs, start.x, start.unit))
+
+
+def centred(pairs: Pairs, x: Array, unit: Array, at: Derivatives) -> tuple[Iterate, Array, Array]:
+    """With multipliers that balance f; and the scales of those and of f."""
+    g, grad = at.values[1:3]
+    rows = abs(at.jacobian).mv(unit) + abs(g)
+    rows, mu = jnp.where(rows > 0, rows, 1), jnp.where(pairs.fixed, 0, abs(grad) * unit).mean()
+    mu = jnp.where(mu > 0, mu, 1)
+    return pairs.centred(x, jnp.maximum(-g, _PUSH * rows), mu), mu / rows, mu * x.size
+
+
+def _inside(pairs: Pairs, x0: Array, unit: Array) -> Array:
+    push = jnp.minimum(_PUSH * unit, _OF_RANGE * (pairs.upper - pairs.lower))
+    return jnp.clip(x0, pairs.lower + push, pairs.upper - push)
+
+
+def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> Array:
+    """|x0|, or more if the rows need more. A start of zero or on a bound says little.
+
+    There Sinkhorn's scaling gives each variable an equal part in the rows, and their limits set
+    the size.
+    """
+    x0, y, width = problem.start.blocks[0], problem.blank_rows(), pairs.upper - pairs.lower
+    given = x0 != 0
+    known = given & (x0 > pairs.lower) & (x0 < pairs.upper)
+    usual = jnp.where(given.any(), abs(x0).sum() / given.sum(dtype=x0.dtype), 1)
+    guess = jnp.where(given, abs(x0), jnp.where((width > 0) & (width < jnp.inf), width, usual))
+    x = _inside(pairs, x0, guess)
+    signed = evaluator.jacobian(x, y)
+    g, jacobian = evaluator.values(x, y).g + signed.mv(x0 - x), abs(signed)
+
+    def sweep(_: Array, unit: Array) -> Array:
+        rows = jacobian.mv(unit)
+        part = jacobian.rmv(jnp.where(rows > 0, 1 / rows, 0)) * unit
+        return jnp.where(known | ~(part > 0), unit, jnp.minimum(unit * part.mean() / part, width))
+
+    unit = lax.fori_loop(0, _SWEEPS, sweep, tie(g[0] > 0, jnp.minimum(guess, width)))
+    ratios = g / jacobian.mv(unit)
+    ratios = jnp.where(abs(ratios) < problem.precision.huge**0.2, ratios, 0)  # or there is no limit
+    owed = jnp.where(pairs.equality, abs(ratios), ratios).max()
+    factor = jnp.where(known.any() | (ratios == 0).all(), 1, abs(ratios).mean())
+    unit *= jnp.maximum(factor, owed) * jnp.where(known, 1, _AMPLE)
+    if not problem.structure.linear:  # tangents mislead, and a local answer should suit the start
+        unit = jnp.where(known.any(), jnp.minimum(unit, guess), unit)
+    return jnp.where(width > 0, jnp.minimum(unit, _AMPLE * width), guess)
+
+
+def _tamed(pairs: Pairs, evaluator: Evaluator, start: Start, y: Array) -> Start:
+    """Without an overflow or a push up a wall, down which Newton's method would only creep."""
+    on_bound = (start.x <= pairs.lower) | (start.x >= pairs.upper)
+    empty = jnp.where(on_bound, start.x, jnp.clip(0, pairs.lower, pairs.upper))
+
+    def retreat(state: tuple[Start, Array]) -> tuple[Start, Array]:
+        x0, unit, count = state[0]
+
+        def slopes(shorter: Array) -> Array:
+            f, g, *both = evaluator.values(pairs.inside(_inside(pairs, x0, unit / shorter)), y + 1)
+            return jnp.where(jnp.isfinite(f + g.sum()), abs(both[0]) + abs(both[1]), jnp.nan)
+
+        far, near = lax.map(slopes, jnp.array([1, _SHORTER], x0.dtype))
+        overflows = ~(far < jnp.inf)
+        steep = overflows | ((far > _STEEPER * near) & (near > 0))
+        factor = jnp.where(overflows, jnp.exp2(-(count + 1).astype(x0.dtype) / 2), 1 / _SHORTER)
+        x0 = jnp.where(overflows, empty + (x0 - empty) * factor, x0)
+        return Start(x0, jnp.where(steep, unit * factor, unit), count + 2), steep.any()
+
+    state = start, jnp.asarray(True)
+    return loop(
+        lambda s: s[1] & (s[0].evaluations < 2 * _TRIES), retreat, state, y[0] + start.unit[0] > 0
+    )[0]

@@ -1,0 +1,89 @@
+"""The Newton system of one iteration, of the barrier or on a face, and its factor."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays.control import select
+from ..._nlp import Problem
+from . import face
+from .algebra import Algebra, Factor
+from .evaluation import Derivatives
+from .iterate import Iterate, Pairs
+from .scales import HELD, Scales
+
+# The proximal terms, as powers of eps. A face has no barrier to keep its matrix from singularity.
+_PROXIMAL, _ON_FACE = 0.55, 0.49
+# The rows give way by this part of the relative gap, and by at most the next part of their scales.
+_RELAXATION, _WIDEST = 1e-2, 1e-3
+# If their data were rounded, they do so by at least this part of what the certificate allows.
+_ROUNDED = 1 / 15
+# A multiplier that is worth this many times f only grows with its row's violation.
+_DEAREST = 1e6
+# As in Levenberg and Marquardt's method, this part of its residual damps each multiplier.
+_DAMPED = 0.01
+
+
+class Errors(NamedTuple):
+    """Each in the units of f."""
+
+    primal: Array
+    dual: Array
+    gap: Array
+
+    @property
+    def total(self) -> Array:
+        return self.primal + self.dual + self.gap
+
+
+class System(NamedTuple):
+    factor: Factor
+    slope: Array  # of the Lagrangian, without the bounds
+    rows: Array  # g, less what the rows give way by
+    rho: Array
+    delta: Array
+    errors: Errors  # of the barrier's point
+
+
+def newton(
+    problem: Problem,
+    algebra: Algebra,
+    pairs: Pairs,
+    it: Iterate,
+    on: face.Face,
+    on_face: Array,
+    at: Derivatives,
+    scales: Scales,
+    net: Array,
+    damping: Array,
+) -> System:
+    """`net` is the scale of f alone, without multipliers that cancel."""
+    eps, gap = problem.precision.eps, (it.gaps * it.duals).sum()
+    least = eps**_PROXIMAL + problem.rounding * _ROUNDED
+    relaxation = jnp.minimum(jnp.maximum(_RELAXATION * gap / net, least), _WIDEST)
+    penalty = relaxation * scales.rows / jnp.minimum(scales.price, _DEAREST * net / scales.rows)
+    slope = at.values.grad + at.jacobian.rmv(jnp.where(on_face, on.y, it.y))
+    rows = at.values.g - jnp.where(on_face, 0, penalty * it.y)
+
+    unmet, (lower, upper, _) = abs(rows + pairs.slack(it.gaps)), pairs.split(it.duals)
+    errors = Errors(
+        (jnp.maximum(unmet - rounding(problem, scales), 0) * scales.price).sum(),
+        jnp.where(pairs.fixed, 0, abs(slope - lower + upper) * scales.size).sum(),
+        gap,
+    )
+
+    part = jnp.where(on_face, eps**_ON_FACE, eps**_PROXIMAL).astype(gap.dtype)
+    rho, delta = scales.proximal(part, damping)
+    delta = jnp.where(on_face, delta, jnp.maximum(delta, penalty) + _DAMPED * unmet / scales.price)
+    lower, upper, _ = pairs.split(it.duals / it.gaps)
+    of_barrier = lower + upper, jnp.where(pairs.equality, 0, pairs.slack(it.gaps) / it.y)
+    dx, dy = select(on_face, face.weights(pairs, on.binds, scales), of_barrier)
+    dx = jnp.where(pairs.fixed, HELD * scales.stiffness, dx)
+    factor = algebra.factor(at.hessian, at.jacobian, dx + rho, dy + delta)
+    return System(factor, slope, rows, rho, delta, errors)
+
+
+def rounding(problem: Problem, scales: Scales) -> Array:
+    """How far rounding of the data may have moved each row."""
+    return scales.rows * (problem.rounding / 4)
