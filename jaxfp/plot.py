@@ -42,7 +42,7 @@ def convergence(sol: Solution) -> Figure:
     for axes in middle:
         for row in _largest(prices[-1]):
             price = prices[:, row]
-            if (price > 0).any():
+            if (price > 0).any() and (price[-1] > 0 or not sol.success):
                 name = row_name(sol.multiplier, row)
                 axes.semilogy(np.where(price > 0, price, np.nan), ".-", label=name)
         axes.set(ylabel="|multiplier|")

@@ -75,7 +75,6 @@ def error(p, x, mu):
     imbalance = np.abs(push) / (np.abs(df) + np.abs(mu[p.row] * dg).sum(0) + bend + tiny)
     # Where the rows leave a single point, their slopes vanish, and only x can show it right.
     imbalance = np.where(unopposed, np.minimum(imbalance, abs(x - p.x) / length), 0)
-    if __import__("os").environ.get("V"): j=imbalance.argmax(); print("gap",gap,"viol",violation.max(),"imb",imbalance.max(),"x",x[j],p.x[j],p.lower[j],p.upper[j],df[j],(mu[p.row]*dg)[:,j],p.mu[p.row][:,j],mu[p.row][:,j])  # DBG
     return max(gap, violation.max(), imbalance.max())
 
 

@@ -176,7 +176,7 @@ def _slopes(
 
 def _no_limit(g: Array) -> float:
     """The slack that stands for that of a row whose limit is infinite."""
-    return Precision.of(g.dtype).huge / 2**10
+    return min(Precision.of(g.dtype).huge / 2**10, 1e60)
 
 
 def _by_products(weighted: Slopes, zeros: Array) -> Slopes:

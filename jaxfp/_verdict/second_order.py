@@ -25,7 +25,8 @@ from .kkt import MOVE
 
 # The gain may be this many times tol, relative to f: by the slopes alone, and by Newton's step.
 _BY_SLOPES, _BY_STEP = 10.0, 2.0
-# Newton's step is damped so that it moves a variable by no more than this many times its reach.
+# Newton's step is damped so that it moves a variable by no more than this many times its reach;
+# but never so much that the damping hides a gain.
 _REACH = 10.0
 # Curvature counts if it changes a slope by this many times tol over the variable's length.
 _REVEALED = 10.0
@@ -110,12 +111,12 @@ class Examination:
         # A valley may lead a variable down to its lower bound, or up from next to nothing.
         far = v.maximum(x - box.lower, problem.share(point))
         self.reach = v.maximum(v.where(hessian.sizes > 0, far, 0), self.length)
+        bound = abs(self.descent) * v.minimum(box.upper - box.lower, self.reach)
+        self.most = v.where(abs(self.descent) > 0, bound, 0).sum()  # the gain by the slopes alone
 
     def begin(self, movable: Vec | bool = True) -> Search:
-        problem, point, box = self.problem, self.point, self.problem.box
-        bound = abs(self.descent) * v.minimum(box.upper - box.lower, self.reach)
-        most = v.where(abs(self.descent) > 0, bound, 0).sum()
-        small = most <= _BY_SLOPES * self.tol * jnp.abs(point.f)
+        problem, point = self.problem, self.point
+        small = self.most <= _BY_SLOPES * self.tol * jnp.abs(point.f)
         return Search.blank(problem)._replace(
             round=small.astype(jnp.int32),
             loose=loose(problem, point, self.mu, self.tol) & movable,
@@ -150,7 +151,8 @@ class Examination:
 
     def _face(self, s: Search) -> _Face:
         p, sizes, own = self.problem.precision, self.hessian.sizes, self.slopes / self.length
-        damping = own * p.noise + abs(self.descent) / (self.reach * _REACH)
+        damping = v.minimum(abs(self.descent) / _REACH, self.negligible / self.reach) / self.reach
+        damping += own * p.noise
         doubt = sizes * self.hessian.error + own * (_REVEALED * self.tol)
         shift = v.where(s.round == 0, damping, doubt)
         root = v.where(s.loose, 1 / v.sqrt(sizes + shift), 0).or_zero()
@@ -168,7 +170,7 @@ class Examination:
         rhs = face.project(v.where(for_gain, self.descent * face.root, random))
         energy = v.dot(rhs, rhs)
         # In a narrow valley, the floor has little of the slope, and the least curvature.
-        harmless = self.problem.precision.eps * self.negligible
+        harmless = self.problem.precision.eps**1.5 * self.negligible
         # Each eigenvector has a part of about 1 in the random vector.
         goal = jnp.where(for_gain, jnp.maximum(self.hessian.error**2 * energy, harmless), 1e-3)
         zero = jnp.zeros_like(energy)
@@ -214,6 +216,10 @@ class Examination:
         negative = (s.round > 0) & (c.curvature < 0) & v.isfinite(way).all()
         saddle = negative & (~(blocked.any() | crossed.any()) | (s.round == _LAST_ROUND))
         gains = (s.round == 0) & (c.gain > self.negligible)
+        # A floor that is too flat to measure may hold much of f, if the walls' slopes could hide it.
+        flat = (c.energy > c.goal) | (c.gain * self.hessian.error > 1 / MOVE)
+        hides = (self.most > jnp.abs(point.f)) & (jnp.abs(point.f) > MOVE * self.negligible)
+        gains |= (s.round > 0) & ~negative & flat & hides
         minimum = ~negative & ~gains & (s.round > 0)
         return s._replace(
             round=s.round + 1,

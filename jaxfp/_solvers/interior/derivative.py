@@ -16,7 +16,7 @@ from ..._arrays.precision import Precision
 from ..._arrays.rows import product
 from .algebra import Algebra, Product, Values
 from .evaluation import Derivatives
-from .scales import HELD, Scales
+from .scales import Scales
 
 # The proximal terms, as a power of eps.
 _PROXIMAL = 0.45
@@ -53,7 +53,7 @@ def solve_on_face(
     rho, delta = scales.proximal(eps**_PROXIMAL, 0)
     stiffness = jnp.append(scales.stiffness, scales.rows / scales.price)
     proximal, kept = jnp.append(rho, delta), jnp.append(free, binds)
-    diagonal = jnp.where(kept, proximal, HELD * stiffness)
+    diagonal = jnp.where(kept, proximal, scales.held * stiffness)
     factor, unit = (
         algebra.factor(hessian, jacobian, diagonal[: x.size], diagonal[x.size :]),
         jnp.where(kept, stiffness**-0.5, 0),

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._arrays.precision import Precision
 from .iterate import Iterate, Pairs
-from .scales import HELD, Scales
+from .scales import Scales
 
 # A value that one step shrinks to this part is on its way to zero, which rounding would miss.
 _COLLAPSED = 1e-6
@@ -36,8 +36,8 @@ class Face(NamedTuple):
 def weights(pairs: Pairs, binds: Array, scales: Scales) -> tuple[Array, Array]:
     """What the diagonal of the KKT matrix takes in place of the barrier's terms."""
     lower, upper, rows = pairs.split(binds)
-    held = jnp.where(lower | upper, HELD * scales.stiffness, 0)
-    return held, jnp.where(rows | pairs.equality, 0, HELD * scales.rows / scales.price)
+    held = jnp.where(lower | upper, scales.held * scales.stiffness, 0)
+    return held, jnp.where(rows | pairs.equality, 0, scales.held * scales.rows / scales.price)
 
 
 def is_wild(change: Iterate, scales: Scales) -> Array:
@@ -48,12 +48,12 @@ def is_wild(change: Iterate, scales: Scales) -> Array:
 def moved(pairs: Pairs, face: Face, change: Iterate, scales: Scales) -> Face:
     (lower, upper, rows), noise = pairs.split(face.binds), _NOISE * Precision.of(face.x.dtype).noise
     x, y, dy = face.x + change.x, face.y + change.y, change.y / scales.price
-    pull = change.x * HELD * scales.stiffness / scales.gross
+    pull = change.x * scales.held * scales.stiffness / scales.gross
     below, above = (pairs.lower - x) / scales.size, (x - pairs.upper) / scales.size
     binds = pairs.join(
         jnp.where(lower, ~(pull > noise), ~upper & (below > noise)),
         jnp.where(upper, ~(pull < -noise), ~lower & (above > noise)),
-        jnp.where(rows, y >= -noise * scales.price, dy * HELD > noise),
+        jnp.where(rows, y >= -noise * scales.price, dy * scales.held > noise),
         False,
     )
     near = jnp.maximum(_COLLAPSED * abs(change.x) / scales.size, noise)

@@ -151,7 +151,7 @@ class _Iteration:
             whole=lengths.part > 0.1,
             long=(abs(way.change.x) / scales.size).max() * lengths.primal > 0.05,
             error=error,
-            predicted=barrier.predicted(newton.errors, lengths, it) / scales.worth,
+            predicted=barrier.predicted(newton.errors, lengths, it) / scales.worth * pairs.count,
             total=newton.errors.total,
             may_end=~conflicts & ~answer.ray,
         )

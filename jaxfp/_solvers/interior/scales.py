@@ -14,8 +14,6 @@ from .evaluation import Derivatives
 
 # Curvature needs only so much of a proximal term, as a power of eps.
 _CURVED = 0.9
-# A diagonal so many times its scale holds a variable or a multiplier still.
-HELD = 1e20
 
 
 class Scales(NamedTuple):
@@ -32,6 +30,11 @@ class Scales(NamedTuple):
         slopes = abs(at.jacobian).rmv(price) + abs(at.values.grad)
         bend = at.hessian.sizes(length) / length
         return cls(size, price, jnp.where(rows > 0, rows, 1), slopes, bend, length)
+
+    @property
+    def held(self) -> float:
+        """A diagonal so many times its scale holds a variable or a multiplier still."""
+        return float(Precision.of(self.size.dtype).eps ** -1.25)
 
     @property
     def gross(self) -> Array:

@@ -7,12 +7,13 @@ from jax import Array
 
 from ..._nlp import Problem
 
-# The error at which a face is first tried, and its factor for each further try.
-_FIRST, _NEXT, _TRIES = 1e-5, 1e-2, 12
+# A face is first tried when the error is this part of one pair's share, and again by this factor.
+_FIRST, _NEXT, _TRIES = 2e-2, 1e-2, 12
 # Steps on a face that do not divide its residual by 3. Each try has one more than the last.
 _BUDGET = 2
-# Steps of the barrier without progress, before it tries a face anyway, and before it has stalled.
-_IMPATIENT, _PATIENCE = 8, 20
+# Steps of the barrier without progress, before it tries a face anyway, and before it has stalled;
+# and the error that such a try needs.
+_IMPATIENT, _PATIENCE, _NEAR = 8, 20, 1e-4
 # The least damping after a factor with the wrong inertia, and after a short step; and the most.
 _AFTER_FACTOR, _AFTER_SEARCH, _MOST_DAMPING = 1e-8, 1e-3, 1e12
 
@@ -24,7 +25,7 @@ class Step(NamedTuple):
     whole: Array  # the line search left a good part of it
     long: Array  # some variable moved by a good part of its size
     error: Array
-    predicted: Array
+    predicted: Array  # after the step, times the number of pairs
     total: Array  # the error itself
     may_end: Array  # the rows do not seem to conflict
 
@@ -34,7 +35,7 @@ class Schedule(NamedTuple):
     budget: Array
     residual: Array  # of the last point on the face
     tries: Array
-    threshold: Array
+    threshold: Array  # for the error, times the number of pairs
     barrier_damping: Array
     face_damping: Array
     idle: Array
@@ -72,8 +73,8 @@ class Schedule(NamedTuple):
         lowered = jnp.where(old > _AFTER_FACTOR / 100, old / jnp.where(old > 1e-4, 3, 30), 0)
         travels = step.taken & step.long & (step.error > problem.precision.tol)
         idle = jnp.where(travels | (step.total < 0.9 * self.least), 0, self.idle + convex)
-        near = (step.predicted <= self.threshold) & (step.error**2 <= self.threshold)
-        near |= (idle % _IMPATIENT == _IMPATIENT - 1) & (step.error <= 10 * _FIRST)
+        near = (step.predicted <= self.threshold) & (step.error**2 <= _NEXT * self.threshold)
+        near |= (idle % _IMPATIENT == _IMPATIENT - 1) & (step.error <= _NEAR)
         enters, threshold = step.taken & step.may_end & near, self.threshold
         return self._replace(
             face_steps=jnp.where(enters, 0, self.face_steps),

@@ -73,9 +73,11 @@ def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> Array:
     owed = jnp.where(pairs.equality, abs(ratios), ratios).max()
     factor = jnp.where(known.any() | (ratios == 0).all(), 1, abs(ratios).mean())
     unit *= jnp.maximum(factor, owed) * jnp.where(known, 1, _AMPLE)
+    # Where a variable might well fill its range, it starts near the middle.
+    unit = jnp.where(~known & (unit > _PUSH * width), _AMPLE * width, jnp.minimum(unit, _AMPLE * width))
     if not problem.structure.linear:  # tangents mislead, and a local answer should suit the start
         unit = jnp.where(known.any(), jnp.minimum(unit, guess), unit)
-    return jnp.where(width > 0, jnp.minimum(unit, _AMPLE * width), guess)
+    return jnp.where(width > 0, unit, guess)
 
 
 def _tamed(pairs: Pairs, evaluator: Evaluator, start: Start, y: Array) -> Start:

@@ -11,7 +11,7 @@ from . import face
 from .algebra import Algebra, Factor
 from .evaluation import Derivatives
 from .iterate import Iterate, Pairs
-from .scales import HELD, Scales
+from .scales import Scales
 
 # The proximal terms, as powers of eps. A face has no barrier to keep its matrix from singularity.
 _PROXIMAL, _ON_FACE = 0.55, 0.49
@@ -79,7 +79,7 @@ def newton(
     lower, upper, _ = pairs.split(it.duals / it.gaps)
     of_barrier = lower + upper, jnp.where(pairs.equality, 0, pairs.slack(it.gaps) / it.y)
     dx, dy = select(on_face, face.weights(pairs, on.binds, scales), of_barrier)
-    dx = jnp.where(pairs.fixed, HELD * scales.stiffness, dx)
+    dx = jnp.where(pairs.fixed, scales.held * scales.stiffness, dx)
     factor = algebra.factor(at.hessian, at.jacobian, dx + rho, dy + delta)
     return System(factor, slope, rows, rho, delta, errors)
 

@@ -16,7 +16,7 @@ from ...._arrays.rows import product
 from .ordering import Level, Ordering
 
 # A trip of the scan costs as much as so many multiplications, on a CPU and elsewhere.
-_TRIP = {True: 8, False: 4096}
+_TRIP = {True: 64, False: 4096}
 _WIDEST = {True: 2**12, False: 2**20}
 
 
@@ -32,29 +32,28 @@ class Plan:
         def key(i: np.ndarray, j: np.ndarray) -> np.ndarray:
             return np.maximum(i, j).astype(np.int64) * size + np.minimum(i, j)
 
-        pairs = [(level, *_pairs(level)) for level in ordering.levels]
-        wanted = [key(level.others[i], level.others[j]) for level, i, j in pairs]
         given = np.concatenate([key(*[np.arange(size)] * 2), [-1], key(rows, columns)])
-        keys = np.concatenate([given, np.setdiff1d(np.concatenate([given[:0], *wanted]), given)])
-        order = np.argsort(keys)
+        filled = np.concatenate([key(*each) for each in (*ordering.levels, ordering.links)])
+        keys = np.concatenate([given, filled[~np.isin(filled, given, assume_unique=True, kind="sort")]])
+        order = np.argsort(keys).astype(np.int32)
         ordered = keys[order]
 
-        def slot(wanted: np.ndarray) -> np.ndarray:
-            return order[np.searchsorted(ordered, wanted)]
+        def slot(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            return order[np.searchsorted(ordered, key(i, j))]
 
         self._updates, self._entries = [], []
-        for (level, i, j), targets in zip(pairs, wanted, strict=True):
-            entries = slot(key(*level))
-            self._updates.append(np.array([slot(targets), entries[i], entries[j], level.pivots[i]]))
+        for level in ordering.levels:
+            entries, (i, j) = slot(*level), _pairs(level)
+            targets = slot(level.others[i], level.others[j])
+            self._updates.append(np.array([targets, entries[i], entries[j], level.pivots[i]]))
             self._entries.append(np.array([entries, *level]))
         self._size, self._positive, self._fill = size, positive, len(keys) - len(given)
 
         # The negative pivots come first.
         self._rest, place = ordering.rest[::-1].astype(np.int32), np.full(size, -1)
         place[self._rest] = np.arange(len(self._rest))
-        ends = place[keys // size], place[keys % size]
-        inside = np.flatnonzero((keys >= 0) & (ends[0] >= 0) & (ends[1] >= 0))
-        self._of_rest = np.array([inside, ends[1][inside], ends[0][inside]], np.int32)
+        i, j = (np.append(a, self._rest) for a in ordering.links)
+        self._of_rest = np.array([slot(i, j), place[j], place[i]], np.int32)
         self._sparse = place < 0
 
     def factor(self, diagonal: Array, entries: Array) -> tuple[Callable[[Array], Array], Array]:
@@ -100,7 +99,7 @@ class Plan:
 
 def _pairs(level: Level) -> tuple[np.ndarray, np.ndarray]:
     """Each entry with itself, and with each earlier one of its pivot."""
-    place = np.arange(len(level.pivots))
+    place = np.arange(len(level.pivots), dtype=np.int32)
     first = np.maximum.accumulate(place * (np.diff(level.pivots, prepend=-1) != 0))
     counts = place - first + 1
     left = np.repeat(place, counts)
@@ -112,10 +111,14 @@ def _chunks(levels: Sequence[np.ndarray], lists: int, spare: int, nowhere: int) 
     cpu, counts = target.current().cpu, np.array([a.shape[1] for a in levels], np.int64)
     widths = np.unique(np.geomspace(1, _WIDEST[cpu], 100).astype(int))
     width = min(widths, key=lambda w: (-(-counts // w)).sum() * (w + _TRIP[cpu]))
-    parts = [np.pad(a, ((0, 0), (0, -a.shape[1] % width)), constant_values=-1) for a in levels]
-    whole = np.hstack([np.zeros((lists, 0), int), *parts])
-    whole = np.where(whole < 0, np.array([nowhere, *[spare] * (lists - 1)])[:, None], whole)
-    chunks = whole.reshape(lists, -1, width).swapaxes(0, 1).astype(np.int32)
+    ends = np.cumsum([0, *-(-counts // width)])
+    chunks = np.full((ends[-1], lists, width), spare, np.int32)
+    chunks[:, 0] = nowhere
+    for k in range(lists):
+        for start, level in zip(ends, levels, strict=False):
+            whole, left = divmod(level.shape[1], width)
+            chunks[start : start + whole, k] = level[k, : whole * width].reshape(whole, width)
+            chunks[start + whole : start + whole + bool(left), k, :left] = level[k, whole * width :]
     return lax.optimization_barrier(jnp.asarray(chunks))  # or XLA would fold what reads them
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 # The rest is dense from this density; but below this size, a call of LAPACK costs more.
 _DENSITY, _LEAST = 0.2, 24
-# A level takes degrees up to this many times the lower quartile of those that could be taken.
+# A level takes degrees up to this many times their first decile.
 _SLACK = 1.5
 
 
@@ -25,12 +25,13 @@ class Level(NamedTuple):
 class Ordering(NamedTuple):
     levels: list[Level]
     rest: np.ndarray
+    links: tuple[np.ndarray, np.ndarray]  # the entries among the rest
     updates: int  # multiplications in the levels
 
 
 def order(graph: sparse.csr_array, most: float) -> Ordering | None:
     """`graph` has no diagonal. None if the levels would take more than `most` updates."""
-    names, rng, levels, updates = np.arange(graph.shape[0]), np.random.default_rng(0), [], 0
+    names, rng, levels, updates = np.arange(graph.shape[0], dtype=np.int32), np.random.default_rng(0), [], 0
     while len(names) and (len(names) <= _LEAST or graph.nnz < _DENSITY * len(names) ** 2):
         chosen = _independent(graph, rng)
         columns = graph[chosen]
@@ -44,7 +45,8 @@ def order(graph: sparse.csr_array, most: float) -> Ordering | None:
         filled.data &= filled.indices != np.repeat(np.arange(len(names)), np.diff(filled.indptr))
         filled.eliminate_zeros()
         graph = filled
-    return Ordering(levels, names, updates)
+    rows, columns = sparse.tril(graph).nonzero()
+    return Ordering(levels, names, (names[rows], names[columns]), updates)
 
 
 def _independent(graph: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
