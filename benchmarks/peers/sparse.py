@@ -108,7 +108,10 @@ def clarabel_runs(p):
         bound = sparse.kron(sparse.identity(count), [[1], [0], [0]])
         rows = sparse.bmat([[rows, None], [sparse.kron(inner, -place[0, :, None]), bound]])
         limit = np.r_[limit, np.tile(p.shift * place[0] + place[1], count)]
-        cost, square = np.r_[cost, p.weight + np.zeros(count)], sparse.block_diag([square, sparse.csr_matrix((count, count))])
+        cost, square = (
+            np.r_[cost, p.weight + np.zeros(count)],
+            sparse.block_diag([square, sparse.csr_matrix((count, count))]),
+        )
         cones += [clarabel.ExponentialConeT()] * count
     settings, rows, square = clarabel.DefaultSettings(), rows.tocsc(), square.tocsc()
     settings.verbose, settings.time_limit = False, SECONDS

@@ -76,7 +76,9 @@ def battery_by_cumsum(_, n):
     def form(price):
         sums = sparse.csr_matrix(np.kron([EFFICIENCY, -1 / EFFICIENCY], np.tri(hours)))
         limit = np.full(2 * hours, CAPACITY / 2)
-        return Form(sparse.vstack([-sums, sums]), limit, False, np.r_[price, -price], WEAR, upper=1.0)
+        return Form(
+            sparse.vstack([-sums, sums]), limit, False, np.r_[price, -price], WEAR, upper=1.0
+        )
 
     return Program(lambda rng: prices(rng, hours), pose, form)
 
@@ -143,7 +145,11 @@ def control(_, n):
     weight, bound = np.array([1, 0.1, 0.1]), np.array([np.inf, np.inf, 1])
 
     def draw(rng):
-        return np.convolve(rng.normal(size=steps + 19), np.ones(20) / 3, "valid")[:, None] * [1, 0, 0]
+        return np.convolve(rng.normal(size=steps + 19), np.ones(20) / 3, "valid")[:, None] * [
+            1,
+            0,
+            0,
+        ]
 
     def pose(path):
         def g(x):
@@ -155,7 +161,11 @@ def control(_, n):
     def form(path):
         rows = sparse.kron(sparse.identity(steps), np.c_[np.eye(2), -b])
         rows -= sparse.kron(sparse.eye(steps, k=-1), np.c_[a, [0, 0]])
-        cost, square, most = -2 * (weight * path).ravel(), np.tile(weight, steps), np.tile(bound, steps)
+        cost, square, most = (
+            -2 * (weight * path).ravel(),
+            np.tile(weight, steps),
+            np.tile(bound, steps),
+        )
         return Form(rows, np.zeros(2 * steps), True, cost, square, upper=most, lower=-most)
 
     return Program(draw, pose, form)
@@ -167,7 +177,9 @@ def flow(rng, n, reach=10):
     tail = np.r_[np.arange(nodes), rng.integers(nodes, size=n - nodes)]
     ahead = rng.integers(1, min(reach, nodes), n - nodes) * rng.choice([-1, 1], n - nodes)
     head = (tail + np.r_[np.ones(nodes, int), ahead]) % nodes
-    into, out = (sparse.csr_matrix((np.ones(n), (a, np.arange(n))), (nodes, n)) for a in (head, tail))
+    into, out = (
+        sparse.csr_matrix((np.ones(n), (a, np.arange(n))), (nodes, n)) for a in (head, tail)
+    )
     demand = (into - out) @ (rng.integers(0, 3, n) * 0.5)
 
     def pose(cost):

@@ -56,7 +56,7 @@ def _cached(slopes: program.Program, known: Known) -> Choice:
     by_products = m > 1 and sparsity.by_products(jaxpr, structure.separable)
     needed = by_products and not structure.separable  # no other solver takes it
     few, small = m * m <= n and not needed, n + m <= _SMALL and switches is None
-    strides = switches is not None and (switches.count > _KINKS * n or n + m <= _TINY)
+    strides = switches is not None and (switches.size > _KINKS * n or n + m <= _TINY)
     if m == 1 or (not needed and (strides or (few and not small))):
         return Choice(structure, None, few)
 

@@ -9,7 +9,7 @@ never too small, and it is given up once it is too large.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from scipy import sparse
 from . import program
 from .incidence import ELEMENTWISE, REARRANGING, shape_of
 
-Pattern = sparse.csr_array
+Pattern: TypeAlias = sparse.csr_array
 # The value of an array that reads no input, or None if that is traced. Of floats, only the zeros.
 _Data = Callable[[], np.ndarray | None]
 

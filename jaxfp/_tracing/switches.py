@@ -63,7 +63,7 @@ class Switches(NamedTuple):
         return cls(traced, tuple(a for a, _ in owners), tuple(a for _, a in owners), structure)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return sum(math.prod(shape_of(a)) for a in self.jaxpr.outvars[::2])
 
     def __call__(self, noise: Array, inputs: Sequence[Any]) -> tuple[list[Array], list[Array]]:

@@ -57,7 +57,9 @@ def _is_copy(number: Any, fresh: np.ndarray) -> bool:
 
 
 def _is_literal(functions: Functions, fresh: np.ndarray) -> bool:
-    atoms = (a for jaxpr in functions.programs for eqn in program.equations(jaxpr) for a in eqn.invars)
+    atoms = (
+        a for jaxpr in functions.programs for eqn in program.equations(jaxpr) for a in eqn.invars
+    )
     values = (np.asarray(a.val) for a in atoms if isinstance(a, core.Literal))
     return not fresh.shape and any(
         a.shape == () and a == fresh.astype(a.dtype) for a in values if a.dtype != bool

@@ -2,6 +2,7 @@
 
 1. The KKT residual is at most tol.
 2. No variable's own Newton step is long, which a large common part in the slopes could hide.
+   What is left of the rows is worth little of f.
 3. The rows are not so nearly dependent that their small violations stand for a long move.
 4. Along the rows that bind, f has no negative curvature, and next to nothing left to gain.
 """
@@ -69,6 +70,11 @@ def _is_settled(
         if problem.structure.linear:
             within = abs(point.jac).mv(move + abs(x) * problem.rounding)
             met = problem.rows.violation(point.g) <= within
+    if mu.ndim:  # a variable that has run far could excuse any violation
+        worth = jnp.abs(point.f) + point.grad.abs_mv(sizes.magnitude(x))
+        rounding = p.noise * (jnp.abs(mu) * problem.resource(point)).sum()
+        most = worth * jnp.maximum(MOVE * tol, problem.rounding) + rounding
+        met &= jnp.abs((mu * point.g).sum()) <= most
     slopes = abs(point.grad) + problem.cost_size(point, mu)
     noise = p.noise * jnp.maximum(tol / p.tol, 1) ** 2  # a looser tolerance suits noisier slopes
     noise = jnp.maximum(noise, _OF_SEVERAL * tol) if mu.ndim else noise

@@ -69,7 +69,9 @@ def correction(problem: Problem, point: Point, mu: Array, tol: Array, active: Ar
     )
 
     def is_harmful(s: _Iterate) -> Array:
-        return jnp.linalg.norm(s.residual) * size > least * jnp.maximum(tol, problem.rounding) * _LUCK
+        return (
+            jnp.linalg.norm(s.residual) * size > least * jnp.maximum(tol, problem.rounding) * _LUCK
+        )
 
     def is_null(s: _Iterate) -> Array:
         return ~(jnp.sqrt(s.energy) > least * jnp.linalg.norm(s.residual))

@@ -44,8 +44,6 @@ def is_proven(
         size += abs(point.x - problem.start) / _REACH + p.tol
     near, far = (v.minimum(room, size * reach) for reach in (_REACH, _FAR_REACH))
     allowed = max(p.tol, problem.rounding) * (jnp.abs(weights) * resource).sum()
-    # Limits of about zero are often the rounding of the sums that gave them.
-    allowed += p.eps * gross.sum() * abs(point.x).max()
     owed = (weights * point.beyond_rounding().g).sum() - allowed
 
     def relief(room: Vec) -> Array:

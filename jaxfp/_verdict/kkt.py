@@ -41,7 +41,7 @@ def verdict(problem: Problem, point: Point, mu: Array, curvature: Curvature) -> 
     resource = held_resource(problem, point, curvature)
     stationarity = slope_errors(problem, point, curvature, mu).max()
     imbalance = jnp.where(point.g == 0, 0, point.g / resource)
-    gap = _gap(problem, imbalance, mu)
+    gap = gaps(problem, imbalance, mu)
     if problem.rounding:
         gap -= jnp.where(gap > 0, rounding_of_rows(problem, point) / resource, 0)
     residual = jnp.maximum(stationarity, jnp.minimum(gap.max(), 1))
@@ -49,7 +49,7 @@ def verdict(problem: Problem, point: Point, mu: Array, curvature: Curvature) -> 
     return Verdict(mu, residual, stationarity, imbalance, resource)
 
 
-def _gap(problem: Problem, g: Array, mu: Array) -> Array:
+def gaps(problem: Problem, g: Array, mu: Array) -> Array:
     """Each row's violation, or its slack if it has a multiplier."""
     return jnp.where(mu == 0, problem.rows.violation(g), jnp.abs(g))
 
@@ -74,7 +74,7 @@ def is_closing(
     if not problem.rounding:
         return jnp.asarray(False)
     now, before = (
-        (_gap(problem, g, verdict.multiplier) / verdict.resource).max() for g in (point.g, last_g)
+        (gaps(problem, g, verdict.multiplier) / verdict.resource).max() for g in (point.g, last_g)
     )
     return (now > tol) & ~(now > before / 2)
 

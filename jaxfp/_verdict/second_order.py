@@ -216,7 +216,7 @@ class Examination:
         negative = (s.round > 0) & (c.curvature < 0) & v.isfinite(way).all()
         saddle = negative & (~(blocked.any() | crossed.any()) | (s.round == _LAST_ROUND))
         gains = (s.round == 0) & (c.gain > self.negligible)
-        # A floor that is too flat to measure may hold much of f, if the walls' slopes could hide it.
+        # A floor too flat to measure may hold much of f, if the walls' slopes could hide that.
         flat = (c.energy > c.goal) | (c.gain * self.hessian.error > 1 / MOVE)
         hides = (self.most > jnp.abs(point.f)) & (jnp.abs(point.f) > MOVE * self.negligible)
         gains |= (s.round > 0) & ~negative & flat & hides

@@ -8,7 +8,7 @@ iteration takes one Newton step on
 1. Add proximal terms to the KKT matrix, and factor it (`system`). As in PIQP (Schwan, Jiang, Kuhn
    and Jones, 2023), they keep it regular with linear variables and redundant rows. If its inertia
    is wrong, damp it and factor again, as IPOPT does (Waechter and Biegler, 2006).
-2. Solve for mu = 0, choose mu from the result, and solve again with its second-order term (Mehrotra,
+2. Solve for mu = 0, choose mu from that, and solve again with its second-order term (Mehrotra,
    1992; `direction`). Keep a fraction of each gap, and search along the line (`barrier`).
 3. The penalty falls with mu, as in Armand and Omheni (2017). It gives the rows an interior, and
    so keeps y bounded. If they conflict, x tends to the least violation and y to a Farkas proof.

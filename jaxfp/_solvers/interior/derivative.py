@@ -6,7 +6,7 @@ least squares.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -95,7 +95,7 @@ def _krylov(system: _Scaled, rhs: Array) -> tuple[Array, Array]:
     """The generalised conjugate residual method. Also returns whether it found a solution."""
     eps, size = Precision.of(rhs.dtype).eps, _norm(rhs)
 
-    def improve(s: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(s: Any) -> Any:
         u, left, moves, images, k = s
         move = system.solve(left)
         image = system.times(move)

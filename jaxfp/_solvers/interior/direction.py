@@ -40,7 +40,7 @@ def of(
         dx, dy, dgaps, dduals = old.change
         primal, dual = jnp.minimum(old.primal, 1), jnp.minimum(old.dual, 1)
         left = ((it.gaps + primal * dgaps) * (it.duals + dual * dduals)).sum()
-        mu = jnp.maximum(gap * jnp.fmin(left / gap, 1) ** 3, floor) / pairs.count
+        mu = jnp.maximum(gap * jnp.fmin(left / gap, 1) ** 3, floor) / pairs.number
         corrects = pairs.exists & (k > 0) & ~on_face
         target = jnp.where(corrects, mu - primal * dual * dgaps * dduals, 0)
         lower, upper, _ = pairs.split(target * per_gap)

@@ -1,7 +1,7 @@
 """Newton's method on a face of the box and the rows: the primal-dual active-set method.
 
 A variable on its bound and the multiplier of a slack row are held by a huge diagonal. The trifle
-that they still move is a multiple of their multiplier or of their violation, which updates the face.
+that they still move is a multiple of their multiplier or their violation, which updates the face.
 """
 
 from typing import NamedTuple

@@ -24,10 +24,8 @@ class Pairs(NamedTuple):
     upper: Array
     equality: np.ndarray
     exists: Array  # if not, the gap is 1 and the multiplier 0
-    count: Array  # at least 1
-    inner: tuple[
-        Array, Array
-    ]  # the box in which f and g are evaluated, since a bound may be a pole
+    number: Array  # of those that do; at least 1
+    inner: tuple[Array, ...]  # the box in which f and g are evaluated, since a bound may be a pole
 
     @classmethod
     def of(cls, problem: Problem) -> "Pairs":

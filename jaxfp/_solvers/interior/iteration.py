@@ -15,13 +15,14 @@ from ..._verdict import conflict, ray
 from ..outcome import Options, Outcome, with_values_on_bounds
 from . import barrier, direction, face, judge, start, system
 from .algebra import Algebra
+from .direction import Direction
 from .evaluation import Derivatives, Evaluator
 from .face import Face
 from .iterate import Iterate, Pairs
 from .judge import Answer, Candidate, Question
 from .scales import Scales
 from .schedule import Schedule, Step, harmless
-from .system import Errors
+from .system import System
 
 # In one step, the scale of a variable or a multiplier falls to no less than this part; and f's.
 _MEMORY, _NET_MEMORY = 0.25, 0.1
@@ -48,6 +49,18 @@ class State(NamedTuple):
     feasible: Array  # some point has met the rows
     nit: Array
     nfev: Array
+
+
+class _Model(NamedTuple):
+    """Newton's, at the present point."""
+
+    scales: Scales
+    net: Array
+    owed: Array  # the worth of a violation that may be a conflict, and otherwise zero
+    system: System
+    way: Direction
+    convex: Array  # with its damping, so that the way leads down
+    finite: Array
 
 
 def solve(
@@ -100,75 +113,89 @@ class _Iteration:
         x, y = select(on_face, work.face[:2], work.it[:2])
         at = self.evaluator.at(pairs.inside(x), jnp.where(s.fresh, 0, y))
         # Once f is known to fall along a ray, only a feasible point is still sought.
-        pulled = at._replace(
-            values=at.values._replace(grad=jnp.where(s.answer.ray, 0, at.values.grad))
-        )
-        work = when(s.fresh & running, functools.partial(self._centred, pulled), work)
-        it, y = work.it, jnp.where(on_face, y, work.it.y)
+        grad = jnp.where(s.answer.ray, 0, at.values.grad)
+        sought = at._replace(values=at.values._replace(grad=grad))
+        work = when(s.fresh & running, functools.partial(self._centred, sought), work)
+        y = jnp.where(on_face, y, work.it.y)
 
-        scales = self._scales(work, x, y, pulled, on_face)
-        owed = (y * (at.values.g + pairs.slack(it.gaps))).sum()
-        net = jnp.where(pairs.fixed, 0, abs(pulled.values.grad) * scales.size).sum()
-        conflicts = owed > _DIVERGED * work.net
-        net = jnp.where(on_face | conflicts, work.net, jnp.maximum(net, _NET_MEMORY * work.net))
-        newton = system.newton(
-            problem,
-            self.evaluator.algebra,
-            pairs,
-            it,
-            work.face,
-            on_face,
-            pulled,
-            scales,
-            net,
-            plan.damping,
-        )
-        # Rows that the certificate finds nearly dependent do not conflict.
-        rounding = jnp.where(s.answer.doubt.failures == 0, system.rounding(problem, scales), 0)
-        way = direction.of(pairs, it, newton, on_face, scales.price, rounding)
-        inertia = newton.factor.right_inertia
-        convex = (on_face | (way.energy >= 0)) if inertia is None else inertia
-        convex &= jnp.isfinite(way.change.x.sum() + way.change.y.sum())
-
-        finite = jnp.isfinite(at.values.f + scales.worth + newton.errors.total)
-        ask = self._question(s, x, at, scales, newton.errors, jnp.where(conflicts, owed, 0), finite)
-        minimum = None if inertia is None else convex & (plan.damping <= harmless(problem))
-        now = Candidate(x, y, at, minimum, newton.slope, way.change.x)
+        model = self._model(s, work, x, y, sought)
+        ask, known = self._question(s, x, at, model), model.system.factor.right_inertia is not None
+        minimum = model.convex & (plan.damping <= harmless(problem)) if known else None
+        now = Candidate(x, y, self.first.unit, at, minimum, model.system.slope, model.way.change.x)
         judged = functools.partial(judge.judged, problem, self.options, now, ask, (s.nfev, s.nit))
         watched = bool(self.options.history) or self.options.bar is not None
         answer = when(running & (s.answer.is_asked(ask) | watched), judged, s.answer)
         going = running & (answer.status == RUNNING)
 
-        stepping, error = going & ~on_face & convex, newton.errors.total / scales.worth
-        lengths = barrier.Lengths.longest(way, error)
-        if not (problem.structure.quadratic and problem.structure.linear):
-            search = self.evaluator.values, at, scales, stepping
-            lengths = barrier.searched(pairs, it, way, lengths, *search)
-        stepping &= lengths.part > 0
-        it = select(stepping, barrier.moved(pairs, it, way, lengths), it)
-        step = Step(
-            taken=stepping,
-            whole=lengths.part > 0.1,
-            long=(abs(way.change.x) / scales.size).max() * lengths.primal > 0.05,
-            error=error,
-            predicted=barrier.predicted(newton.errors, lengths, it) / scales.worth * pairs.count,
-            total=newton.errors.total,
-            may_end=~conflicts & ~answer.ray,
-        )
-        wrong = ~finite | (convex & face.is_wild(way.change, scales))
+        it, step, trials = self._barrier_step(work.it, at, model, going & ~on_face, answer.ray)
+        of_barrier = plan.after_barrier(problem, step, model.convex)
+        faces, wrong = self._face_step(work.face, model)
         saddle = ask.offered & answer.saddle
-        of_face, concave = plan.after_face(problem, convex, wrong, saddle, answer.residual)
-        plan = select(on_face, of_face, plan.after_barrier(problem, step, convex))
+        of_face, concave = plan.after_face(problem, model.convex, wrong, saddle, answer.residual)
+        plan = select(on_face, of_face, of_barrier)
+        faces = select(on_face, faces, Face.of(pairs, it.x, it.y, model.way.closing))
+        work = Work(it, faces, *select(on_face, work[2:4], model.scales[:2]), model.net)
 
-        faces = select(convex, face.moved(pairs, work.face, way.change, scales), work.face)
-        faces = select(on_face, faces, Face.of(pairs, it.x, it.y, way.closing))
-        work = Work(it, faces, *select(on_face, work[2:4], scales[:2]), net)
-        fresh, scatters = answer.ray & ~s.answer.ray, on_face & concave
-        moved = functools.partial(self._restarted, scales, fresh, plan.tries)
-        work = when(going & (fresh | scatters), moved, work)
-        counts = s.nit + going, s.nfev + 1 + lengths.trials
-        plan = plan.afresh(fresh | scatters)
-        return State(Unheld(work), plan, answer, fresh, ask.feasible, *counts)
+        fresh = answer.ray & ~s.answer.ray
+        restarts = going & (fresh | (on_face & concave))
+        work = when(restarts, functools.partial(self._restarted, model, fresh, plan.tries), work)
+        counts = s.nit + going, s.nfev + 1 + trials
+        return State(Unheld(work), plan.afresh(restarts), answer, fresh, ask.feasible, *counts)
+
+    def _model(self, s: State, work: Work, x: Array, y: Array, at: Derivatives) -> _Model:
+        problem, pairs, plan, it = self.problem, self.pairs, s.schedule, work.it
+        scales = self._scales(work, x, y, at, plan.on_face)
+        owed = (y * (at.values.g + pairs.slack(it.gaps))).sum()
+        conflicts = owed > _DIVERGED * work.net
+        # Where it is level, or the rows are far from met, f says little of its own scale.
+        net = jnp.where(pairs.fixed, 0, abs(at.values.grad) * scales.size).sum()
+        net = jnp.maximum(net, jnp.where((owed > work.net) | (net == 0), 1, _NET_MEMORY) * work.net)
+        net = jnp.where(
+            plan.on_face | (conflicts & (not problem.structure.quadratic)), work.net, net
+        )
+        phase = work.face.binds, plan.on_face, plan.damping
+        newton = system.newton(
+            problem, self.evaluator.algebra, pairs, it, y, at, scales, net, *phase
+        )
+
+        # Rows that the certificate finds nearly dependent do not conflict.
+        absorbs = (s.answer.doubt.failures == 0) & (plan.face_steps > 0)
+        rounding = jnp.where(absorbs, system.rounding(problem, scales), 0)
+        way = direction.of(pairs, it, newton, plan.on_face, scales.price, rounding)
+        convex = newton.factor.right_inertia
+        convex = (plan.on_face | (way.energy >= 0)) if convex is None else convex
+        convex &= jnp.isfinite(way.change.x.sum() + way.change.y.sum())
+        finite = jnp.isfinite(at.values.f + scales.worth + newton.errors.total)
+        return _Model(scales, net, jnp.where(conflicts, owed, 0), newton, way, convex, finite)
+
+    def _barrier_step(
+        self, it: Iterate, at: Derivatives, model: _Model, active: Array, on_ray: Array
+    ) -> tuple[Iterate, Step, Array]:
+        """Also returns the evaluations of the line search."""
+        pairs, structure, way, scales = self.pairs, self.problem.structure, model.way, model.scales
+        errors, active = model.system.errors, active & model.convex
+        lengths = barrier.Lengths.longest(way, errors.total / scales.worth)
+        if not (structure.quadratic and structure.linear):  # whose model is exact
+            search = self.evaluator.values, at, scales, active
+            lengths = barrier.searched(pairs, it, way, lengths, *search)
+        active &= lengths.part > 0
+        it = select(active, barrier.moved(pairs, it, way, lengths), it)
+        step = Step(
+            taken=active,
+            part=lengths.part,
+            travel=barrier.travel(pairs, way, lengths, scales),
+            error=errors.total / scales.worth,
+            predicted=barrier.predicted(errors, lengths, it) / scales.worth * pairs.number,
+            total=errors.total,
+            may_end=(model.owed == 0) & ~on_ray,
+        )
+        return it, step, lengths.trials
+
+    def _face_step(self, old: Face, model: _Model) -> tuple[Face, Array]:
+        """Also returns whether the face is plainly wrong."""
+        change, scales = model.way.change, model.scales
+        new = select(model.convex, face.moved(self.pairs, old, change, scales), old)
+        return new, ~model.finite | (model.convex & face.is_wild(change, scales))
 
     def _centred(self, at: Derivatives, work: Work) -> Work:
         size = jnp.maximum(work.size, abs(work.it.x))
@@ -181,20 +208,12 @@ class _Iteration:
         price = jnp.maximum(abs(y), memory * work.price) + p.tiny**0.4
         below, above, _ = pairs.split(jnp.where(pairs.exists, work.it.gaps, jnp.inf))
         length = jnp.where(pairs.fixed, p.negligible, jnp.minimum(jnp.minimum(below, above), size))
-        return Scales.of(at, size, price, length)
+        terms = jnp.maximum(at.terms, self.first.rounding / system.least_relaxation(self.problem))
+        return Scales.of(at._replace(terms=terms), size, price, length)
 
-    def _question(
-        self,
-        s: State,
-        x: Array,
-        at: Derivatives,
-        scales: Scales,
-        errors: Errors,
-        owed: Array,
-        finite: Array,
-    ) -> Question:
-        """`owed` is the worth of a violation that may be a conflict, and otherwise zero."""
+    def _question(self, s: State, x: Array, at: Derivatives, model: _Model) -> Question:
         problem, options, plan, largest = self.problem, self.options, s.schedule, abs(x).max()
+        scales, errors, owed, finite = model.scales, model.system.errors, model.owed, model.finite
         met = ray.shows_feasible(problem, at.values.g, scales.rows, largest, self.horizon)
         escaped, jammed = ~plan.on_face & (largest > self.horizon), plan.is_jammed
         # The tangents of curved rows speak only for a point that has come to rest.
@@ -209,7 +228,7 @@ class _Iteration:
             otherwise = jnp.where(ended, int(code), otherwise)
         return Question(
             offered=(plan.face_steps > 0) & (s.answer.status == RUNNING),
-            closing=plan.face_steps == 1,
+            first=plan.face_steps == 1,
             diverged=~plan.on_face & (owed > 0) & (jammed | (unsettled < _SETTLED * owed)),
             rested=jammed | (errors.total < _SETTLED * owed),
             escaped=escaped,
@@ -218,12 +237,12 @@ class _Iteration:
             tol=options.tol_after(4 * plan.tries - 4),
         )
 
-    def _restarted(self, scales: Scales, fresh: Array, seed: Array, work: Work) -> Work:
+    def _restarted(self, model: _Model, fresh: Array, seed: Array, work: Work) -> Work:
         """From the start; or from beside a saddle, where no two variables are alike."""
-        pairs, it = self.pairs, work.it
+        pairs, it, scales = self.pairs, work.it, model.scales
         move = _SCATTER * random_numbers(Vec((it.x,)), seed).blocks[0] * scales.length
         slack = pairs.slack(it.gaps) + _REOPENED * scales.rows
         x = jnp.where(fresh, self.first.x, it.x + jnp.where(pairs.fixed, 0, move))
-        new = pairs.centred(x, slack, _REOPENED * scales.worth / pairs.count)
+        new = pairs.centred(x, slack, _REOPENED * scales.worth / pairs.number)
         new = new._replace(y=jnp.where(pairs.equality, it.y, new.y))
         return work._replace(it=new, size=jnp.where(fresh, self.first.unit, work.size))

@@ -10,7 +10,7 @@ from ..._arrays.control import select, when
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem
 from ..._solution import RUNNING, History, Status
-from ..._verdict import conflict, ray, second_order
+from ..._verdict import conflict, kkt, ray, second_order
 from ..._verdict.best import Record
 from ..._verdict.certificate import Certificate, certify
 from ..._verdict.second_order import Examination, Finding
@@ -25,6 +25,7 @@ _OF_TERMS = 1 / 8
 class Candidate(NamedTuple):
     x: Array
     y: Array
+    unit: Array  # see `start`
     at: Derivatives
     convex: Array | None  # along the face, by its factor. None without one
     slope: Array  # of the Lagrangian
@@ -33,7 +34,7 @@ class Candidate(NamedTuple):
 
 class Question(NamedTuple):
     offered: Array  # as the answer
-    closing: Array  # the steps may still be closing a violation that rounding would excuse
+    first: Array  # on its face
     diverged: Array  # y may prove a conflict
     rested: Array  # the violation has stopped falling
     escaped: Array  # x is beyond the horizon
@@ -48,13 +49,14 @@ class Answer(NamedTuple):
     doubt: Doubt
     history: History | None
     residual: Array  # of the last point
+    imbalance: Array  # its largest, before rounding excused any
     saddle: Array  # it is one
     ray: Array  # f falls without end along one, if any point is feasible
 
     @classmethod
     def blank(cls, problem: Problem, history: History | None) -> "Answer":
         best, no, doubt = Record.blank(problem), jnp.asarray(False), Doubt.blank(problem)
-        return cls(best, jnp.int32(RUNNING), doubt, history, best.f, no, no)
+        return cls(best, jnp.int32(RUNNING), doubt, history, best.f, best.f, no, no)
 
     def is_asked(self, ask: Question) -> Array:
         ends = (ask.otherwise != RUNNING) | (self.ray & ask.feasible)
@@ -71,9 +73,13 @@ def judged(
 ) -> Answer:
     """`counts` are those of the evaluations and of the iterations."""
     problem, p = problem.near(Vec((now.x,))), problem.precision
-    point = _point(problem, now, ask.closing)
+    point = _point(problem, now)
     certificate = _certificate(problem, point, now, ask)
     verdict, success, margin = certificate.verdict, certificate.success, jnp.maximum(ask.tol, p.tol)
+    # The steps go on while they are closing a gap that rounded data would excuse.
+    gaps = kkt.gaps(problem, point.g, now.y)
+    imbalance = jnp.where(gaps > 0, gaps / verdict.resource, 0).max()
+    success &= (imbalance <= ask.tol) | (~ask.first & (imbalance > old.imbalance / 2))
 
     opens = ray.is_unbounded(problem, point, verdict, ~old.ray, margin, ask.escaped)
     unbounded = (opens | old.ray) & ask.feasible if problem.structure.linear else opens
@@ -96,20 +102,23 @@ def judged(
     best = select(kept, Record.of(problem, point, verdict), old.best)
     history = options.recorded(old.history, *counts, point, verdict)
     saddle = certificate.finding.saddle
-    return Answer(best, status, doubt, history, verdict.residual, saddle, old.ray | opens)
+    return Answer(
+        best, status, doubt, history, verdict.residual, imbalance, saddle, old.ray | opens
+    )
 
 
-def _point(problem: Problem, now: Candidate, closing: Array) -> Point:
+def _point(problem: Problem, now: Candidate) -> Point:
     (f, g, grad, _), x, eps = now.at.values, Vec((now.x,)), problem.precision.eps
     if problem.structure.quadratic:
         # On a bound, no change in its own variable could excuse a slope that is only rounding.
         level = abs(grad) < 4 * eps * now.at.hessian.sizes(abs(now.x))
         grad = jnp.where(level & problem.box.on_bound(x).blocks[0], 0, grad)
     point = problem.point(x, f, g, Vec((grad,)), now.at.jacobian.operator)
-    if problem.terms is None:
-        return point
     rounding = now.at.terms * max(problem.rounding * _OF_TERMS, 4 * eps)
-    return point._replace(rounding=jnp.where(closing, 0, rounding))
+    if problem.structure.linear:  # a limit of about zero is often the rounding of a sum
+        reach = jnp.minimum(now.unit, abs(now.x).max())
+        rounding = abs(now.at.jacobian).mv(reach) * problem.precision.noise
+    return point._replace(rounding=rounding)
 
 
 def _certificate(problem: Problem, point: Point, now: Candidate, ask: Question) -> Certificate:

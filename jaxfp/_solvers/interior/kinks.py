@@ -81,6 +81,7 @@ def solve(
         down = (split.lower > lower) & ((x <= split.lower) | (leans[1] & (cost[1] > 0)))
         # Nor do they if the parts overlap at a concave kink, and so have changed a row.
         true = slopes(Vec((x,)), mu)[1][1]
+        assert end.best.scale is not None
         changed = (abs(true - g) > options.tol * end.best.scale) & ((mu != 0) | (true > 0))
         decided = (end.status == Status.SUCCESS) | (end.status == Status.INFEASIBLE)
         status = jnp.where(decided & changed.any(), int(Status.NONSMOOTH), end.status)
@@ -104,18 +105,18 @@ def _split(problem: Problem, locate: Callable[[Vec], Kinks], x: Array) -> _Split
     (lower,), (upper,) = (bound.blocks for bound in problem.box)
 
     def flat(x: Array) -> Any:
-        return Kinks(*(a.blocks[0] for a in locate(Vec((x,)))))
+        return Kinks._make(a.blocks[0] for a in locate(Vec((x,))))
 
     def nearer(_: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
         y, found = state[0], flat(state[0])
         ways = jnp.array([-found.below, found.above])
         ways = jnp.where((y + ways > lower) & (y + ways < upper), ways, jnp.inf)
-        way = jnp.where(abs(ways[0]) < abs(ways[1]), *ways)
+        way = jnp.where(abs(ways[0]) < abs(ways[1]), ways[0], ways[1])
         on = found.on & (y - found.width > lower) & (y + found.width < upper)
         way = jnp.where(on, found.offset, jnp.where(abs(way) < jnp.inf, way, 0))
         return tie(x[0] > 0, (y + way, found._replace(on=on)))
 
-    blank = Kinks(x > 0, x, x, x, x)  # type: ignore[arg-type]
+    blank = Kinks._make([x > 0, x, x, x, x])
     kink, found = lax.fori_loop(0, _STEPS, nearer, tie(x[0] > 0, (x, blank)))
     return _Split(
         found.on,
@@ -144,7 +145,7 @@ def _smooth(problem: Problem, slopes: Slopes, split: _Split) -> Slopes:
     )
 
     def beside(x: Array, near: Array, y: Array) -> tuple[list[Array], list[Array]]:
-        """The gradients of f and y . g, with the variables that are near their kinks on each side."""
+        """The gradients of f and y . g, on each side of the kinks that x is `near`."""
 
         def gradients(side: int) -> list[Array]:
             there = jnp.where(near, split.kink + side * split.width, jnp.clip(x, least, most))

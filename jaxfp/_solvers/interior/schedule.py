@@ -16,14 +16,16 @@ _BUDGET = 2
 _IMPATIENT, _PATIENCE, _NEAR = 8, 20, 1e-4
 # The least damping after a factor with the wrong inertia, and after a short step; and the most.
 _AFTER_FACTOR, _AFTER_SEARCH, _MOST_DAMPING = 1e-8, 1e-3, 1e12
+# A step that travels so far is progress; one that the line search cuts to this part is short.
+_LONG, _SHORT = 0.05, 0.1
 
 
 class Step(NamedTuple):
     """What became of a step of the barrier. The errors are relative."""
 
     taken: Array
-    whole: Array  # the line search left a good part of it
-    long: Array  # some variable moved by a good part of its size
+    part: Array  # of it, that the line search left
+    travel: Array  # see `barrier`
     error: Array
     predicted: Array  # after the step, times the number of pairs
     total: Array  # the error itself
@@ -71,7 +73,7 @@ class Schedule(NamedTuple):
         raised = old * jnp.where(old < 1e-3, 100, jnp.where(old < 0.1, 10, 4))
         raised = jnp.maximum(raised, jnp.where(convex, _AFTER_SEARCH, _AFTER_FACTOR))
         lowered = jnp.where(old > _AFTER_FACTOR / 100, old / jnp.where(old > 1e-4, 3, 30), 0)
-        travels = step.taken & step.long & (step.error > problem.precision.tol)
+        travels = step.taken & (step.travel > _LONG) & (step.error > problem.precision.tol)
         idle = jnp.where(travels | (step.total < 0.9 * self.least), 0, self.idle + convex)
         near = (step.predicted <= self.threshold) & (step.error**2 <= _NEXT * self.threshold)
         near |= (idle % _IMPATIENT == _IMPATIENT - 1) & (step.error <= _NEAR)
@@ -81,7 +83,9 @@ class Schedule(NamedTuple):
             budget=self.tries + _BUDGET * (1 + 2 * jnp.int32(old > harmless(problem))),
             residual=jnp.ones_like(old),
             threshold=jnp.where(enters, _NEXT * jnp.minimum(threshold, step.predicted), threshold),
-            barrier_damping=jnp.where(step.taken & step.whole, lowered, raised).astype(old.dtype),
+            barrier_damping=jnp.where(step.taken & (step.part > _SHORT), lowered, raised).astype(
+                old.dtype
+            ),
             face_damping=jnp.zeros_like(old),
             idle=idle,
             least=jnp.where(travels, step.total, jnp.minimum(self.least, step.total)),

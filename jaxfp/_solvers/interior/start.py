@@ -12,8 +12,8 @@ from .iterate import Iterate, Pairs
 
 # The distance from a bound, as a part of a variable's unit, and at most this part of its range.
 _PUSH, _OF_RANGE = 0.1, 0.4
-# Passes of Sinkhorn's scaling. What it finds is multiplied, since too small a start costs more.
-_SWEEPS, _AMPLE = 8, 4.0
+# Passes of Sinkhorn's scaling.
+_SWEEPS = 8
 # A push is too long if one that is shorter by the first factor has a slope smaller by the second.
 _SHORTER, _STEEPER = 4.0, 1e3
 _TRIES = 12
@@ -23,11 +23,13 @@ class Start(NamedTuple):
     x: Array
     unit: Array
     evaluations: Array
+    rounding: Array  # of a linear row whose limit is a sum of terms of the size of the units
 
 
 def found(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> Start:
     x0, y = problem.start.blocks[0], problem.blank_rows()
-    start = Start(x0, _units(problem, pairs, evaluator), jnp.int32(1))
+    unit, rows = _units(problem, pairs, evaluator)
+    start = Start(x0, unit, jnp.int32(1), rows * problem.precision.noise)
     if not problem.structure.quadratic:
         start = _tamed(pairs, evaluator, start, y)
     return start._replace(x=_inside(pairs, start.x, start.unit))
@@ -47,11 +49,11 @@ def _inside(pairs: Pairs, x0: Array, unit: Array) -> Array:
     return jnp.clip(x0, pairs.lower + push, pairs.upper - push)
 
 
-def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> Array:
+def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> tuple[Array, Array]:
     """|x0|, or more if the rows need more. A start of zero or on a bound says little.
 
     There Sinkhorn's scaling gives each variable an equal part in the rows, and their limits set
-    the size.
+    the size. Also returns the size of the terms of each linear row.
     """
     x0, y, width = problem.start.blocks[0], problem.blank_rows(), pairs.upper - pairs.lower
     given = x0 != 0
@@ -72,12 +74,13 @@ def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> Array:
     ratios = jnp.where(abs(ratios) < problem.precision.huge**0.2, ratios, 0)  # or there is no limit
     owed = jnp.where(pairs.equality, abs(ratios), ratios).max()
     factor = jnp.where(known.any() | (ratios == 0).all(), 1, abs(ratios).mean())
-    unit *= jnp.maximum(factor, owed) * jnp.where(known, 1, _AMPLE)
+    unit, most = unit * jnp.maximum(factor, owed), width * (_OF_RANGE / _PUSH)
     # Where a variable might well fill its range, it starts near the middle.
-    unit = jnp.where(~known & (unit > _PUSH * width), _AMPLE * width, jnp.minimum(unit, _AMPLE * width))
+    unit = jnp.where(~known & (unit > _PUSH * _OF_RANGE * width), most, jnp.minimum(unit, most))
     if not problem.structure.linear:  # tangents mislead, and a local answer should suit the start
         unit = jnp.where(known.any(), jnp.minimum(unit, guess), unit)
-    return jnp.where(width > 0, unit, guess)
+    unit = jnp.where(width > 0, unit, guess)
+    return unit, jacobian.mv(unit) if problem.structure.linear else y
 
 
 def _tamed(pairs: Pairs, evaluator: Evaluator, start: Start, y: Array) -> Start:
@@ -86,7 +89,7 @@ def _tamed(pairs: Pairs, evaluator: Evaluator, start: Start, y: Array) -> Start:
     empty = jnp.where(on_bound, start.x, jnp.clip(0, pairs.lower, pairs.upper))
 
     def retreat(state: tuple[Start, Array]) -> tuple[Start, Array]:
-        x0, unit, count = state[0]
+        x0, unit, count, rows = state[0]
 
         def slopes(shorter: Array) -> Array:
             f, g, *both = evaluator.values(pairs.inside(_inside(pairs, x0, unit / shorter)), y + 1)
@@ -97,7 +100,7 @@ def _tamed(pairs: Pairs, evaluator: Evaluator, start: Start, y: Array) -> Start:
         steep = overflows | ((far > _STEEPER * near) & (near > 0))
         factor = jnp.where(overflows, jnp.exp2(-(count + 1).astype(x0.dtype) / 2), 1 / _SHORTER)
         x0 = jnp.where(overflows, empty + (x0 - empty) * factor, x0)
-        return Start(x0, jnp.where(steep, unit * factor, unit), count + 2), steep.any()
+        return Start(x0, jnp.where(steep, unit * factor, unit), count + 2, rows), steep.any()
 
     state = start, jnp.asarray(True)
     return loop(

@@ -15,13 +15,14 @@ from .scales import Scales
 
 # The proximal terms, as powers of eps. A face has no barrier to keep its matrix from singularity.
 _PROXIMAL, _ON_FACE = 0.55, 0.49
-# The rows give way by this part of the relative gap, and by at most the next part of their scales.
-_RELAXATION, _WIDEST = 1e-2, 1e-3
+# The rows give way, and x is pulled towards zero, by these parts of the relative gap; and at most
+# by the last part of their scales. Otherwise y or x could drift along a ray that costs nothing.
+_RELAXATION, _PULL, _WIDEST = 1e-3, 3e-2, 1e-3
 # If their data were rounded, they do so by at least this part of what the certificate allows.
 _ROUNDED = 1 / 15
 # A multiplier that is worth this many times f only grows with its row's violation.
 _DEAREST = 1e6
-# As in Levenberg and Marquardt's method, this part of its residual damps each multiplier.
+# As in Levenberg and Marquardt's method, this part of its residual damps a curved row.
 _DAMPED = 0.01
 
 
@@ -51,19 +52,21 @@ def newton(
     algebra: Algebra,
     pairs: Pairs,
     it: Iterate,
-    on: face.Face,
-    on_face: Array,
+    y: Array,
     at: Derivatives,
     scales: Scales,
     net: Array,
+    binds: Array,
+    on_face: Array,
     damping: Array,
 ) -> System:
     """`net` is the scale of f alone, without multipliers that cancel."""
     eps, gap = problem.precision.eps, (it.gaps * it.duals).sum()
-    least = eps**_PROXIMAL + problem.rounding * _ROUNDED
-    relaxation = jnp.minimum(jnp.maximum(_RELAXATION * gap / net, least), _WIDEST)
+    relaxation = jnp.where(on_face, 0, jnp.minimum(_RELAXATION * gap / net, _WIDEST))
+    pull = relaxation * (_PULL / _RELAXATION) * scales.slopes / scales.size
+    relaxation = jnp.maximum(relaxation, least_relaxation(problem))
     penalty = relaxation * scales.rows / jnp.minimum(scales.price, _DEAREST * net / scales.rows)
-    slope = at.values.grad + at.jacobian.rmv(jnp.where(on_face, on.y, it.y))
+    slope = at.values.grad + at.jacobian.rmv(y) + pull * it.x
     rows = at.values.g - jnp.where(on_face, 0, penalty * it.y)
 
     unmet, (lower, upper, _) = abs(rows + pairs.slack(it.gaps)), pairs.split(it.duals)
@@ -75,13 +78,18 @@ def newton(
 
     part = jnp.where(on_face, eps**_ON_FACE, eps**_PROXIMAL).astype(gap.dtype)
     rho, delta = scales.proximal(part, damping)
-    delta = jnp.where(on_face, delta, jnp.maximum(delta, penalty) + _DAMPED * unmet / scales.price)
+    damped = 0 if problem.structure.linear else _DAMPED * unmet / scales.price
+    rho, delta = rho + pull, jnp.where(on_face, delta, jnp.maximum(delta, penalty) + damped)
     lower, upper, _ = pairs.split(it.duals / it.gaps)
     of_barrier = lower + upper, jnp.where(pairs.equality, 0, pairs.slack(it.gaps) / it.y)
-    dx, dy = select(on_face, face.weights(pairs, on.binds, scales), of_barrier)
+    dx, dy = select(on_face, face.weights(pairs, binds, scales), of_barrier)
     dx = jnp.where(pairs.fixed, scales.held * scales.stiffness, dx)
     factor = algebra.factor(at.hessian, at.jacobian, dx + rho, dy + delta)
     return System(factor, slope, rows, rho, delta, errors)
+
+
+def least_relaxation(problem: Problem) -> float:
+    return float(problem.precision.eps**_PROXIMAL + problem.rounding * _ROUNDED)
 
 
 def rounding(problem: Problem, scales: Scales) -> Array:

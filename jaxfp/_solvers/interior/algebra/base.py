@@ -7,7 +7,7 @@ for positive dx and dy. Where H is positive semidefinite, K is quasi-definite, a
 factored in any order without pivoting (Vanderbei, 1995). All arrays are flat.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -55,7 +55,7 @@ class Factor(NamedTuple):
     right_inertia: Array | None
 
 
-class Algebra(Protocol):
+class Algebra(Hashable, Protocol):
     def jacobian(self, oracle: Oracle, x: Array, y: Array) -> Jacobian: ...
 
     def hessian(self, product: Product, x: Array) -> Hessian: ...

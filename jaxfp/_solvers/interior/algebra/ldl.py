@@ -34,7 +34,9 @@ class Plan:
 
         given = np.concatenate([key(*[np.arange(size)] * 2), [-1], key(rows, columns)])
         filled = np.concatenate([key(*each) for each in (*ordering.levels, ordering.links)])
-        keys = np.concatenate([given, filled[~np.isin(filled, given, assume_unique=True, kind="sort")]])
+        keys = np.concatenate(
+            [given, filled[~np.isin(filled, given, assume_unique=True, kind="sort")]]
+        )
         order = np.argsort(keys).astype(np.int32)
         ordered = keys[order]
 
@@ -73,8 +75,8 @@ class Plan:
         negative = jnp.sum((pivots < 0) & self._sparse, dtype=np.int32)
         right = (negative == self._sparse[self._positive :].sum()) & jnp.isfinite(lower.sum())
         if len(rest):
-            matrix = jnp.zeros((len(rest),) * 2, dtype).at[self._of_rest[1], self._of_rest[2]]
-            matrix = matrix.set(_read(values, self._of_rest[0]), unique_indices=True)
+            places = jnp.zeros((len(rest),) * 2, dtype).at[self._of_rest[1], self._of_rest[2]]
+            matrix = places.set(_read(values, self._of_rest[0]), unique_indices=True)
             root = _signed_cholesky(matrix, int((rest >= self._positive).sum()))
             right &= root[-1, -1] > 0
 

@@ -1,7 +1,7 @@
 """The order of elimination for a sparse LDL': multiple minimum degree (Liu, 1985), with a slack.
 
 Each level eliminates unknowns of low degree that are not neighbours, and so do not wait for each
-other. On a chain that is cyclic reduction. What is left once the graph is dense is factored densely.
+other. On a chain that is cyclic reduction. Once the graph is dense, LAPACK factors the rest.
 """
 
 from typing import NamedTuple
@@ -31,7 +31,12 @@ class Ordering(NamedTuple):
 
 def order(graph: sparse.csr_array, most: float) -> Ordering | None:
     """`graph` has no diagonal. None if the levels would take more than `most` updates."""
-    names, rng, levels, updates = np.arange(graph.shape[0], dtype=np.int32), np.random.default_rng(0), [], 0
+    names, rng, levels, updates = (
+        np.arange(graph.shape[0], dtype=np.int32),
+        np.random.default_rng(0),
+        [],
+        0,
+    )
     while len(names) and (len(names) <= _LEAST or graph.nnz < _DENSITY * len(names) ** 2):
         chosen = _independent(graph, rng)
         columns = graph[chosen]
