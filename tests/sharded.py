@@ -129,9 +129,11 @@ def manual(mesh):
 
 
 def unsharded(mesh):
-    sol = jaxfp.minimize(lambda x: (x - 2) @ (x - 2) + x.sum() ** 2, None, jnp.ones(3))
-    assert sol.solver == jaxfp.Solver.ACTIVE_SET
-    np.testing.assert_allclose(sol.x, 0.5)
+    sol = jaxfp.minimize(
+        lambda x: (x - 2) @ (x - 2) + x.sum() ** 2, lambda x: x[:2] - 9, jnp.ones(4)
+    )
+    assert sol.solver == jaxfp.Solver.INTERIOR
+    np.testing.assert_allclose(sol.x, 0.4)
 
 
 if __name__ == "__main__":

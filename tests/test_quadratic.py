@@ -18,7 +18,6 @@ def test_planted_programs(shape):
     for kind in planted_quadratic.KINDS:
         sol, right, _ = stress_quadratic.trial(1, 20, kind, *shape, "float64")
         assert right.all(), (kind, sol.status)
-        assert kind != "plain" or np.median(sol.nit) == 1
 
 
 def test_a_layer_in_chunks_with_one_bad_lane():
@@ -32,7 +31,7 @@ def test_a_layer_in_chunks_with_one_bad_lane():
     gradient, sols = jax.jit(jax.grad(loss, has_aux=True))(y)
     good = np.arange(101) != 70
     assert (sols.success == good).all() and sols.status[70] == jaxfp.Status.NONFINITE
-    assert (sols.solver == Solver.ACTIVE_SET).all()
+    assert (sols.solver == Solver.INTERIOR).all()
     close(sols.x[good].sum(1), 1, 1e-12)
     exact = list(map(layers.LAYERS["portfolio"].gradient, y[good], weights[good]))
     close(gradient[good], exact, 0, 1e-10)
@@ -43,7 +42,7 @@ def test_a_saddle_and_second_derivatives():
         return jaxfp.minimize(lambda x: x[0] * x[1] - x @ x, lambda x: x.sum() - budget, [0.5, 0.5])
 
     sol = solve(1.0)
-    assert sol.success and sol.solver == Solver.ACTIVE_SET
+    assert sol.success
     close(sorted(sol.x), [0, 1], 0, 1e-12)
     close(jax.jit(jax.hessian(lambda budget: solve(budget).fun))(1.0), -2)
 

@@ -22,7 +22,7 @@ class Form(NamedTuple):
 
     rows: Any
     limit: np.ndarray
-    equality: bool = False
+    equality: Any = False  # of all the rows, or of each; those that are come first
     cost: Any = 0.0
     square: Any = 0.0
     curve: str | None = None  # "-log" or "x log x"
@@ -99,7 +99,11 @@ def clarabel_runs(p):
         floored = np.isfinite(least)
         rows, limit = sparse.vstack([rows, -eye[floored]]), np.r_[limit, -least[floored]]
     square = p.square if sparse.issparse(p.square) else sparse.diags(p.square + np.zeros(n))
-    equal, cost, square = m * p.equality, p.cost + np.zeros(n), sparse.triu(2 * square)
+    equal, cost, square = (
+        int((p.equality + np.zeros(m)).sum()),
+        p.cost + np.zeros(n),
+        sparse.triu(2 * square),
+    )
     cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(len(limit) - equal)]
     if p.curve is not None:
         inner = eye if p.inner is None else p.inner

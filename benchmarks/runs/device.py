@@ -20,7 +20,7 @@ import jaxfp
 
 from .. import figures
 from ..peers.layers import by_hand
-from ..problems import battery, layers, separable
+from ..problems import layers, programs, separable
 from ..process import apart
 from ..timing import compiled_run
 from . import stress, stress_quadratic, stress_rows, stress_sparse
@@ -102,8 +102,8 @@ def posed(task, size):
         )
     if task == "batteries":
         data, pose, hand = (
-            battery.draw_prices(np.random.default_rng(0), size, HOURS),
-            battery.battery,
+            np.array([programs.prices(np.random.default_rng(k), HOURS) for k in range(size)]),
+            programs.battery(None, 3 * HOURS).pose,
             None,
         )
     else:

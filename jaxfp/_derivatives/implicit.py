@@ -109,7 +109,7 @@ def _changes(
     )
     jaxpr, algebra = staged.jaxpr, _factored(staged, known, len(sol.x))
     structure = prove(jaxpr)
-    small = algebra is None and is_small_quadratic(jaxpr, structure)
+    small = algebra is None and is_small_quadratic(jaxpr, structure) and not is_sharded()
     layout = Layout.of(sol.x).flattened() if small else Layout.of(sol.x)
     layout = layout if algebra is None else Layout.gathered(sol.x)
     at_lower, at_upper = layout.pack(sol.at_lower), layout.pack(sol.at_upper)

@@ -57,6 +57,9 @@ def _cached(slopes: program.Program, known: Known) -> Choice:
     needed = by_products and not structure.separable  # no other solver takes it
     few, small = m * m <= n and not needed, n + m <= _SMALL and switches is None
     strides = switches is not None and (switches.size > _KINKS * n or n + m <= _TINY)
+    small |= switches is None and sparsity.is_small_quadratic(jaxpr, structure)
+    if m == 1 and switches is None and sparsity.is_small_quadratic(jaxpr, structure):
+        return Choice(structure, Dense(False), few)
     if m == 1 or (not needed and (strides or (few and not small))):
         return Choice(structure, None, few)
 

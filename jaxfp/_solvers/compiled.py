@@ -135,10 +135,8 @@ def _jitted(
 
         locate = switches and functools.partial(kinks.locate, switches, data, layout)
         pieces = Kinked(problem, slopes, locate) if locate else Pieces(problem, slopes)
-        if algebra is not None and locate:
-            end = interior.solve_kinked(algebra, problem, slopes, locate, options)
-        elif algebra is not None:
-            end = interior.solve(algebra, problem, slopes, options)
+        if algebra is not None:
+            end = interior.solve(algebra, problem, slopes, options, locate)
         elif name == Solver.DUAL:
             end = separable.solve(problem, pieces, options)
         elif name == Solver.NEWTON:

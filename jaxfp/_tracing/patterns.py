@@ -44,7 +44,7 @@ def informs(number: Any) -> bool:
         return True
     matrix = jnp.issubdtype(number.dtype, jnp.floating) and np.ndim(number) > 1
     large = matrix and np.size(number) >= _SIZE
-    return large and np.count_nonzero(np.asarray(number)) < _DENSITY * np.size(number)
+    return large and bool(np.count_nonzero(np.asarray(number)) < _DENSITY * np.size(number))
 
 
 class Known:

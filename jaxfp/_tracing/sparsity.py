@@ -64,7 +64,7 @@ def is_small_quadratic(slopes: core.Jaxpr, structure: Structure) -> bool:
         _FACTORED_IF_COSTLY if structure.costly else _FACTORED
     )
     quadratic = structure.quadratic and structure.linear and not structure.piecewise
-    return small and quadratic and not structure.separable and _suits_lapack(slopes)
+    return small and quadratic and not structure.separable
 
 
 def forms_columns(slopes: core.Jaxpr, structure: Structure) -> bool:

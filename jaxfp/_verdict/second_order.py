@@ -111,12 +111,17 @@ class Examination:
         # A valley may lead a variable down to its lower bound, or up from next to nothing.
         far = v.maximum(x - box.lower, problem.share(point))
         self.reach = v.maximum(v.where(hessian.sizes > 0, far, 0), self.length)
-        bound = abs(self.descent) * v.minimum(box.upper - box.lower, self.reach)
-        self.most = v.where(abs(self.descent) > 0, bound, 0).sum()  # the gain by the slopes alone
+
+    def worth(self, slopes: Vec) -> Array:
+        """Over each variable's reach; or if that has no end, its length."""
+        box, reach = self.problem.box, v.where(v.isfinite(self.reach), self.reach, self.length)
+        return v.where(abs(slopes) > 0, abs(slopes) * v.minimum(box.upper - box.lower, reach), 0).sum()
 
     def begin(self, movable: Vec | bool = True) -> Search:
-        problem, point = self.problem, self.point
-        small = self.most <= _BY_SLOPES * self.tol * jnp.abs(point.f)
+        problem, point, box = self.problem, self.point, self.problem.box
+        bound = abs(self.descent) * v.minimum(box.upper - box.lower, self.reach)
+        most = v.where(abs(self.descent) > 0, bound, 0).sum()
+        small = most <= _BY_SLOPES * self.tol * jnp.abs(point.f)
         return Search.blank(problem)._replace(
             round=small.astype(jnp.int32),
             loose=loose(problem, point, self.mu, self.tol) & movable,
@@ -218,7 +223,7 @@ class Examination:
         gains = (s.round == 0) & (c.gain > self.negligible)
         # A floor too flat to measure may hold much of f, if the walls' slopes could hide that.
         flat = (c.energy > c.goal) | (c.gain * self.hessian.error > 1 / MOVE)
-        hides = (self.most > jnp.abs(point.f)) & (jnp.abs(point.f) > MOVE * self.negligible)
+        hides = (self.worth(self.descent) > jnp.abs(point.f)) & (jnp.abs(point.f) > MOVE * self.negligible)
         gains |= (s.round > 0) & ~negative & flat & hides
         minimum = ~negative & ~gains & (s.round > 0)
         return s._replace(

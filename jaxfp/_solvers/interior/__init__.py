@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method, for any smooth f and g with several rows.
+"""A primal-dual interior-point method, for any smooth f and g.
 
 Each bound and each inequality has a gap w > 0 and a multiplier z > 0. With the slacks s, an
 iteration takes one Newton step on
@@ -20,8 +20,31 @@ iteration takes one Newton step on
 `derivative` solves the linear system of the solution's derivatives with the same factor.
 """
 
-from .derivative import solve_on_face
-from .iteration import solve
-from .kinks import solve as solve_kinked
+import functools
+from collections.abc import Callable
 
-__all__ = ["solve", "solve_kinked", "solve_on_face"]
+from ..._arrays.vec import Vec
+from ..._nlp import OneRow, Problem, Slopes
+from ..._tracing.kinks import Kinks
+from ..outcome import Options, Outcome
+from . import iteration, kinks, one_row
+from .algebra import Algebra
+from .derivative import solve_on_face
+
+__all__ = ["solve", "solve_on_face"]
+
+
+def solve(
+    algebra: Algebra,
+    problem: Problem,
+    slopes: Slopes,
+    options: Options,
+    locate: Callable[[Vec], Kinks] | None,
+) -> Outcome:
+    """x is one flat block. `locate` finds the kinks, if there are any."""
+    if locate is not None:
+        return kinks.solve(algebra, problem, slopes, locate, options)
+    smooth = functools.partial(iteration.solve, algebra)
+    if isinstance(problem.rows, OneRow):
+        return one_row.solved(smooth, problem, slopes, options)
+    return smooth(problem, slopes, options)

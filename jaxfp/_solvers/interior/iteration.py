@@ -121,7 +121,9 @@ class _Iteration:
         model = self._model(s, work, x, y, sought)
         ask, known = self._question(s, x, at, model), model.system.factor.right_inertia is not None
         minimum = model.convex & (plan.damping <= harmless(problem)) if known else None
-        now = Candidate(x, y, self.first.unit, at, minimum, model.system.slope, model.way.change.x)
+        move = model.way.change.x
+        newton = model.system.slope, move, model.scales.held_back(move, plan.damping)
+        now = Candidate(x, y, self.first.unit, at, minimum, *newton)
         judged = functools.partial(judge.judged, problem, self.options, now, ask, (s.nfev, s.nit))
         watched = bool(self.options.history) or self.options.bar is not None
         answer = when(running & (s.answer.is_asked(ask) | watched), judged, s.answer)

@@ -30,6 +30,7 @@ class Candidate(NamedTuple):
     convex: Array | None  # along the face, by its factor. None without one
     slope: Array  # of the Lagrangian
     move: Array  # Newton's
+    held_back: Array  # of the slopes, by the proximal term of the curvature
 
 
 class Question(NamedTuple):
@@ -82,6 +83,9 @@ def judged(
     success &= (imbalance <= ask.tol) | (~ask.first & (imbalance > old.imbalance / 2))
 
     opens = ray.is_unbounded(problem, point, verdict, ~old.ray, margin, ask.escaped)
+    # Rounding may bend a flat direction of the Hessian downwards.
+    bent = (now.at.hessian.sizes(abs(now.x)) * abs(now.x)).sum()
+    opens &= ~(abs(v.dot(point.grad, point.x)) < bent * max(problem.rounding, p.noise))
     unbounded = (opens | old.ray) & ask.feasible if problem.structure.linear else opens
     proof = problem, point, None, now.y, ask.rested
     proven = when(ask.diverged, lambda _: conflict.is_proven(*proof), ask.diverged)
@@ -135,6 +139,9 @@ def _certificate(problem: Problem, point: Point, now: Candidate, ask: Question) 
         if now.convex is None:
             return test.resume(test.begin(), None, active)[0].finding, None
         gain = abs(v.where(free, Vec((now.slope * now.move,)), 0).sum()) / 2
+        # A floor that is flatter than the proximal term may hold a gain that the step does not show.
+        floor = test.worth(v.where(free, Vec((now.held_back,)), 0))
+        gain += jnp.where(jnp.abs(point.f) > kkt.MOVE * test.negligible, floor, 0)
         return Finding(now.convex & (gain <= test.negligible), jnp.asarray(False)), None
 
     curvature = Curvature(per_unit(v.where(free, problem.sizes.size(point.x), 0)), None, None)

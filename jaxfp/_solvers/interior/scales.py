@@ -52,6 +52,10 @@ class Scales(NamedTuple):
         whole = self.slopes / self.size + self.bend
         return jnp.where(whole > 0, whole, 1 / self.size**2)
 
+    def held_back(self, move: Array, damping: Array) -> Array:
+        """Of each slope, by the part of rho that the curvature brings."""
+        return move * self.bend * (float(Precision.of(move.dtype).eps ** _CURVED) + damping)
+
     def proximal(self, part: Array | float, damping: Array | float) -> tuple[Array, Array]:
         """rho and delta. A little `damping` raises both, for a factor that rounding spoilt."""
         eps = Precision.of(self.size.dtype).eps

@@ -1,0 +1,267 @@
+"""Storage, control, networks and linear programs, in JAX's default mode unless it is stated."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax.ops import segment_sum
+
+import jaxfp
+from benchmarks.peers import sparse as forms
+from benchmarks.problems import programs, public, sparse
+from benchmarks.runs import stress_sparse
+from jaxfp import Solver, Status
+
+from .common import close, one_in, quietly, shared_path, slow
+
+
+def highs(form):
+    """The least value of a linear program with equalities, and where it is."""
+    bounds = np.broadcast_arrays(form.lower, form.upper, form.cost)[:2]
+    end = scipy.optimize.linprog(form.cost, None, None, form.rows, form.limit, np.transpose(bounds))
+    return end.fun, end.x
+
+
+def duality_gap(posed, x, mu):
+    """For a convex problem, a bound on f(x) less the optimum, from tangents in float64."""
+    with jax.enable_x64(True):
+        x, mu = jax.tree.map(lambda a: np.asarray(a, float), (x, mu))
+        both = zip(jax.tree.leaves(mu), jax.tree.leaves(posed["g"](x)), strict=True)
+        slack = sum(np.sum(abs(a * b)) for a, b in both)
+        slope = np.asarray(jax.grad(posed["f"])(x) + jax.vjp(posed["g"], x)[1](mu)[0])
+        lower, upper = (
+            np.where(posed.get(k, a) is None, -np.inf, posed.get(k, a) or 0)
+            if np.ndim(posed.get(k, a)) == 0
+            else posed[k]
+            for k, a in (("lower", 0.0), ("upper", np.inf))
+        )
+        room = np.minimum(np.where(slope > 0, x - lower, upper - x), 1 + abs(x).max())
+        worst = max(
+            np.max(abs(a) if posed.get("equality") else a) for a in jax.tree.leaves(posed["g"](x))
+        )
+        return slack + np.sum(abs(slope) * room), worst
+
+
+@pytest.mark.parametrize("name", one_in(3, list(programs.FAMILIES)))
+def test_each_family_in_a_batch(name, float32):
+    rng = np.random.default_rng(1)
+    family = programs.FAMILIES[name](rng, 150)
+    data = np.float32([family.draw(rng) for _ in range(16)])
+    sols = jax.jit(jax.vmap(lambda a: jaxfp.minimize(**family.pose(a))))(data)
+    assert sols.success.all() and (sols.solver == Solver.INTERIOR).all()
+    sol = jax.tree.map(lambda a: a[3], sols)
+    gap, violation = duality_gap(family.pose(data[3]), sol.x, sol.multiplier)
+    assert gap < 1e-4 * abs(sol.fun) and violation < 1e-5
+
+
+def battery_gradient(form, x, weights):
+    """Of weights . x in the prices, from the dense KKT system of the face."""
+    free = (x > 0) & (x < form.upper)
+    rows, size = form.rows.toarray()[:, free], free.sum()
+    matrix = np.block([[np.diag(2 * form.square[free]), rows.T], [rows, 0 * np.eye(len(rows))]])
+    change = np.zeros(x.size)
+    change[free] = np.linalg.lstsq(matrix, np.r_[weights[free], np.zeros(len(rows))])[0][:size]
+    return np.subtract(*change.reshape(3, -1)[1::-1])
+
+
+@pytest.mark.versions
+def test_every_lane_of_128_batteries_and_its_gradient(float32):
+    rng = np.random.default_rng(0)
+    family = programs.battery(rng, 144)
+    prices, weights = np.float32([family.draw(rng) for _ in range(128)]), rng.normal(size=144)
+
+    def loss(price):
+        sol = jaxfp.minimize(**family.pose(price))
+        return weights @ sol.x.ravel(), sol
+
+    slopes, sols = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(prices)
+    assert sols.success.all() and ((sols.x == 0) == sols.at_lower).all()
+    for price, x, slope in zip(prices, np.array(sols.x), np.array(slopes), strict=True):
+        close(slope, battery_gradient(family.form(price), x.ravel(), weights), 1e-4, 1e-4)
+    assert abs(slopes).max() > 1
+
+
+def test_a_week_without_wear_and_its_derivatives_where_prices_tie(float32):
+    rng = np.random.default_rng(0)
+    family, weights = programs.battery_without_wear(rng, 504), rng.normal(size=(3, 168))
+
+    @jax.jit
+    def solve(price):
+        sol, pull = jax.vjp(lambda a: jaxfp.minimize(**family.pose(a)), price)
+        zeros = jax.tree.map(
+            lambda a: np.zeros(a.shape, jax.dtypes.float0) if a.dtype != "float32" else 0 * a, sol
+        )
+        return sol, pull(
+            jaxfp.Solution(**vars(zeros) | {"x": jnp.asarray(weights), "fun": 1 + zeros.fun})
+        )[0]
+
+    for price in (family.draw(rng), np.repeat(np.tile([20.0, 60], 7), 12)):
+        sol, slope = solve(np.float32(price))
+        assert sol.success
+        close(sol.fun, highs(family.form(price))[0])
+        # A vertex does not move, and neither need a point among several that tie.
+        close(slope, sol.x[0] - sol.x[1], 0, 1e-4)
+
+
+def test_an_unstable_system():
+    a, b = np.array([[2, 0.1], [0, 1.1]]), np.array([0.005, 0.1])
+
+    def g(z):
+        return z["x"] - jnp.vstack([jnp.array([1.0, 0]), z["x"][:-1]]) @ a.T - z["u"][:, None] * b
+
+    start = {"x": jnp.zeros((20, 2)), "u": jnp.zeros(20)}
+    box = {"lower": {"x": None, "u": -1}, "upper": {"x": None, "u": 1}}
+    f = lambda z: jnp.sum(z["x"] ** 2) + 0.1 * z["u"] @ z["u"]  # noqa: E731
+    powers = [np.linalg.matrix_power(a, t) for t in range(21)]
+    effect = np.block(
+        [[(powers[t - k] @ b * (k <= t))[:, None] for k in range(20)] for t in range(20)]
+    )
+    free = np.concatenate([p[:, 0] for p in powers[1:]])
+    matrix, target = np.vstack([effect, 0.1**0.5 * np.eye(20)]), np.r_[-free, np.zeros(20)]
+    least = 2 * scipy.optimize.lsq_linear(matrix, target, (-1, 1), "bvls", 1e-14).cost
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            sol = jaxfp.minimize(f, g, jax.tree.map(np.asarray, start), equality=True, **box)
+            assert sol.success
+            close(sol.fun, least, 1e-5)
+
+
+def test_transport_with_marginals_over_twenty_decades(float32):
+    rng = np.random.default_rng(0)
+    costs = rng.random((20, 5, 6))
+    supply, demand = (np.float64(jax.nn.softmax(50 * rng.random((20, k)))) for k in (5, 6))
+    sols = jax.vmap(lambda *a: jaxfp.minimize(**sparse.transport(*a)))(costs, supply, demand)
+    assert sols.success.all()
+    for *data, value in zip(costs, supply, demand, sols.fun, strict=True):
+        data[2] = data[2] * data[1].sum() / data[2].sum()
+        close(value, highs(forms.transport(*data))[0], 1e-5)
+
+
+@pytest.mark.slow
+def test_a_flow_on_a_random_graph(float32):
+    rng = np.random.default_rng(0)
+    family = programs.flow(rng, 1000, reach=300)
+    posed = family.pose(np.float32(family.draw(rng)))
+    sol = jaxfp.minimize(**posed)
+    gap, violation = duality_gap(posed, sol.x, sol.multiplier)
+    assert sol.success and gap < 1e-4 * sol.fun and violation < 1e-5
+
+
+@pytest.mark.parametrize(
+    "name", ["lp_AFIRO", *map(slow, ["lp_SCFXM1", "qp_QSCORPIO", "qp_DPKLO1"])]
+)
+def test_a_public_program(name, float32):
+    posed, _, best = public.read(shared_path(f"programs/{name}.npz"))
+    sol = jaxfp.minimize(**posed)
+    assert sol.success and public.error(float(sol.fun), best) < 1e-6
+    slack = ~posed["equality"] & (sol.constraint < -1e-3)
+    assert (sol.multiplier[slack] == 0).all()
+
+
+@pytest.mark.parametrize("where", ["f", slow("g")])
+def test_kinks_give_what_a_variable_for_each_distance_does(where):
+    rng = np.random.default_rng(0)
+    family, old = programs.smooth_caps(rng, 160), rng.random(160)
+    f, g, x0 = family.pose(family.draw(rng)).values()
+
+    def posed(x, distance):
+        if where == "f":
+            return f(x) + 3 * distance.sum(), g(x)
+        return f(x), (g(x), distance.sum() - 40)
+
+    def solve(old):
+        return jaxfp.minimize(*(lambda x, k=k: posed(x, abs(x - old))[k] for k in (0, 1)), x0)
+
+    sol, change = jax.jit(lambda old: jax.jvp(solve, (old,), (old,)))(old)
+    smooth = jaxfp.minimize(
+        lambda z: posed(*z)[0],
+        lambda z: (posed(*z)[1], z[0] - old - z[1], old - z[0] - z[1]),
+        jnp.ones((2, 160)),
+    )
+    assert sol.success and smooth.success and sol.solver == Solver.INTERIOR
+    close(sol.x, smooth.x[0], 0, 1e-6)
+    held = sol.x == old
+    assert held.sum() > 5
+    close(change.x[held], old[held])
+
+
+@pytest.mark.slow
+def test_a_tariff_with_several_steps():
+    rng = np.random.default_rng(0)
+    family, steps = programs.battery_without_wear(rng, 72), np.array([0.2, 0.5, 0.7])
+    price = family.draw(rng)
+    posed, form = family.pose(price), family.form(price)
+    sol = jaxfp.minimize(
+        **posed | {"f": lambda x: posed["f"](x) + 8 * jax.nn.relu(x[0, :, None] - steps).sum()}
+    )
+    rows = np.hstack([form.rows.toarray(), *[form.rows.toarray()[:, :24]] * 3])
+    upper = np.r_[np.full(24, 0.2), form.upper[24:], np.repeat([0.3, 0.2, 0.3], 24)]
+    cost = np.r_[form.cost, price + 8, price + 16, price + 24]
+    assert sol.success and sol.solver == Solver.INTERIOR
+    close(sol.fun, highs(form._replace(rows=rows, upper=upper, cost=cost))[0])
+
+
+@pytest.mark.parametrize("n", [6, slow(90)])
+def test_an_even_split_that_is_a_saddle(n):
+    sol = jaxfp.minimize(
+        lambda x: -jnp.sum(x**2),
+        lambda x: x.reshape(-1, 2).sum(1) - 1,
+        jnp.full(n, 0.5),
+        equality=True,
+    )
+    assert sol.solver == Solver.INTERIOR and sol.success
+    close(np.sort(sol.x.reshape(-1, 2)), [[0, 1]] * (n // 2), 0, 1e-12)
+
+
+def test_each_lane_has_its_own_status_and_history():
+    def solve(limit, cost, upper):
+        def g(x):
+            return jnp.array([1 - x[0] - x[1], x[0] + x[1] - limit, x[0] - x[2]])
+
+        options = {"upper": upper, "history": True, "max_steps": 60}
+        return jaxfp.minimize(lambda x: x[0] + 2 * x[1] + cost * x[2], g, jnp.zeros(3), **options)
+
+    lanes = [(2, 0.5, 9), (0.5, 0.5, 9), (2, -1, np.inf), (np.nan, 1, 9), (2, 1, -1)]
+    sols = jax.vmap(solve)(*np.transpose(lanes))
+    names = "SUCCESS INFEASIBLE UNBOUNDED NONFINITE INVALID_BOUNDS".split()
+    assert [Status(int(a)).name for a in sols.status] == names
+    close(sols.x[0], [1, 0, 1], 0, 1e-12)
+    assert (sols.multiplier[1] != 0).tolist() == [True, True, False]
+    assert np.isfinite(sols.history.fun[0]).sum() == sols.nit[0] + 1
+
+
+@pytest.mark.slow
+def test_traced_indices_beyond_a_dense_factor():
+    rng, n = np.random.default_rng(0), 4000
+    worth, group = rng.lognormal(size=n), rng.permutation(n) // 2
+
+    @jax.jit
+    def solve(group):
+        def g(x):
+            return segment_sum(x, group, n // 2) - 1
+
+        return jaxfp.minimize(lambda x: jnp.log(jnp.sum(worth / x)), g, jnp.ones(n))
+
+    sol = solve(group)
+    assert sol.success and sol.solver == Solver.INTERIOR
+    close(sol.x, np.sqrt(worth) / np.bincount(group, np.sqrt(worth))[group])
+
+
+@pytest.mark.slow
+def test_a_battery_in_float32_is_right_or_says_not(float32):
+    rng = np.random.default_rng(0)
+    family = programs.battery_without_wear(rng, 72)
+    prices = np.array([family.draw(rng) for _ in range(8)])
+    sols = jax.vmap(lambda a: quietly(jaxfp.minimize, **family.pose(a), dtype=jnp.float32))(prices)
+    best = np.array([highs(family.form(a))[0] for a in prices])
+    assert sols.success.sum() >= 6
+    close(sols.fun[sols.success], best[sols.success], 1e-3)
+
+
+@pytest.mark.parametrize("curved", [slow(False), True])
+def test_planted_coupled_problems(curved):
+    kind = stress_sparse.Kind(100, 80, True, curved)
+    for p in stress_sparse.problems(3, 20, kind):
+        sol, right, _ = stress_sparse.trial(p, kind)
+        assert right, sol
