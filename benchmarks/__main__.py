@@ -20,6 +20,8 @@ from .runs import (
     overhead,
     paper,
     pipelines,
+    programs,
+    public,
     release,
     scaling,
     scipy_clients,
@@ -50,6 +52,8 @@ PARTS = {
         coupled,
         several,
         many_rows,
+        programs,
+        public,
         scipy_clients,
         layers,
         pipelines,
@@ -64,7 +68,7 @@ PARTS = {
 # What --quick runs, unless parts are named: those whose figures depend most on the device.
 QUICK = "speed coupled several many_rows pipelines scipy_clients evaluations stress waits".split()
 PACKAGES = """jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver clarabel pot
-moreau qpax cvxpylayers"""
+moreau qpax cvxpylayers osqp"""
 
 
 def machine():

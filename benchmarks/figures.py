@@ -3,44 +3,13 @@
 import matplotlib.pyplot as plt
 import numpy as np
 
+from jaxfp import plot
+
 _OURS = {"jaxfp": "tab:red", "by hand": "black"}
-_PEERS = "tab:blue tab:green tab:purple tab:brown tab:cyan tab:olive tab:orange".split()
-
-
-def _curves(ax, rows, column):
-    others = iter(_PEERS)
-    for solver in dict.fromkeys(row["solver"] for row in rows):
-        points = [(r["size"], r[column]) for r in rows if r["solver"] == solver and column in r]
-        style = {"color": _OURS.get(solver) or next(others), "lw": 3 if solver == "jaxfp" else 1.2}
-        if points:
-            ax.loglog(*zip(*points, strict=True), "o-", label=solver, markersize=3, **style)
-    ax.grid(alpha=0.25)
 
 
 def scaling(tables, path, columns=("ms", "MB")):
-    """A panel for each table and each column."""
-    labels = {"ms": "time after compiling, ms", "MB": "memory, MB"}
-    size = (max(4 * len(tables), 6), 3.3 * len(columns))
-    figure, axes = plt.subplots(
-        len(columns), len(tables), figsize=size, squeeze=False, layout="constrained"
-    )
-    for panels, column in zip(axes, columns, strict=True):
-        for ax, (title, rows) in zip(panels, tables.items(), strict=True):
-            _curves(ax, rows, column)
-            ax.set(xlabel=title.lower())
-        panels[0].set(ylabel=labels[column])
-    for ax in axes[0]:
-        ax.legend(
-            fontsize=8,
-            ncols=4,
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1),
-            columnspacing=0.6,
-            handlelength=1,
-            frameon=False,
-        )
-    figure.savefig(path, dpi=80)
-    plt.close(figure)
+    plot.scaling(tables, columns).savefig(path, dpi=80)
 
 
 def layers(rows, path):
@@ -79,7 +48,7 @@ def device(rows, path):
     figure, (*curves, bars) = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
     studies = {"one budget": "variables of one budget", "batch": "problems in a batch"}
     for ax, (task, label) in zip(curves, studies.items(), strict=True):
-        _curves(ax, [t for t in times if t["task"] == task], "ms")
+        plot._curves(ax, [t for t in times if t["task"] == task], "ms")
         ax.set(xlabel=label, ylabel="time after compiling, ms")
     curves[0].legend(fontsize=8)
     others = sorted(

@@ -12,6 +12,7 @@ from ._minimize import minimize
 from ._resizer import ResizerState, resizer
 from ._scipy import scipy_method
 from ._solution import ConvergenceWarning, History, Solution, Solver, Status
+from ._study import study
 
 if TYPE_CHECKING:
     from . import plot as plot
@@ -37,6 +38,7 @@ __all__ = [
     "minimize",
     "resizer",
     "scipy_method",
+    "study",
 ]
 
 

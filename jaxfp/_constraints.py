@@ -13,6 +13,7 @@ from jax import Array
 from . import _inputs
 from ._arrays.control import replicated
 from ._methods.base import Method
+from ._nlp import Warm
 from ._solution import Solution
 
 
@@ -86,6 +87,19 @@ class Constraints:
             ) from error
         flags = np.concatenate([np.zeros(0, bool), *parts])
         return Flags(flags.tobytes()) if self.count > 1 else bool(flags.any())
+
+    def warm(self, earlier: Solution, equality: Any, method: Method, dtype: Any) -> Warm:
+        shapes = [jnp.shape(a) for a in jax.tree.leaves(earlier.multiplier)]
+        if shapes != self._shapes or jnp.shape(earlier.success):
+            raise ValueError(
+                f"x0 is a Solution whose multipliers have the shapes {shapes}, but g returns "
+                f"{self._shapes}. To start from its point alone, pass its x."
+            )
+        parts = [jnp.ravel(a) for a in jax.tree.leaves(earlier.multiplier)]
+        mu = jnp.concatenate([*parts, jnp.zeros(int(not self.count))]).astype(dtype)
+        mu = jnp.where(np.array(self.equalities(equality, method)), mu, jnp.maximum(mu, 0))
+        solved = earlier.success & jnp.isfinite(mu).all()
+        return Warm(solved, jnp.where(solved, mu if self.count > 1 else mu[0], 0))
 
     def restore(self, sol: Solution) -> Solution:
         """The solution, with its rows in the form that g returns."""

@@ -64,6 +64,11 @@ def variables(x0: Any) -> tuple[list[Array], Any]:
     return [jnp.asarray(leaf.astype(dtype), dtype) for leaf in leaves], treedef
 
 
+def finite(x: Any) -> Any:
+    """An earlier answer as a start. A failed solve may have left some of it without a value."""
+    return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 1), x)
+
+
 def in_order_of(x0: Any, treedef: Any, lower: Any, upper: Any) -> list[Any]:
     """The bounds, with each labelled part in the order of x0's labels, or of the first bound's."""
     starts = treedef.flatten_up_to(x0)

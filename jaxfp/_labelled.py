@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+
+_MOST_SHOWN = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,20 +26,29 @@ class Labels:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Labelled:
-    """Index it by a label, or give it to NumPy as an array."""
+class Labelled(Mapping[Any, Array]):
+    """A mapping from the labels, which NumPy also takes as an array."""
 
-    values: Array
+    array: Array
     labels: Labels = dataclasses.field(metadata={"static": True})
 
-    def keys(self) -> tuple[tuple[Hashable, ...], ...]:
-        return self.labels.names
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __getitem__(self, label: Hashable) -> Array:
-        return self.values[..., self.labels.places[label]]
+        return self.array[..., self.labels.places[label]]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.labels.names)
+
+    def __len__(self) -> int:
+        return len(self.labels.names)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.values, dtype)
+        return np.array(self.array, dtype)
 
     def __repr__(self) -> str:
-        return repr(self.values)
+        if isinstance(self.array, jax.core.Tracer) or np.shape(self.array) != (len(self),):
+            return repr(self.array)
+        pairs = zip(self.labels.names[:_MOST_SHOWN], np.asarray(self.array), strict=False)
+        more = [f"and {len(self) - _MOST_SHOWN:,} more"] * (len(self) > _MOST_SHOWN)
+        return "{" + ", ".join([*(f"{k!r}: {a:.6g}" for k, a in pairs), *more]) + "}"

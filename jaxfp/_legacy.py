@@ -11,6 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ._labelled import Labelled
 from ._labels import Index
 from ._methods.adaptive import Adaptive
 from ._resizer import ResizerState, blank
@@ -55,6 +56,10 @@ def _solution(self: Solution, fields: dict[str, Any]) -> None:
         vars(self)[name] = fields["nfev"] * 0
 
 
+def _labelled(self: Labelled, fields: dict[str, Any]) -> None:
+    vars(self).update({"array" if name == "values" else name: a for name, a in fields.items()})
+
+
 _DROPPED = _named_tuple(lambda *fields: None)
 _CLASSES: dict[str, dict[str, type]] = {
     "_vec": {"Vec": _Fields},
@@ -74,9 +79,10 @@ _new_resizer_state: Callable[..., Any] = ResizerState.__new__
 
 
 def install() -> None:
-    """Make the old names importable, and hook the two public classes whose fields changed."""
+    """Make the old names importable, and hook the classes whose fields changed."""
     for path, classes in _CLASSES.items():
         name = f"{__package__}.{path}"
         vars(sys.modules.setdefault(name, types.ModuleType(name))).update(classes)
     ResizerState.__new__ = staticmethod(_resizer_state)  # type: ignore[method-assign, assignment]
     Solution.__setstate__ = _solution  # type: ignore[attr-defined]
+    Labelled.__setstate__ = _labelled  # type: ignore[attr-defined]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from . import _inputs, _precision
+from . import _conflicts, _inputs, _precision
 from ._arrays.control import anchor_of, unset_mesh
 from ._arrays.precision import Precision
 from ._constraints import Constraints
@@ -54,7 +54,8 @@ def minimize(
         f: The objective. It returns a scalar, and may close over anything.
         g: The constraints: a scalar, an array or a pytree, with one per entry. There may be
             millions, if each involves few variables. None means bounds only.
-        x0: The start: a scalar, an array or a pytree. It need not be feasible.
+        x0: The start: a scalar, an array or a pytree. It need not be feasible. An earlier
+            `Solution` is a warm start, from its x and its multipliers.
         args: Further arguments of f and g. Anything but a tuple is one argument.
         lower: A scalar, an array that broadcasts, or a pytree prefix of x0. None or an
             infinity means no bound.
@@ -83,7 +84,9 @@ def minimize(
     _inputs.check_method(method)
     dtype = _precision.working_dtype(dtype)
     _inputs.check_flags(history=history, progress=progress)
+    earlier = x0 if isinstance(x0, Solution) else None
     with lenient():
+        x0 = x0 if earlier is None else _inputs.finite(earlier.x)
         _inputs.check_limits(tol, max_steps, history)
         leaves, treedef = _inputs.variables(x0)
         lower, upper = _inputs.in_order_of(x0, treedef, lower, upper)
@@ -111,7 +114,8 @@ def minimize(
         if not isinstance(max_steps, Array):
             max_steps = min(max_steps, np.iinfo(np.int32).max)
         traced_tol = tol.astype(leaves[0].dtype) if isinstance(tol, Array) else None
-        limits = traced_tol, _scalar(max_steps, np.int32)
+        warm = earlier and constraint.warm(earlier, equality, method, leaves[0].dtype)
+        limits = traced_tol, _scalar(max_steps, np.int32), warm
         cast = Cast(leaves[0].dtype, dtype, is_x64())
         settings = Settings(
             method,
@@ -123,7 +127,7 @@ def minimize(
             bool(progress),
         )
         closed, least = scope.closer(), differences.TOL if scope.differenced else 0
-        functions = functions if cast.old == cast.new else functions.cast(cast)
+        given, functions = functions, functions if cast.old == cast.new else functions.cast(cast)
 
         if constraint.count > 1:
             functions = functions.knowing(numbers)
@@ -132,17 +136,23 @@ def minimize(
             slopes, numbers = program.stage(
                 functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
             )
-            token, given, max_steps = rest
-            given = given if tol is None or isinstance(tol, Array) else dtype.type(tol)
-            tols = _precision.tolerances(given, slopes.jaxpr, cast, least)
-            inputs = compiled.Inputs(numbers, lows, highs, leaves, *tols, max_steps)
+            token, limit, max_steps, warm = rest
+            limit = limit if tol is None or isinstance(tol, Array) else dtype.type(tol)
+            tols = _precision.tolerances(limit, slopes.jaxpr, cast, least)
+            inputs = compiled.Inputs(numbers, lows, highs, leaves, *tols, max_steps, warm)
             return closed(compiled.solver(slopes, numbers, settings, len(leaves)), inputs, token)
 
         sol = _precision.differentiable_in(cast, solve, functions, settings.equality)(
             *jax.tree.map(_staged, (numbers, lows, highs, leaves, (scope.token, *limits)))
         )
-        trees = {k: treedef.unflatten(getattr(sol, k)) for k in ("x", "at_lower", "at_upper")}
-        sol = constraint.restore(dataclasses.replace(sol, **trees))
+        conflicts = []
+        if constraint.count > 1 and _is_infeasible(sol):
+            rows = functools.partial(given.constraint, numbers), np.array(settings.equality)
+            conflicts = _conflicts.smallest(*rows, sol.x, lows, highs)
+        if conflicts:
+            sol = dataclasses.replace(sol, multiplier=jnp.asarray(sum(conflicts), sol.fun.dtype))
+        sol = _in_form_of_x(constraint.restore(sol), treedef)
+        vars(sol).update({"_conflicts": conflicts} if conflicts else {})
         _warn_on_failure(sol)
     return sol
 
@@ -155,6 +165,18 @@ def _staged(a: Any) -> Any:
 
 def _scalar(value: Any, dtype: Any) -> Any:
     return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
+
+
+def _is_infeasible(sol: Solution) -> bool:
+    """In a plain call. Under a transformation, the solver's own proof stands."""
+    return (
+        all(map(program.is_concrete, jax.tree.leaves(sol))) and int(sol.status) == Status.INFEASIBLE
+    )
+
+
+def _in_form_of_x(sol: Solution, treedef: Any) -> Solution:
+    trees = {k: treedef.unflatten(getattr(sol, k)) for k in ("x", "at_lower", "at_upper")}
+    return dataclasses.replace(sol, **trees)
 
 
 def _warn_on_failure(sol: Solution) -> None:

@@ -102,7 +102,7 @@ def row_name(tree: Any, row: int) -> str:
     for path, leaf in jax.tree.leaves_with_path(tree, lambda a: isinstance(a, Labelled)):
         if row < np.size(leaf):
             index: Any = [int(i) for i in np.unravel_index(row, np.shape(leaf))]
-            index = list(leaf.keys()[row]) if isinstance(leaf, Labelled) else index
+            index = list(leaf.labels.names[row]) if isinstance(leaf, Labelled) else index
             return f"g{jax.tree_util.keystr(path)}{index or ''}"
         row -= np.size(leaf)
     raise IndexError(row)
@@ -127,6 +127,12 @@ def blame(status: int, name: Callable[[int], str], multipliers: np.ndarray, g: n
         f"{len(blamed):,} of the {len(g):,} constraints {verb}, and have a nonzero multiplier. "
         f"The worst are {', '.join(map(name, worst))}. "
     )
+
+
+def _remedy(name: Callable[[int], str], weights: np.ndarray) -> str:
+    """The weighted sum of the rows is at least 1 all over the box."""
+    moves = (f"{name(i)} by {1 / abs(weights[i]):,.6g}" for i in np.flatnonzero(weights))
+    return f"To end that, move the limit of {', or of '.join(moves)}. "
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -184,7 +190,12 @@ class Solution:
         if int(self.status) not in _FAULTS:
             return ""
         mu, g = (flat_rows(rows)[0] for rows in (self.multiplier, self.constraint))
-        return blame(int(self.status), functools.partial(row_name, self.multiplier), mu, g)
+        name = functools.partial(row_name, self.multiplier)
+        if conflicts := vars(self).get("_conflicts"):  # see `_conflicts`
+            return "".join(
+                blame(int(self.status), name, a, g) + _remedy(name, a) for a in conflicts
+            )
+        return blame(int(self.status), name, mu, g)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)

@@ -1,6 +1,7 @@
 """Pictures of a solution. They need matplotlib, which the `plot` extra installs."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ try:
 except ImportError as error:
     raise ImportError('jaxfp.plot needs matplotlib: pip install ".[plot]" in the clone.') from error
 
-__all__ = ["allocation", "constraints", "convergence"]
+__all__ = ["allocation", "constraints", "convergence", "scaling"]
 
 # Beyond this many variables, bars would be thinner than a pixel.
 _MOST_BARS = 200
@@ -179,3 +180,43 @@ def _largest(sizes: np.ndarray) -> np.ndarray:
 def _require_single(sol: Solution) -> None:
     if np.ndim(sol.status):
         raise ValueError("This is a batch; pick a lane with jax.tree.map(lambda a: a[i], sol).")
+
+
+def scaling(tables: Mapping[str, Any], columns: Sequence[str] = ("ms", "MB")) -> Figure:
+    """Draw the tables of `jaxfp.study`, with a panel for each table and each column."""
+    labels = {"ms": "time after compiling, ms", "MB": "memory, MB"}
+    figure = Figure((max(4 * len(tables), 6), 3.3 * len(columns)), layout="constrained")
+    grid = figure.subplots(len(columns), len(tables), squeeze=False)
+    for panels, column in zip(grid, columns, strict=True):
+        for axes, (title, rows) in zip(panels, tables.items(), strict=True):
+            _curves(axes, rows, column)
+            axes.set(xlabel=title.lower())
+        panels[0].set(ylabel=labels.get(column, column))
+    for axes in grid[0]:
+        axes.legend(
+            fontsize=8,
+            ncols=4,
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            frameon=False,
+            columnspacing=0.6,
+            handlelength=1,
+        )
+    return figure
+
+
+def _curves(axes: Any, rows: Any, column: str) -> None:
+    others = itertools.cycle(("C0", "C2", "C4", "C5", "C9", "C8", "C1"))
+    for solver in dict.fromkeys(row["solver"] for row in rows):
+        own = [row for row in rows if row["solver"] == solver and column in row]
+        color = {"jaxfp": "C3", "by hand": "black"}.get(solver) or next(others)
+        power = own[-1].get("exponent", np.nan) if own and column == "ms" else np.nan
+        axes.loglog(
+            *([row[name] for row in own] for name in ("size", column)),
+            "o-",
+            label=solver if np.isnan(power) else f"{solver}, exponent {power:.2f}",
+            color=color,
+            linewidth=3 if solver == "jaxfp" else 1.2,
+            markersize=3,
+        )
+    axes.grid(alpha=0.25)

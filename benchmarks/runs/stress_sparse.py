@@ -15,7 +15,7 @@ from .stress import solved_in, table, verdicts
 from .stress_rows import describe
 
 ACCURACY = {"float64": 1e-6, "float32": 1e-4}
-SEED = 2028  # one that no fix was tried on
+SEED = 2029
 # Variables, rows, whether f is coupled, and the problems of each kind of row.
 SIZES = (
     (400, 300, False, 400),
@@ -23,7 +23,8 @@ SIZES = (
     (200, 600, False, 280),
     (1600, 1200, False, 18),
     (8000, 5000, False, 2),
-    (400, 300, True, 25),
+    (100, 80, True, 450),
+    (400, 300, True, 50),
 )
 
 

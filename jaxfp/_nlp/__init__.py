@@ -2,7 +2,7 @@
 
 from .box import Box, Sizes
 from .point import Curvature, Hessian, Logistic, Point, Shape
-from .problem import Piece, Problem, Slopes
+from .problem import Piece, Problem, Slopes, Warm
 from .rows import OneRow, SeveralRows, SparseRows, violation
 
 __all__ = [
@@ -19,5 +19,6 @@ __all__ = [
     "Sizes",
     "Slopes",
     "SparseRows",
+    "Warm",
     "violation",
 ]

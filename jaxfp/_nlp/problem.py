@@ -37,6 +37,13 @@ class Piece(NamedTuple):
     jac: Vec
 
 
+class Warm(NamedTuple):
+    """What an earlier solution adds to its x."""
+
+    solved: Array  # if not, its multipliers say nothing, and are zero here
+    mu: Array
+
+
 class Problem(NamedTuple):
     box: Box
     sizes: Sizes
@@ -49,6 +56,7 @@ class Problem(NamedTuple):
     forms_columns: bool = False  # see `_resizing.working_set`. x is then one flat block
     # Data that were rounded to a coarser type may make rows conflict, by this part of their scales.
     rounding: float = 0.0
+    warm: Warm | None = None
     terms: Callable[[Vec], Array] | None = None  # see `_tracing.terms`
 
     @classmethod
@@ -86,6 +94,13 @@ class Problem(NamedTuple):
     def blank_rows(self) -> Array:
         """A zero for each row."""
         return jnp.zeros(np.shape(self.rows.equality), self.start.dtype)
+
+    def first_mu(self, guess: Array) -> Array:
+        return guess if self.warm is None else jnp.where(self.warm.solved, self.warm.mu, guess)
+
+    @property
+    def is_warm(self) -> Array | bool:
+        return self.warm is not None and self.warm.solved
 
     def blank_point(self) -> Point:
         """Zeros, in the form of a point."""

@@ -16,7 +16,7 @@ from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .._methods.adaptive import Newton
 from .._methods.base import Method
-from .._nlp import Box, Problem, Slopes, SparseRows
+from .._nlp import Box, Problem, Slopes, SparseRows, Warm
 from .._solution import Solution, Solver, Status
 from .._tracing import jacobian, kinks, lapack, linear, program, sparsity, terms
 from .._tracing.curvature import choose_curvature
@@ -52,6 +52,7 @@ class Inputs(NamedTuple):
     tol: Array
     acceptable: Array | None  # see `Options`
     max_steps: Array
+    warm: Warm | None
 
 
 def solver(
@@ -113,7 +114,9 @@ def _jitted(
         start = tie(anchor_of(inputs), box.clip(layout.pack(inputs.x0)))
         uniform = structure.uniform and not (layout.joined or shape)
         problem = Problem.of(box, start, settings.equality, structure._replace(uniform=uniform))
-        problem = problem._replace(forms_columns=columns, rounding=settings.rounding)
+        problem = problem._replace(
+            forms_columns=columns, rounding=settings.rounding, warm=inputs.warm
+        )
         slopes = _slopes(traced, inputs.numbers, layout, shape)
         data = [*inputs.numbers, *([like(start.blocks[0], problem.blank_rows())] if shape else [])]
         if sparse:

@@ -115,7 +115,9 @@ class Examination:
     def worth(self, slopes: Vec) -> Array:
         """Over each variable's reach; or if that has no end, its length."""
         box, reach = self.problem.box, v.where(v.isfinite(self.reach), self.reach, self.length)
-        return v.where(abs(slopes) > 0, abs(slopes) * v.minimum(box.upper - box.lower, reach), 0).sum()
+        return v.where(
+            abs(slopes) > 0, abs(slopes) * v.minimum(box.upper - box.lower, reach), 0
+        ).sum()
 
     def begin(self, movable: Vec | bool = True) -> Search:
         problem, point, box = self.problem, self.point, self.problem.box
@@ -223,7 +225,9 @@ class Examination:
         gains = (s.round == 0) & (c.gain > self.negligible)
         # A floor too flat to measure may hold much of f, if the walls' slopes could hide that.
         flat = (c.energy > c.goal) | (c.gain * self.hessian.error > 1 / MOVE)
-        hides = (self.worth(self.descent) > jnp.abs(point.f)) & (jnp.abs(point.f) > MOVE * self.negligible)
+        hides = (self.worth(self.descent) > jnp.abs(point.f)) & (
+            jnp.abs(point.f) > MOVE * self.negligible
+        )
         gains |= (s.round > 0) & ~negative & flat & hides
         minimum = ~negative & ~gains & (s.round > 0)
         return s._replace(

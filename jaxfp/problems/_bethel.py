@@ -32,6 +32,8 @@ class MultivariateSampling(Record, Model):
     least: Any = 2.0  #: the smallest sample in a stratum, capped at its size; positive
     most: Any = None  #: the largest; by default its size
 
+    _limit = "cv"
+
     @classmethod
     def _fields(cls, data: Mapping[str, Any]) -> Fields:
         by_domain = () if data["domains"] is None else ("domains",)
@@ -63,6 +65,9 @@ class MultivariateSampling(Record, Model):
     def achieved(self, x: Array) -> Array:
         """The coefficients of variation."""
         return jnp.sqrt(self.variance(x)) / abs(self._totals(self.size[:, None] * self.mean))
+
+    def _reached(self, sol: Any) -> tuple[Any, Any]:
+        return self.achieved(sol.x), self._field("cv")
 
     def f(self, x: Array) -> Array:
         return jnp.sum(self.cost * x)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 
 from .._tracing.program import is_concrete
+from ._frames import library_of
 from ._margins import calibration_data
 from ._model import Model
 from ._record import Record, pytree
@@ -32,6 +33,8 @@ class Calibration(Record, Model):
     least: Any = None  #: the smallest ratio to a design weight; linear ones may else be negative
     most: Any = None  #: the largest
 
+    _limit = "totals"
+
     @classmethod
     def _fields(cls, data: Mapping[str, Any]) -> Fields:
         one = len(shape_of(data["auxiliary"])) == 1
@@ -52,16 +55,19 @@ class Calibration(Record, Model):
         distance: str = "raking",
         least: Any = None,
         most: Any = None,
+        rescale: bool = False,
     ) -> "Calibration":
         """Calibrate to the known totals of categories, without a dense matrix of indicators.
 
         Args:
-            weights: The design weights, one number for all, or the name of their column.
+            weights: The design weights, one number for all, or the name of their column. None
+                gives each respondent an equal part of the first margin's total.
             table: A DataFrame, or a dict of columns, with each respondent's categories. The answer
                 is in its order.
             margins: For a column's name, or a tuple of names for a crossed margin, its totals: a
                 dict or a Series by label.
             distance: As in the constructor, and so are `least` and `most`.
+            rescale: Scale each margin to the total of the first.
 
         Raises:
             ValueError: For a missing value, a category without a total, a total without a
@@ -73,9 +79,10 @@ class Calibration(Record, Model):
             >>> print(*(f"{w:.1f}" for w in model.solve().x))
             50.0 12.0 36.0
         """
-        weights, indicators, totals, indices = calibration_data(weights, table, margins)
+        weights_given = weights
+        weights, indicators, totals, indices = calibration_data(weights, table, margins, rescale)
         model = cls(weights, indicators, totals, distance=distance)
-        vars(model)["_indices"] = indices
+        vars(model).update(_indices=indices, _library=library_of([weights_given, table]))
         return model.replace(least=least, most=most)
 
     def f(self, x: Array) -> Array:

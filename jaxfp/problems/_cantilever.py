@@ -22,6 +22,8 @@ class Cantilever(Record, Model):
     length: Any = (2.0, 1.0)
     volume: Any = 1.0  #: the limit on sum(length x)
 
+    _limit = "volume"
+
     @classmethod
     def _fields(cls, data: Mapping[str, Any]) -> Fields:
         return per_variable(data, "segments", "flexibility", "length") | {"volume": NUMBER}

@@ -25,6 +25,8 @@ class Inventory(Record, Model):
     space: Any  #: per unit
     capacity: Any  #: the limit on sum(space x)
 
+    _limit = "capacity"
+
     @classmethod
     def _fields(cls, data: Mapping[str, Any]) -> Fields:
         each = per_variable(data, "items", "demand", "order_cost", "holding_cost", "space")

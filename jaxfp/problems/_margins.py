@@ -1,9 +1,12 @@
 """From columns of categories and their known totals to the data of a calibration."""
 
+import collections
 import itertools
+import unicodedata
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +20,8 @@ from ._sparse import SparseMatrix
 
 # Two margins agree if they differ by less than this part, or by less than this many roundings.
 _AGREEMENT, _ROUNDINGS = 1e-9, 16
+# The labels of a row of sums, and the part by which rounded categories may miss it.
+_SUMS, _ROUNDED = frozenset({"total", "totals", "grand total", "all", "sum"}), 0.01
 
 
 class _Margin(NamedTuple):
@@ -27,7 +32,7 @@ class _Margin(NamedTuple):
 
 
 def calibration_data(
-    weights: Any, table: Any, margins: Mapping[Hashable, Any]
+    weights: Any, table: Any, margins: Mapping[Hashable, Any], rescale: bool
 ) -> tuple[Any, SparseMatrix, Array, dict[str, Index]]:
     """The weights, the indicators, the totals, and the respondents' labels if they have any."""
     if not isinstance(margins, Mapping) or not margins:
@@ -36,26 +41,32 @@ def calibration_data(
     weights, known = table[weights] if isinstance(weights, str) else weights, dict[str, Index]()
     names = dict.fromkeys(column for name in margins for column in _names(table, name))
     columns = {name: _categories(table[name], name, known) for name in names}
-    given, known = _data.converted({"weights": weights}, _weights_field, known)
-    lengths = {f"the column {name!r}": len(column) for name, column in columns.items()}
-    if np.size(given["weights"]) > 1:
-        lengths["weights"] = np.size(given["weights"])
-    if len(set(lengths.values())) > 1:
-        counts = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
-        raise ValueError(f"Each respondent needs one entry in each, but {counts}.")
-
+    _check_lengths({f"the column {name!r}": len(column) for name, column in columns.items()})
     found = [
         _margin(name, [columns[c] for c in _names(table, name)], totals)
         for name, totals in margins.items()
     ]
-    units = len(found[0].codes)
+    population, units = found[0].totals.sum(), len(found[0].codes)
+    if rescale:
+        found = [a._replace(totals=a.totals * (population / a.totals.sum())) for a in found]
+    if weights is None:
+        weights = np.ones(units) * (population / units)
+    given, known = _data.converted({"weights": weights}, _weights_field, known)
+    if np.size(given["weights"]) > 1:
+        _check_lengths(
+            {f"the column {next(iter(columns))!r}": units, "weights": np.size(given["weights"])}
+        )
+
     present = _present(given["weights"], units, known)
     concrete = [margin for margin in found if isinstance(margin.totals, np.ndarray)]
     for margin in concrete:
         _check_respondents(margin, present)
     pairs = itertools.combinations(concrete, 2)
     if faults := [fault for pair in pairs if (fault := _disagreement(*pair, present))]:
-        raise ValueError(" ".join([*faults, "Scale the margins so that they agree."]))
+        remedy = (
+            "If that is only rounding, rescale=True scales each margin to the first one's total."
+        )
+        raise ValueError(" ".join([*faults, "Make the margins agree.", *[remedy] * (not rescale)]))
 
     starts = np.cumsum([0, *(len(margin.labels) for margin in found)])
     codes = np.stack([margin.codes for margin in found], axis=1) + starts[:-1]
@@ -70,6 +81,12 @@ def calibration_data(
     totals = jnp.concatenate([margin.totals for margin in found])
     known["totals"] = Index(list(labels.names), "margins")
     return given["weights"], indicators, totals, known
+
+
+def _check_lengths(lengths: dict[str, int]) -> None:
+    if len(set(lengths.values())) > 1:
+        counts = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+        raise ValueError(f"Each respondent needs one entry in each, but {counts}.")
 
 
 def _weights_field(_: Any) -> _shapes.Fields:
@@ -130,7 +147,7 @@ def _present(weights: Any, units: int, known: dict[str, Index]) -> np.ndarray:
 
 def _margin(name: Any, columns: list[list[Hashable]], given: Any) -> _Margin:
     field = f"the margin {name!r}"
-    totals, axes = _labels.split(given, field)
+    totals, axes = _labels.split(_by_label(name, given), field)
     if not (indices := [index for index in axes if index]) or len(indices) < len(axes):
         raise TypeError(f"The margin {name!r} must be a dict or a Series of totals by label.")
     labels = list(indices[0].labels)
@@ -142,20 +159,76 @@ def _margin(name: Any, columns: list[list[Hashable]], given: Any) -> _Margin:
         levels = [*given_names, *(given.columns.names if len(indices) == 2 else ())]
         if set(levels) == set(name):  # they may be crossed in another order
             labels = [tuple(a[levels.index(column)] for column in name) for a in labels]  # type: ignore[index]
-    totals = _data.floats(_data.array(totals, field))
+    totals = _data.floats(_data.array(_as_numbers(totals, field), field))
 
     place = {label: i for i, label in enumerate(labels)}
     if len(place) < len(labels):
         repeated = [label for i, label in enumerate(labels) if place[label] != i]
         raise ValueError(f"The margin {name!r} has more than one total for {shown(repeated)}.")
     values = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+    spellings = collections.Counter(map(_spelling, labels))
+    alike = {_spelling(a): i for a, i in place.items() if spellings[_spelling(a)] == 1}
+    place |= {
+        a: alike[_spelling(a)] for a in _labels.without(values, place) if _spelling(a) in alike
+    }
     if unknown := _labels.without(values, place):
         raise ValueError(
             f"The margin {name!r} has no total for {shown(unknown)}, which the table holds. Its "
             f"labels are {shown(labels)}. Add the total, or merge the category with another."
         )
     totals = np.asarray(totals, float) if is_concrete(totals) else totals
-    return _Margin(name, labels, totals, np.array([place[value] for value in values], int))
+    return _without_sums(_Margin(name, labels, totals, np.array([place[a] for a in values], int)))
+
+
+def _by_label(name: Any, given: Any) -> Any:
+    """A table that has the margin's own columns and one more, as grouping gives it, as a dict."""
+    columns, keys = (
+        getattr(_labels.table(given), "columns", []),
+        name if isinstance(name, tuple) else (name,),
+    )
+    if len(rest := _labels.without(columns, keys)) != 1 or len(columns) != len(keys) + 1:
+        return given
+    labels = list(zip(*(_labels.listed(given[key]) for key in keys), strict=True))
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"The margin {name!r} has more than one total for a label.")
+    return dict(zip(labels, _labels.listed(given[rest[0]]), strict=True))
+
+
+def _as_numbers(totals: Any, field: str) -> Any:
+    """Text is read only if it is plain digits, since 1.234 and 1,234 mean two things each."""
+    if any(isinstance(a, Array) for a in jax.tree.leaves(totals)):
+        return totals
+    if not (text := [a for a in np.array(totals, object).flat if isinstance(a, str)]):
+        return totals
+    if unclear := [a for a in text if not a.strip().isdecimal()]:
+        raise ValueError(
+            f"In {field}, the totals {shown(unclear)} are text. Convert them to numbers."
+        )
+    return np.array(totals, object).astype(float)
+
+
+def _spelling(label: Any) -> Any:
+    """Without case, extra spaces or the encoding of its accents; and a whole number as its digits."""
+    if isinstance(label, tuple):
+        return tuple(map(_spelling, label))
+    text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _without_sums(margin: _Margin) -> _Margin:
+    """A row such as "Total" is no category, unless some respondent is in it."""
+    counts = np.bincount(margin.codes, minlength=len(margin.labels))
+    spelt = (_spelling(a if isinstance(a, tuple) else (a,)) for a in margin.labels)
+    kept = np.array([not _SUMS.intersection(a) for a in spelt], bool) | (counts > 0)
+    labels = list(itertools.compress(margin.labels, kept))
+    if (~kept).sum() == 1 and isinstance(margin.totals, np.ndarray):
+        stated, total = margin.totals[~kept][0], margin.totals[kept].sum()
+        if abs(stated - total) > _ROUNDED * stated:
+            raise ValueError(
+                f"The margin {margin.name!r} states a total of {stated:,.12g}, but its categories "
+                f"add up to {total:,.12g}. Is one missing?"
+            )
+    return _Margin(margin.name, labels, margin.totals[kept], (np.cumsum(kept) - 1)[margin.codes])
 
 
 def _check_respondents(margin: _Margin, present: np.ndarray) -> None:

@@ -45,6 +45,9 @@ class Posynomial(Record, Model):
     def f(self, x: Array) -> Array:
         return _posynomial(self.f_coefficients, self.f_exponents, x)
 
+    def _reached(self, sol: Any) -> tuple[Any, Any]:
+        return sol.constraint + 1, 1.0
+
     def g(self, x: Array) -> Array:
         return _posynomial(self.g_coefficients, self.g_exponents, x) - 1
 

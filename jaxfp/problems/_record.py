@@ -11,7 +11,7 @@ import jax
 
 from .. import _labels
 from .._labels import Index
-from . import _data, _shapes
+from . import _data, _frames, _shapes
 from ._model import Model
 
 T = TypeVar("T", bound="Record")
@@ -26,6 +26,7 @@ class Record:
     """
 
     _indices: Mapping[str, Index] = {}  # the labels on each axis, for `replace`
+    _library: str | None = None  # of the tables that came in, unless it is pandas
     _floats: Mapping[str, Any] = {}  # the leaves for fields that still read as whole numbers
     _lengths: ClassVar[Any] = None  # of each axis; only a checked copy has them
 
@@ -43,6 +44,8 @@ class Record:
         whole = {name: a for name in arrays if (a := _data.whole(data[name])) is not None}
         floats = {name: arrays[name] for name in whole}
         vars(self).update(arrays | whole)
+        if library := _frames.library_of(data):
+            vars(self)["_library"] = library
         vars(self).update(_floats=floats, **({"_indices": indices} if indices else {}))
 
     def replace(self, **data: Any) -> Self:
@@ -65,6 +68,14 @@ class Record:
             return value
         array = _data.floats(_data.array(values, name))
         return _data.aligned(array, indices, field, dict(self._indices), data[lead])
+
+    def _field(self, name: str) -> Any:
+        return getattr(self._checked(), name)
+
+    def _axes(self, field: str | None = None) -> _frames.Axes:
+        fields, known = self._fields(self._checked()._given()), self._indices
+        axes = fields[field or next(iter(fields))].axes if fields else ()
+        return {axis: known[axis].labels if axis in known else None for axis in axes}
 
     def _given(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]

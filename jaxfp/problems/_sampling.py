@@ -55,6 +55,8 @@ class Sampling(_Strata):
 
     budget: Any
 
+    _limit = "budget"
+
     @classmethod
     def random(cls, key: Array, n: int) -> "Sampling":
         """Strata of 50 to 1,000 units, log-normal deviations, and a 10% sample."""
@@ -78,6 +80,8 @@ class LeastCostSampling(_Strata):
     """The cheapest sample whose estimate of the mean has at most the target variance."""
 
     target: Any
+
+    _limit = "target"
 
     def f(self, x: Array) -> Array:
         return self.spend(x)

@@ -23,6 +23,8 @@ class Search(Record, Model):
     detection: Array  #: b: the rate at which time in a cell finds it there
     budget: Any  #: the total time
 
+    _limit = "budget"
+
     @classmethod
     def _fields(cls, data: Mapping[str, Any]) -> Fields:
         return per_variable(data, "cells", "probability", "detection") | {"budget": NUMBER}

@@ -131,6 +131,8 @@ class StiffestTruss(_Sizing):
     min_area: Any  #: positive, so that the stiffness matrix stays regular
     max_area: Any = jnp.inf
 
+    _limit = "mass"
+
     def f(self, x: Array) -> Array:
         return self.truss.compliance(x)
 
@@ -151,6 +153,8 @@ class LeastMassTruss(_Sizing):
     compliance: Any
     min_area: Any  #: positive, so that the stiffness matrix stays regular
     max_area: Any = jnp.inf
+
+    _limit = "compliance"
 
     def f(self, x: Array) -> Array:
         return self.truss.mass(x)
@@ -181,6 +185,12 @@ class StressLimitedTruss(_Sizing):
 
     def f(self, x: Array) -> Array:
         return self.truss.mass(x)
+
+    def _reached(self, sol: Any) -> tuple[Any, Any]:
+        displacements, stresses = self.truss.response(sol.x)
+        values = {"stress": stresses, "displacement": displacements}
+        limits = {name: self._field(name) for name in values}
+        return {name: jnp.stack([a, -a]) for name, a in values.items()}, limits
 
     def g(self, x: Array) -> dict[str, Array]:
         displacements, stresses = self.truss.response(x)

@@ -22,6 +22,8 @@ class WaterFilling(Record, Model):
     gain: Array  #: each channel's signal-to-noise ratio per unit of power
     budget: Any  #: the total power
 
+    _limit = "budget"
+
     @classmethod
     def _fields(cls, data: Mapping[str, Any]) -> Fields:
         return per_variable(data, "channels", "gain") | {"budget": NUMBER}

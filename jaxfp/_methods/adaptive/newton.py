@@ -54,7 +54,7 @@ def products(result: Result) -> Array:
 
 def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> Supply:
     assert trial.curvature is not None and trial.hessian is not None
-    point, first = review.point, review.first & jnp.logical_not(trial.final)
+    point, first = review.point, review.first & jnp.logical_not(trial.final | problem.is_warm)
     violated = (problem.rows.violation(point.g) > 0).any()
     spread = _spread(problem, review)
     damping, stretch = _adapt(problem, s, review, violated, spread)
@@ -112,7 +112,8 @@ def _adapt(
     most = jnp.where(review.steps == 1, spread, jnp.inf)
     damping = jnp.where(review.passed, jnp.fmin(_RELAX * s.damping, most), s.damping)
     damping = jnp.where(poor, jnp.fmax(_STIFFEN * s.damping, s.effective / 2), damping)
-    damping = jnp.where(review.first, 1, jnp.clip(damping, p.eps, _MOST_DAMPING))
+    first = jnp.where(problem.is_warm, jnp.fmin(spread, 1) * _RELAX, 1)
+    damping = jnp.where(review.first, first, jnp.clip(damping, p.eps, _MOST_DAMPING))
     if problem.structure.quadratic:
         return damping, jnp.ones_like(damping)
     short = ((point.descent(review.mu)) * review.move).sum() > 0

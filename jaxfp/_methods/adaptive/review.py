@@ -65,7 +65,9 @@ def review(
         final=evaluation.final,
         move=trial.x - s.x,
         fall=merit.fall(trial),
-        mu=jnp.where(first, rules.first_guess(point, scale), rules.usual(merit, scale)),
+        mu=jnp.where(
+            first, problem.first_mu(rules.first_guess(point, scale)), rules.usual(merit, scale)
+        ),
         restoring=rules.restoring(merit) & ~first,
         scale=scale,
         length=limits.length(problem, point.x),

@@ -56,7 +56,7 @@ def solve(method: Method, test: Any, problem: Problem, pieces: Pieces, options: 
 def begin(method: Method, test: Any, problem: Problem, options: Options) -> State:
     blank, zero, test = problem.blank_point(), jnp.int32(0), test.blank(problem)
     no = jnp.asarray(False)
-    arrival = Arrival(problem.start, blank.f + jnp.nan, blank.g, no, no, zero)
+    arrival = Arrival(problem.start, blank.f + jnp.nan, problem.first_mu(blank.g), no, no, zero)
     first = _Proposal(
         arrival, test.memory(method.init(problem)), jnp.int32(RUNNING), zero, zero, ~no
     )

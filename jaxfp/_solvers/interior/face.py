@@ -45,7 +45,7 @@ def is_wild(change: Iterate, scales: Scales) -> Array:
     return worth > _WILD * scales.worth
 
 
-def moved(pairs: Pairs, face: Face, change: Iterate, scales: Scales) -> Face:
+def moved(pairs: Pairs, face: Face, change: Iterate, scales: Scales, unit: Array) -> Face:
     (lower, upper, rows), noise = pairs.split(face.binds), _NOISE * Precision.of(face.x.dtype).noise
     x, y, dy = face.x + change.x, face.y + change.y, change.y / scales.price
     pull = change.x * scales.held * scales.stiffness / scales.gross
@@ -56,7 +56,8 @@ def moved(pairs: Pairs, face: Face, change: Iterate, scales: Scales) -> Face:
         jnp.where(rows, y >= -noise * scales.price, dy * scales.held > noise),
         False,
     )
-    near = jnp.maximum(_COLLAPSED * abs(change.x) / scales.size, noise)
+    least = jnp.minimum(unit, abs(x).max()) * (noise / _NOISE)
+    near = jnp.maximum(jnp.maximum(_COLLAPSED * abs(change.x), least) / scales.size, noise)
     x = jnp.where(abs(x) < _COLLAPSED * abs(change.x), 0, x)
     x = jnp.where(upper | (above > -near), pairs.upper, x)
     x = jnp.where(lower | (~upper & (below > -near)), pairs.lower, x)

@@ -78,9 +78,19 @@ def solve(
         (jnp.int32(0), jnp.int32(0), options.blank_history(problem)),
     )
     nit, nfev, history = blank if earlier is None else (earlier.nit, earlier.nfev, earlier.history)
-    faces = Face(first.x, y, pairs.exists)
+    faces = (
+        Face(first.x, y, pairs.exists) if problem.warm is None else start.warm_face(problem, pairs)
+    )
     work = Unheld(Work(pairs.centred(first.x, y + 1, zero), faces, first.unit, y, zero))
-    s = State(work, Schedule.blank(zero), Answer.blank(problem, history), ~no, no, nit, nfev)
+    s = State(
+        work,
+        Schedule.blank(zero, problem.is_warm),
+        Answer.blank(problem, history),
+        ~no,
+        no,
+        nit,
+        nfev,
+    )
     body = _Iteration(problem, pairs, evaluator, options, first)
     s = loop(lambda s: s.answer.status == RUNNING, body, s, jnp.isnan(first.x).any())
 
@@ -111,11 +121,11 @@ class _Iteration:
         problem, pairs, plan, work = self.problem, self.pairs, s.schedule, s.work.value
         on_face, running = plan.on_face, s.answer.status == RUNNING
         x, y = select(on_face, work.face[:2], work.it[:2])
-        at = self.evaluator.at(pairs.inside(x), jnp.where(s.fresh, 0, y))
+        at = self.evaluator.at(pairs.inside(x), jnp.where(s.fresh & ~on_face, 0, y))
         # Once f is known to fall along a ray, only a feasible point is still sought.
         grad = jnp.where(s.answer.ray, 0, at.values.grad)
         sought = at._replace(values=at.values._replace(grad=grad))
-        work = when(s.fresh & running, functools.partial(self._centred, sought), work)
+        work = when(s.fresh & running, functools.partial(self._centred, sought, on_face), work)
         y = jnp.where(on_face, y, work.it.y)
 
         model = self._model(s, work, x, y, sought)
@@ -138,11 +148,13 @@ class _Iteration:
         faces = select(on_face, faces, Face.of(pairs, it.x, it.y, model.way.closing))
         work = Work(it, faces, *select(on_face, work[2:4], model.scales[:2]), model.net)
 
-        fresh = answer.ray & ~s.answer.ray
+        fresh = (answer.ray & ~s.answer.ray) | s.schedule.goes_cold(model.finite)
         restarts = going & (fresh | (on_face & concave))
         work = when(restarts, functools.partial(self._restarted, model, fresh, plan.tries), work)
         counts = s.nit + going, s.nfev + 1 + trials
-        return State(Unheld(work), plan.afresh(restarts), answer, fresh, ask.feasible, *counts)
+        return State(
+            Unheld(work), plan.afresh(restarts, fresh), answer, fresh, ask.feasible, *counts
+        )
 
     def _model(self, s: State, work: Work, x: Array, y: Array, at: Derivatives) -> _Model:
         problem, pairs, plan, it = self.problem, self.pairs, s.schedule, work.it
@@ -155,7 +167,7 @@ class _Iteration:
         net = jnp.where(
             plan.on_face | (conflicts & (not problem.structure.quadratic)), work.net, net
         )
-        phase = work.face.binds, plan.on_face, plan.damping
+        phase = self.first.unit, work.face.binds, plan.on_face, plan.damping
         newton = system.newton(
             problem, self.evaluator.algebra, pairs, it, y, at, scales, net, *phase
         )
@@ -196,12 +208,16 @@ class _Iteration:
     def _face_step(self, old: Face, model: _Model) -> tuple[Face, Array]:
         """Also returns whether the face is plainly wrong."""
         change, scales = model.way.change, model.scales
-        new = select(model.convex, face.moved(self.pairs, old, change, scales), old)
+        new = select(
+            model.convex, face.moved(self.pairs, old, change, scales, self.first.unit), old
+        )
         return new, ~model.finite | (model.convex & face.is_wild(change, scales))
 
-    def _centred(self, at: Derivatives, work: Work) -> Work:
+    def _centred(self, at: Derivatives, warm: Array, work: Work) -> Work:
         size = jnp.maximum(work.size, abs(work.it.x))
         it, price, net = start.centred(self.pairs, work.it.x, size, at)
+        if self.problem.warm is not None:
+            it = select(warm, start.near(self.problem, self.pairs, it, at), it)
         return Work(it, work.face, size / _MEMORY**0.5, price / _MEMORY**0.5, net)
 
     def _scales(self, work: Work, x: Array, y: Array, at: Derivatives, on_face: Array) -> Scales:
@@ -222,9 +238,9 @@ class _Iteration:
         unsettled = errors.gap + (0 if problem.structure.linear else errors.total * _SETTLED**0.5)
         otherwise = jnp.int32(RUNNING)
         for code, ended in (
-            (Status.STALLED, jammed | escaped | (~finite & ~plan.on_face)),
+            (Status.STALLED, jammed | escaped | (~finite & ~plan.on_face & ~plan.is_warm)),
             (Status.MAX_STEPS, s.nit >= options.max_steps),
-            (Status.NONFINITE, ~finite & s.fresh),
+            (Status.NONFINITE, ~finite & s.fresh & ~plan.on_face),
             (Status.INVALID_BOUNDS, ~problem.box.valid),
         ):
             otherwise = jnp.where(ended, int(code), otherwise)

@@ -85,7 +85,7 @@ def judged(
     opens = ray.is_unbounded(problem, point, verdict, ~old.ray, margin, ask.escaped)
     # Rounding may bend a flat direction of the Hessian downwards.
     bent = (now.at.hessian.sizes(abs(now.x)) * abs(now.x)).sum()
-    opens &= ~(abs(v.dot(point.grad, point.x)) < bent * max(problem.rounding, p.noise))
+    opens &= ~(abs(v.dot(point.grad, point.x)) <= bent * max(problem.rounding, p.noise))
     unbounded = (opens | old.ray) & ask.feasible if problem.structure.linear else opens
     proof = problem, point, None, now.y, ask.rested
     proven = when(ask.diverged, lambda _: conflict.is_proven(*proof), ask.diverged)

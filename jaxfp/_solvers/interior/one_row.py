@@ -25,13 +25,16 @@ def solved(
         return (grad, jac * y[0]), (f, g[None])
 
     rows = SeveralRows(np.array([problem.rows.equality]))
-    end = solve(problem._replace(rows=rows), of_vector, options)
+    warm = problem.warm and problem.warm._replace(mu=problem.warm.mu[None])
+    end = solve(problem._replace(rows=rows, warm=warm), of_vector, options)
     x, f, (g,), (mu,) = end.best[:4]
 
     # At a vertex a range of multipliers would do. Report the worth of one more unit.
     point = problem.point(x, f, g, *slopes(x)[0])
     vertex = ~(problem.box.free(x) & (abs(point.jac) > 0)).any() & (mu != 0)
-    least = multipliers.within(problem, *multipliers.return_range(problem, point, None, options.tol))
+    least = multipliers.within(
+        problem, *multipliers.return_range(problem, point, None, options.tol)
+    )
     mu = jnp.where((vertex & (end.status == Status.SUCCESS)), least, mu)
     history = end.history and end.history._replace(
         constraint=end.history.constraint[:, 0], multiplier=end.history.multiplier[:, 0]

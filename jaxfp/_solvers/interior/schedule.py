@@ -10,7 +10,7 @@ from ..._nlp import Problem
 # A face is first tried when the error is this part of one pair's share, and again by this factor.
 _FIRST, _NEXT, _TRIES = 2e-2, 1e-2, 12
 # Steps on a face that do not divide its residual by 3. Each try has one more than the last.
-_BUDGET = 2
+_BUDGET, _WARM_BUDGET = 2, 4
 # Steps of the barrier without progress, before it tries a face anyway, and before it has stalled;
 # and the error that such a try needs.
 _IMPATIENT, _PATIENCE, _NEAR = 8, 20, 1e-4
@@ -42,11 +42,31 @@ class Schedule(NamedTuple):
     face_damping: Array
     idle: Array
     least: Array  # the total error at the last progress
+    warm: Array | None  # the barrier began near an earlier solution
 
     @classmethod
-    def blank(cls, zero: Array) -> "Schedule":
-        none, count = jnp.int32(-1), jnp.int32(0)
-        return cls(none, count, zero, count, zero + _FIRST, zero, zero, count, zero + jnp.inf)
+    def blank(cls, zero: Array, warm: Array | bool) -> "Schedule":
+        """A warm start is offered as it is, and then steps on its face."""
+        steps, count = jnp.where(warm, jnp.int32(1), jnp.int32(-1)), jnp.int32(0)
+        rest = zero + _FIRST, zero, zero, count, zero + jnp.inf
+        return cls(
+            steps,
+            count + jnp.int32(_WARM_BUDGET),
+            zero,
+            count,
+            *rest,
+            None if warm is False else jnp.asarray(warm),
+        )
+
+    @property
+    def is_warm(self) -> Array:
+        return jnp.asarray(False) if self.warm is None else self.warm
+
+    def goes_cold(self, finite: Array) -> Array:
+        """So that a warm start is never the less reliable."""
+        return (
+            self.is_warm & ~self.on_face & ((self.idle >= _IMPATIENT) | (self.tries > 3) | ~finite)
+        )
 
     @property
     def on_face(self) -> Array:
@@ -61,8 +81,10 @@ class Schedule(NamedTuple):
         spent = (self.barrier_damping > _MOST_DAMPING) | (self.tries > _TRIES)
         return ~self.on_face & (spent | (self.idle >= _PATIENCE))
 
-    def afresh(self, restarts: Array) -> "Schedule":
+    def afresh(self, restarts: Array, cold: Array) -> "Schedule":
         return self._replace(
+            warm=None if self.warm is None else self.warm & ~cold,
+            barrier_damping=jnp.where(cold, 0, self.barrier_damping),
             threshold=jnp.where(restarts, _FIRST, self.threshold),
             idle=jnp.where(restarts, 0, self.idle),
             least=jnp.where(restarts, jnp.inf, self.least),

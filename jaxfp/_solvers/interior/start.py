@@ -8,6 +8,7 @@ from jax import Array, lax
 from ..._arrays.control import loop, tie
 from ..._nlp import Problem
 from .evaluation import Derivatives, Evaluator
+from .face import Face
 from .iterate import Iterate, Pairs
 
 # The distance from a bound, as a part of a variable's unit, and at most this part of its range.
@@ -17,6 +18,8 @@ _SWEEPS = 8
 # A push is too long if one that is shorter by the first factor has a slope smaller by the second.
 _SHORTER, _STEEPER = 4.0, 1e3
 _TRIES = 12
+# The part of the cold start in a blend.
+_COLD = 1e-3
 
 
 class Start(NamedTuple):
@@ -33,6 +36,22 @@ def found(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> Start:
     if not problem.structure.quadratic:
         start = _tamed(pairs, evaluator, start, y)
     return start._replace(x=_inside(pairs, start.x, start.unit))
+
+
+def warm_face(problem: Problem, pairs: Pairs) -> Face:
+    """That of an earlier solution."""
+    x, y, box = problem.start, problem.first_mu(problem.blank_rows()), problem.box
+    lower, upper = (~a.blocks[0] for a in (box.can_fall(x), box.can_rise(x)))
+    return Face.of(pairs, x.blocks[0], y, pairs.join(lower, upper, y > 0, False))
+
+
+def near(problem: Problem, pairs: Pairs, cold: Iterate, at: Derivatives) -> Iterate:
+    """A blend of an earlier solution with the cold start (Skajaa, Andersen and Ye, 2013)."""
+    x, y = problem.start.blocks[0], problem.first_mu(problem.blank_rows())
+    slope = at.values.grad + at.jacobian.rmv(y)
+    gaps = pairs.join(x - pairs.lower, pairs.upper - x, -at.values.g, 1)
+    warm = Iterate(x, y, jnp.maximum(gaps, 0), jnp.maximum(pairs.join(slope, -slope, y), 0))
+    return Iterate(*(a + _COLD * (b - a) for a, b in zip(warm, cold, strict=True)))
 
 
 def centred(pairs: Pairs, x: Array, unit: Array, at: Derivatives) -> tuple[Iterate, Array, Array]:

@@ -18,6 +18,8 @@ _PROXIMAL, _ON_FACE = 0.55, 0.49
 # The rows give way, and x is pulled towards zero, by these parts of the relative gap; and at most
 # by the last part of their scales. Otherwise y or x could drift along a ray that costs nothing.
 _RELAXATION, _PULL, _WIDEST = 1e-3, 3e-2, 1e-3
+# As in IPOPT, a variable that nothing else holds pays this part of mu for each of its units.
+_UNUSED = 1e-2
 # If the data were rounded, both are at least this part of what the certificate allows.
 _ROUNDED = 1 / 15
 # A multiplier that is worth this many times f only grows with its row's violation.
@@ -56,6 +58,7 @@ def newton(
     at: Derivatives,
     scales: Scales,
     net: Array,
+    unit: Array,
     binds: Array,
     on_face: Array,
     damping: Array,
@@ -64,7 +67,9 @@ def newton(
     eps, gap = problem.precision.eps, (it.gaps * it.duals).sum()
     relaxation = jnp.where(on_face, 0, jnp.minimum(_RELAXATION * gap / net, _WIDEST))
     pull = relaxation * (_PULL / _RELAXATION) + jnp.where(on_face, 0, problem.rounding * _ROUNDED)
-    pull *= scales.slopes / scales.size
+    pull = (
+        pull * scales.slopes + jnp.where(on_face, 0, _UNUSED * gap / pairs.number / unit)
+    ) / scales.size
     relaxation = jnp.maximum(relaxation, least_relaxation(problem))
     penalty = relaxation * scales.rows / jnp.minimum(scales.price, _DEAREST * net / scales.rows)
     slope = at.values.grad + at.jacobian.rmv(y) + pull * it.x

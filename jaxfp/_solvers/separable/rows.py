@@ -30,6 +30,8 @@ _NET = 1e-3
 _PATIENCE = 1
 # Rejections in a row after which every variable goes back: the slopes cannot show a hill between.
 _REJECTIONS = 2
+# From a warm start, the proximal term has faded as it would in so many steps.
+_WARM = 4
 
 
 class _Returns(NamedTuple):
@@ -85,7 +87,7 @@ class One(_Few):
         binds = known & (rows.equality | (point.g > -(p.tol**0.5) * held))
         # On a kink, the slopes are those of the side that the step's multiplier picked.
         smooth = jnp.logical_not(problem.on_kink)
-        mu = jnp.where(step.is_first & smooth, jnp.where(binds, mean, 0), step.mu)
+        mu = jnp.where(step.is_first & smooth, problem.first_mu(jnp.where(binds, mean, 0)), step.mu)
         offsetting = abs(point.jac.mv(point.x)) < _NET * resource
         # Beside a pole of g the rounding of x would excuse a violation that the verdict does not.
         resource = jnp.minimum(resource, held * (p.tol / (4 * p.eps)) + jnp.abs(point.g))
@@ -171,7 +173,9 @@ class Several(_Few):
         mean, resource = dual.restrained(mean, resource, old.mean, old.resource, step.restoring)
 
         fresh = dual.first_guess(problem, point, mean)
-        mu = jnp.where(first | (step.rejections > _PATIENCE), fresh, step.mu)
+        mu = jnp.where(first, problem.first_mu(fresh), step.mu)
+        mu = jnp.where(step.rejections > _PATIENCE, fresh, mu)
+        steps += _WARM * problem.is_warm
         curvature = convexified(problem, point, model.curvature, mu, step.mu, mean, length, steps)
         stale = dual.is_stale(problem, point, mu) | dual.hides(problem, point, curvature, mu)
         stale &= ~step.restoring

@@ -28,6 +28,8 @@ _REJECTIONS = 4
 # The proximal term changes by these factors: after a search for the multipliers that did not end,
 # after one that could not meet the rows, and after one that took half of its steps.
 _UNFINISHED, _ELASTIC, _LONG = 10.0, 0.5, 0.3
+# Its weight at a warm start.
+_WARM = 1e-3
 
 
 class _Memory(NamedTuple):
@@ -39,7 +41,7 @@ class _Memory(NamedTuple):
 class Sparse:
     def blank(self, problem: Problem) -> _Memory:
         zeros = problem.blank_rows()
-        return _Memory(zeros, zeros, jnp.ones((), zeros.dtype))
+        return _Memory(zeros, zeros, jnp.where(problem.is_warm, _WARM, jnp.ones((), zeros.dtype)))
 
     def price(
         self,
@@ -79,7 +81,7 @@ class Sparse:
         share = v.minimum(model.limits.share.each(point.x), box.upper - box.lower)
         length = v.where(box.fixed, 1, v.maximum(problem.sizes.amount(point.x), share))
         returns = Returns.of(problem, point, model.curvature.of_f, length)
-        mu = jnp.where(step.is_first, returns.guess, step.mu)
+        mu = jnp.where(step.is_first, problem.first_mu(returns.guess), step.mu)
 
         proves = functools.partial(conflict.is_proven, problem, point, model.curvature.of_g)
         parts = split.of(problem, point.x)

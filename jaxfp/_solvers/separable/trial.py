@@ -33,7 +33,8 @@ class Step(NamedTuple):
     def blank(cls, problem: Problem, memory: Any) -> "Step":
         zero, x = problem.blank_point(), Unheld(problem.where_evaluated(problem.start))
         radius, nan, no = Unheld(zero.x + jnp.inf), zero.f + jnp.nan, jnp.asarray(False)
-        return cls(x, x, radius, nan, zero.g, zero.g, no, zero.f + jnp.inf, jnp.int32(0), memory)
+        mu = problem.first_mu(zero.g)
+        return cls(x, x, radius, nan, zero.g, mu, no, zero.f + jnp.inf, jnp.int32(0), memory)
 
     def at(self, x: Vec, start: Array) -> "Step":
         """With its point moved onto the kinks that are within rounding of it."""
