@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ._derivatives.hessian import NO_DERIVATIVE
 
-# Beyond so many rows times variables, entries, conflicts or rows at fault, the solver's proof stands.
+# The solver's proof stands beyond so many rows times variables, entries, conflicts or rows named.
 _DENSE, _ENTRIES, _CONFLICTS, _NAMED = 3e7, 1e6, 5, 20
 # A relative violation or weight below this is only the tolerance of HiGHS, or the rounding of g.
 _TRACE = 1e-6

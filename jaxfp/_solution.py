@@ -131,7 +131,7 @@ def blame(status: int, name: Callable[[int], str], multipliers: np.ndarray, g: n
 
 def _remedy(name: Callable[[int], str], weights: np.ndarray) -> str:
     """The weighted sum of the rows is at least 1 all over the box."""
-    moves = (f"{name(i)} by {1 / abs(weights[i]):,.6g}" for i in np.flatnonzero(weights))
+    moves = (f"{name(i)} by {1 / abs(weights[i]):,.6g}" for i in np.flatnonzero(weights).tolist())
     return f"To end that, move the limit of {', or of '.join(moves)}. "
 
 

@@ -10,6 +10,7 @@ from jax.ops import segment_sum
 import jaxfp
 from benchmarks.peers import sparse as forms
 from benchmarks.problems import programs, public, sparse
+from benchmarks.problems.layers import battery_gradient
 from benchmarks.runs import stress_sparse
 from jaxfp import Solver, Status
 
@@ -53,16 +54,6 @@ def test_each_family_in_a_batch(name, float32):
     sol = jax.tree.map(lambda a: a[3], sols)
     gap, violation = duality_gap(family.pose(data[3]), sol.x, sol.multiplier)
     assert gap < 1e-4 * abs(sol.fun) and violation < 1e-5
-
-
-def battery_gradient(form, x, weights):
-    """Of weights . x in the prices, from the dense KKT system of the face."""
-    free = (x > 0) & (x < form.upper)
-    rows, size = form.rows.toarray()[:, free], free.sum()
-    matrix = np.block([[np.diag(2 * form.square[free]), rows.T], [rows, 0 * np.eye(len(rows))]])
-    change = np.zeros(x.size)
-    change[free] = np.linalg.lstsq(matrix, np.r_[weights[free], np.zeros(len(rows))])[0][:size]
-    return np.subtract(*change.reshape(3, -1)[1::-1])
 
 
 @pytest.mark.versions

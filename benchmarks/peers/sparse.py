@@ -84,7 +84,7 @@ def jobs(speed, machines):
 FORMS = {form.__name__: form for form in (budgets, network, table, ramps, transport, jobs)}
 
 
-def clarabel_runs(p):
+def clarabel_runs(p, tol=1e-8):
     """By its own clock. Each curve takes an exponential cone."""
     import clarabel
 
@@ -119,6 +119,7 @@ def clarabel_runs(p):
         cones += [clarabel.ExponentialConeT()] * count
     settings, rows, square = clarabel.DefaultSettings(), rows.tocsc(), square.tocsc()
     settings.verbose, settings.time_limit = False, SECONDS
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
     rows.eliminate_zeros()
     square.eliminate_zeros()
     for _ in range(2):

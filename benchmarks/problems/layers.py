@@ -10,6 +10,11 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq, nnls
 from scipy.special import expit
 
+from ..peers.sparse import clarabel_runs
+from . import programs
+
+HOURS = 48
+BATTERY = programs.battery(None, 3 * HOURS)
 SECTORS, SECTOR_LIMIT, RETURN = 5, 0.25, 0.05
 
 
@@ -52,6 +57,33 @@ def portfolio(y):
     }
 
 
+def price(y):
+    return 50 + 25 * np.sin(np.pi * np.arange(HOURS) / 12) + 10 * y
+
+
+def bought(x):
+    """What the battery takes from the grid."""
+    return jnp.subtract(*x.reshape(3, -1)[:2])
+
+
+def battery_gradient(form, x, weights):
+    """Of weights . x in the prices, from the dense KKT system of x's face."""
+    free = (x > 0) & (x < form.upper)
+    rows, size = form.rows.toarray()[:, free], free.sum()
+    matrix = np.block([[np.diag(2 * form.square[free]), rows.T], [rows, 0 * np.eye(len(rows))]])
+    change = np.zeros(x.size)
+    change[free] = np.linalg.lstsq(matrix, np.r_[weights[free], np.zeros(len(rows))])[0][:size]
+    return np.subtract(*change.reshape(3, -1)[1::-1])
+
+
+def _bought_gradient(y, weights):
+    """On the face of Clarabel's answer."""
+    form = BATTERY.form(price(y))
+    x = next(clarabel_runs(form, tol=1e-12))[1]
+    x = np.where(x < 1e-6, 0, np.where(x > form.upper - 1e-6, form.upper, x))
+    return 10 * battery_gradient(form, x, np.r_[weights, -weights, 0 * weights])
+
+
 def _on_one_row(response, rate):
     """For x = response(y - mu), whose slope is rate(x)."""
 
@@ -84,3 +116,5 @@ LAYERS = {
     ),
     "portfolio": Layer(50, portfolio, _portfolio_gradient),
 }
+# With one that the earlier releases could not solve.
+ALL = LAYERS | {"battery": Layer(HOURS, lambda y: BATTERY.pose(price(y)), _bought_gradient)}

@@ -17,11 +17,12 @@ TITLE = "Layers: value and gradient"
 
 
 def ours(name, n):
-    return jax.vmap(lambda y: jaxfp.minimize(**layers.LAYERS[name].pose(y)).x)
+    output = layers.bought if name == "battery" else jnp.asarray
+    return jax.vmap(lambda y: output(jaxfp.minimize(**layers.ALL[name].pose(y)).x))
 
 
 def measure(name, solver):
-    n = layers.LAYERS[name].n
+    n = layers.ALL[name].n
     y, weights = np.random.default_rng(0).normal(size=(2, LANES, n))
     building, layer = once(ours if solver == "jaxfp" else peers.PEERS[solver], name, n)
     if layer is None:
@@ -30,7 +31,7 @@ def measure(name, solver):
     both = both if solver == "cvxpylayers" else jax.jit(both)  # which cannot be traced
     first, (_, gradient) = once(both, jnp.asarray(y))
     seconds = first if first > 20 else warm(both, jnp.asarray(y), repeats=100, seconds=3)
-    exact = np.array([layers.LAYERS[name].gradient(*lane) for lane in zip(y, weights, strict=True)])
+    exact = np.array([layers.ALL[name].gradient(*lane) for lane in zip(y, weights, strict=True)])
     error = np.linalg.norm(gradient - exact) / np.linalg.norm(exact)
     return {"ms": 1e3 * seconds, "first call, s": building + first, "gradient error": error}
 
@@ -38,7 +39,7 @@ def measure(name, solver):
 def run(quick, track):
     solvers = ["jaxfp", *peers.PEERS][: 2 if quick else None]
     rows = []
-    for name, solver in track([(a, b) for a in layers.LAYERS for b in solvers], "layers"):
+    for name, solver in track([(a, b) for a in layers.ALL for b in solvers], "layers"):
         if result := apart(measure, name, solver, seconds=SECONDS):
             rows.append({"layer": name, "solver": solver} | result)
     ours = {row["layer"]: row["ms"] for row in rows if row["solver"] == "jaxfp"}

@@ -208,7 +208,7 @@ def _as_numbers(totals: Any, field: str) -> Any:
 
 
 def _spelling(label: Any) -> Any:
-    """Without case, extra spaces or the encoding of its accents; and a whole number as its digits."""
+    """Without case, extra spaces or the encoding of accents. A whole number is its digits."""
     if isinstance(label, tuple):
         return tuple(map(_spelling, label))
     text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
