@@ -97,7 +97,7 @@ def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> tuple[Array,
     # Where a variable might well fill its range, it starts near the middle.
     unit = jnp.where(~known & (unit > _PUSH * _OF_RANGE * width), most, jnp.minimum(unit, most))
     if not problem.structure.linear:  # tangents mislead, and a local answer should suit the start
-        unit = jnp.where(known.any(), jnp.minimum(unit, guess), unit)
+        unit = jnp.where(known, jnp.minimum(unit, guess), unit)
     unit = jnp.where(width > 0, unit, guess)
     return unit, jacobian.mv(unit) if problem.structure.linear else y
 
@@ -112,7 +112,9 @@ def _tamed(pairs: Pairs, evaluator: Evaluator, start: Start, y: Array) -> Start:
 
         def slopes(shorter: Array) -> Array:
             f, g, *both = evaluator.values(pairs.inside(_inside(pairs, x0, unit / shorter)), y + 1)
-            return jnp.where(jnp.isfinite(f + g.sum()), abs(both[0]) + abs(both[1]), jnp.nan)
+            sizes = abs(both[0]) + abs(both[1])
+            # Where no slope is to blame for a value that is not finite, all variables are.
+            return jnp.where(jnp.isfinite(f + g.sum()) | ~jnp.isfinite(sizes.sum()), sizes, jnp.nan)
 
         far, near = lax.map(slopes, jnp.array([1, _SHORTER], x0.dtype))
         overflows = ~(far < jnp.inf)

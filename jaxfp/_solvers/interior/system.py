@@ -68,7 +68,7 @@ def newton(
     relaxation = jnp.where(on_face, 0, jnp.minimum(_RELAXATION * gap / net, _WIDEST))
     pull = relaxation * (_PULL / _RELAXATION) + jnp.where(on_face, 0, problem.rounding * _ROUNDED)
     pull = (
-        pull * scales.slopes + jnp.where(on_face, 0, _UNUSED * gap / pairs.number / unit)
+        pull * jnp.minimum(scales.slopes, net / scales.size) + jnp.where(on_face, 0, _UNUSED * gap / pairs.number / unit)
     ) / scales.size
     relaxation = jnp.maximum(relaxation, least_relaxation(problem))
     penalty = relaxation * scales.rows / jnp.minimum(scales.price, _DEAREST * net / scales.rows)
