@@ -256,3 +256,10 @@ def test_planted_coupled_problems(curved):
     for p in stress_sparse.problems(3, 20, kind):
         sol, right, _ = stress_sparse.trial(p, kind)
         assert right, sol
+
+
+def test_the_slope_at_a_pole_of_a_row_excuses_no_violation():
+    """The first face that this problem tries puts a variable on a pole."""
+    kind = stress_sparse.Kind(100, 80, True, True)
+    sol, right, _ = stress_sparse.trial(stress_sparse.problems(0, 100, kind)[90], kind)
+    assert right and np.isfinite(sol.constraint).all()

@@ -19,13 +19,18 @@ pytestmark = pytest.mark.skipif(
 
 
 def largest_batch(function, *args):
-    """The most operations in any call on several matrices. jaxlib splits 2e5, at 10 m n k each."""
+    """The most operations in any call on several matrices. jaxlib splits 2e5, at 10 m n k each.
+
+    In a triangular solve, m n is the size of the right-hand side.
+    """
     text = jax.jit(function).lower(*args).as_text()
-    calls = re.findall(r"custom_call @lapack_.*? : \(tensor<([\dx]+)xf", text)
+    calls, work = re.findall(r"custom_call @lapack_(\w+).*? : \((.*?)\)", text), [0]
     assert calls
-    shapes = [tuple(map(int, call.split("x"))) for call in calls]
-    work = [10 * math.prod(s) * min(s[-2:]) for s in shapes if math.prod(s[:-2]) > 1]
-    return max(work, default=0)
+    for name, types in calls:
+        shapes = [tuple(map(int, a.split("x"))) for a in re.findall(r"<([\dx]+)xf", types)]
+        if math.prod(shapes[0][:-2]) > 1:
+            work.append(10 * math.prod(shapes[1 if "trsm" in name else 0]) * min(shapes[0][-2:]))
+    return max(work)
 
 
 def factorisations(a):

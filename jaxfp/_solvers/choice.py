@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._tracing import patterns, program, sparsity
+from .._tracing import lapack, patterns, program, sparsity
 from .._tracing.patterns import Known, Pattern
 from .._tracing.structure import Structure, prove
 from .._tracing.switches import Switches
@@ -60,7 +60,9 @@ def _cached(slopes: program.Program, known: Known) -> Choice:
     small |= switches is None and sparsity.is_small_quadratic(jaxpr, structure)
     if m == 1 and switches is None and sparsity.is_small_quadratic(jaxpr, structure):
         return Choice(structure, Dense(False), few)
-    if m == 1 or (not needed and (strides or (few and not small))):
+    # Where each evaluation factors a matrix, Newton's fewer steps pay.
+    analysed = lapack.is_called(jaxpr)
+    if m == 1 or (not needed and (strides or analysed or (few and not small))):
         return Choice(structure, None, few)
 
     most = _ENTRIES + _PER_UNKNOWN * (n + m)

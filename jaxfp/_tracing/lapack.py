@@ -92,7 +92,9 @@ def _by_groups(*operands: Array, **params: Any) -> list[Array]:
     """The first operand is a matrix, and all have its batch axes."""
     first, whole = operands[0], functools.partial(_whole, **params)
     batch = first.shape[:-2]
-    work = min(first.shape[-2:]) * math.prod(operands[-1].shape[len(batch) :])
+    # The work of a triangular solve grows with its right-hand side, and not with its matrix.
+    sized = operands[1:] if params["routine"].name == "triangular_solve" else operands
+    work = min(first.shape[-2:]) * max(math.prod(a.shape[len(batch) :]) for a in sized)
     count, most = math.prod(batch), _WORK // max(work * (3 if jnp.iscomplexobj(first) else 1), 1)
     if count <= max(most, 1):
         return whole(*operands)

@@ -133,7 +133,7 @@ class _Iteration:
         minimum = model.convex & (plan.damping <= harmless(problem)) if known else None
         move = model.way.change.x
         newton = model.system.slope, move, model.scales.held_back(move, plan.damping)
-        now = Candidate(x, y, self.first.unit, at, minimum, *newton)
+        now = Candidate(x, y, self.first, at, minimum, *newton)
         judged = functools.partial(judge.judged, problem, self.options, now, ask, (s.nfev, s.nit))
         watched = bool(self.options.history) or self.options.bar is not None
         answer = when(running & (s.answer.is_asked(ask) | watched), judged, s.answer)
@@ -226,7 +226,9 @@ class _Iteration:
         price = jnp.maximum(abs(y), memory * work.price) + p.tiny**0.4
         below, above, _ = pairs.split(jnp.where(pairs.exists, work.it.gaps, jnp.inf))
         length = jnp.where(pairs.fixed, p.negligible, jnp.minimum(jnp.minimum(below, above), size))
-        terms = jnp.maximum(at.terms, self.first.rounding / system.least_relaxation(self.problem))
+        # The limit of a linear row may be a rounded sum of terms such as those at the start.
+        rounding = self.first.rows * p.noise if self.problem.structure.linear else 0
+        terms = jnp.maximum(at.terms, rounding / system.least_relaxation(self.problem))
         return Scales.of(at._replace(terms=terms), size, price, length)
 
     def _question(self, s: State, x: Array, at: Derivatives, model: _Model) -> Question:

@@ -17,6 +17,7 @@ from ..._verdict.second_order import Examination, Finding
 from ..doubt import Doubt
 from ..outcome import Options
 from .evaluation import Derivatives
+from .start import Start
 
 # Rows are taken to be rounded by this part of `Problem.rounding` of their terms.
 _OF_TERMS = 1 / 8
@@ -25,7 +26,7 @@ _OF_TERMS = 1 / 8
 class Candidate(NamedTuple):
     x: Array
     y: Array
-    unit: Array  # see `start`
+    start: Start
     at: Derivatives
     convex: Array | None  # along the face, by its factor. None without one
     slope: Array  # of the Lagrangian
@@ -75,7 +76,8 @@ def judged(
     """`counts` are those of the evaluations and of the iterations."""
     problem, p = problem.near(Vec((now.x,))), problem.precision
     point = _point(problem, now)
-    certificate = _certificate(problem, point, now, ask)
+    regular = ~_is_on_pole(problem, point, now)
+    certificate = _certificate(problem, point, now, ask._replace(offered=ask.offered & regular))
     verdict, success, margin = certificate.verdict, certificate.success, jnp.maximum(ask.tol, p.tol)
     # The steps go on while they are closing a gap that rounded data would excuse.
     gaps = kkt.gaps(problem, point.g, now.y)
@@ -102,7 +104,7 @@ def judged(
     # A failure returns the best point on a face if that was nearly right, and else the last.
     nearly = jnp.fmin(old.best.residual, p.tol**0.5)
     last = (status != RUNNING) & ~old.ray & ~(old.best.residual <= nearly)
-    kept = success | proven | opens | last | (verdict.residual <= nearly)
+    kept = success | proven | opens | last | (regular & (verdict.residual <= nearly))
     best = select(kept, Record.of(problem, point, verdict), old.best)
     history = options.recorded(old.history, *counts, point, verdict)
     saddle = certificate.finding.saddle
@@ -120,9 +122,25 @@ def _point(problem: Problem, now: Candidate) -> Point:
     point = problem.point(x, f, g, Vec((grad,)), now.at.jacobian.operator)
     rounding = now.at.terms * max(problem.rounding * _OF_TERMS, 4 * eps)
     if problem.structure.linear:  # a limit of about zero is often the rounding of a sum
-        reach = jnp.minimum(now.unit, abs(now.x).max())
+        reach = jnp.minimum(now.start.unit, abs(now.x).max())
         rounding = abs(now.at.jacobian).mv(reach) * problem.precision.noise
     return point._replace(rounding=rounding)
+
+
+def _is_on_pole(problem: Problem, point: Point, now: Candidate) -> Array:
+    """Whether a row rises towards a bound, and is violated by more than its other scales allow.
+
+    The slope at a pole is so steep that any violation would pass for rounding in x.
+    """
+    if problem.structure.linear:
+        return jnp.asarray(False)
+    (lower,), (upper,) = problem.box.lower.blocks, problem.box.upper.blocks
+    size, jacobian = jnp.maximum(abs(now.x), now.start.unit), now.at.jacobian
+    outward = jnp.where(now.x <= lower, -size, 0) + jnp.where(now.x >= upper, size, 0)
+    free = jnp.where((now.x > lower) & (now.x < upper), size, 0)
+    held = now.start.rows + now.at.terms + abs(jacobian).mv(free)
+    violated = problem.rows.violation(point.g) > problem.precision.tol**0.5 * held
+    return (violated & (point.g * jacobian.mv(outward) > 0)).any()
 
 
 def _certificate(problem: Problem, point: Point, now: Candidate, ask: Question) -> Certificate:

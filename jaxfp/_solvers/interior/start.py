@@ -26,13 +26,13 @@ class Start(NamedTuple):
     x: Array
     unit: Array
     evaluations: Array
-    rounding: Array  # of a linear row whose limit is a sum of terms of the size of the units
+    rows: Array  # the size of each row's terms, with variables of the size of the units
 
 
 def found(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> Start:
     x0, y = problem.start.blocks[0], problem.blank_rows()
     unit, rows = _units(problem, pairs, evaluator)
-    start = Start(x0, unit, jnp.int32(1), rows * problem.precision.noise)
+    start = Start(x0, unit, jnp.int32(1), rows)
     if not problem.structure.quadratic:
         start = _tamed(pairs, evaluator, start, y)
     return start._replace(x=_inside(pairs, start.x, start.unit))
@@ -72,7 +72,7 @@ def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> tuple[Array,
     """|x0|, or more if the rows need more. A start of zero or on a bound says little.
 
     There Sinkhorn's scaling gives each variable an equal part in the rows, and their limits set
-    the size. Also returns the size of the terms of each linear row.
+    the size. Also returns the size of the terms of each row.
     """
     x0, y, width = problem.start.blocks[0], problem.blank_rows(), pairs.upper - pairs.lower
     given = x0 != 0
@@ -99,7 +99,7 @@ def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> tuple[Array,
     if not problem.structure.linear:  # tangents mislead, and a local answer should suit the start
         unit = jnp.where(known, jnp.minimum(unit, guess), unit)
     unit = jnp.where(width > 0, unit, guess)
-    return unit, jacobian.mv(unit) if problem.structure.linear else y
+    return unit, jacobian.mv(unit)
 
 
 def _tamed(pairs: Pairs, evaluator: Evaluator, start: Start, y: Array) -> Start:

@@ -20,7 +20,7 @@ _PROXIMAL, _ON_FACE = 0.55, 0.49
 _RELAXATION, _PULL, _WIDEST = 1e-3, 3e-2, 1e-3
 # As in IPOPT, a variable that nothing else holds pays this part of mu for each of its units.
 _UNUSED = 1e-2
-# If the data were rounded, both are at least this part of what the certificate allows.
+# If the data were rounded, the rows give way by at least this part of what the certificate allows.
 _ROUNDED = 1 / 15
 # A multiplier that is worth this many times f only grows with its row's violation.
 _DEAREST = 1e6
@@ -66,10 +66,11 @@ def newton(
     """`net` is the scale of f alone, without multipliers that cancel."""
     eps, gap = problem.precision.eps, (it.gaps * it.duals).sum()
     relaxation = jnp.where(on_face, 0, jnp.minimum(_RELAXATION * gap / net, _WIDEST))
-    pull = relaxation * (_PULL / _RELAXATION) + jnp.where(on_face, 0, problem.rounding * _ROUNDED)
-    pull = (
-        pull * jnp.minimum(scales.slopes, net / scales.size) + jnp.where(on_face, 0, _UNUSED * gap / pairs.number / unit)
-    ) / scales.size
+    # Rounding may tilt a flat ray of a quadratic program. Elsewhere a lasting pull hides the face.
+    tilt = problem.rounding * _ROUNDED * problem.structure.quadratic
+    pull = relaxation * (_PULL / _RELAXATION) + jnp.where(on_face, 0, tilt)
+    unused = jnp.where(on_face, 0, _UNUSED * gap / pairs.number / unit)
+    pull = (pull * jnp.minimum(scales.slopes, net / scales.size) + unused) / scales.size
     relaxation = jnp.maximum(relaxation, least_relaxation(problem))
     penalty = relaxation * scales.rows / jnp.minimum(scales.price, _DEAREST * net / scales.rows)
     slope = at.values.grad + at.jacobian.rmv(y) + pull * it.x
