@@ -71,6 +71,7 @@ def test_each_run_of_a_jitted_solve_has_fresh_values_and_its_own_count():
         fun.a = A[::-1]
 
 
+@pytest.mark.slow
 def test_one_simulator_serves_f_and_g_with_one_call_per_point():
     points = []
 
@@ -118,6 +119,7 @@ def test_an_exception_comes_back_as_itself():
     assert caught.value is error and len(calls) == 9 and not session._open
 
 
+@pytest.mark.slow
 def test_a_lane_that_raises_spoils_no_other():
     calls = []
 
@@ -137,6 +139,7 @@ def test_a_lane_that_raises_spoils_no_other():
     assert sols.nfev.tolist() == [calls.count(a) for a in (1, -1, 9)]
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_solution():
     f = jaxfp.black_box(lambda x, a: np.sum(a / x), lambda x, a: -a / x**2)
 

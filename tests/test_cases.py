@@ -201,6 +201,7 @@ def test_an_array_that_was_changed_in_place_beside_a_live_jitted_function():
     solved(neyman(a), [3, 2, 1])
 
 
+@pytest.mark.slow
 def test_sparse_rows_from_a_matrix_of_integers():
     matrix = np.array([[1, -1, 0, 0], [0, 1, -1, -1]])
     target = single(np.random.default_rng(0).normal(size=(600, 4)))
@@ -252,6 +253,7 @@ def test_gradients_alone_leave_a_maximum(n, below):
     assert res.success and res.fun < below
 
 
+@pytest.mark.slow
 def test_a_rounded_function_never_succeeds_far_from_its_minimum():
     for x0 in np.random.default_rng(0).uniform(0.5, 3, (40, 3)):
         res = by_scipy(lambda x: round(np.sum(A / x), 4), x0, 6, 0.1)

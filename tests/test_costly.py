@@ -23,6 +23,7 @@ def test_planted_fits(n, m):
             assert right and sol.nit < 40, (kind, sol)
 
 
+@pytest.mark.slow
 def test_nested_batches_of_fits_with_one_bad_lane():
     """Lanes this large run one at a time."""
     rng = np.random.default_rng(0)

@@ -110,6 +110,7 @@ def with_callback(x):
     return f(x)
 
 
+@pytest.mark.slow
 def test_a_callback_means_secants():
     sol = jaxfp.minimize(with_callback, within(6), jnp.ones(3))
     solved(sol, [1, 2, 3])

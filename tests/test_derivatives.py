@@ -66,6 +66,7 @@ def test_an_active_bound_and_a_kink(mode):
     assert np.allclose(at_kink, [0.5, 0.5, 0]) or np.allclose(at_kink, 1 / 3)
 
 
+@pytest.mark.slow
 def test_slack_constraint_and_vertex():
     def outputs(budget, lower, upper):
         sol = neyman(A, budget, lower=lower, upper=upper)
@@ -101,6 +102,7 @@ def test_wide_scaling():
     close(jax.jacfwd(lambda b: neyman(a, b).x)(6.0), np.sqrt(a) / np.sqrt(a).sum())
 
 
+@pytest.mark.slow
 def test_value_where_x_is_not_unique():
     def fun(b):
         return jaxfp.minimize(lambda x: -jnp.log(x.sum()), within(b), [0.3, 0.4]).fun
@@ -130,6 +132,7 @@ def test_an_infinite_slope_on_a_frozen_variable(mode):
     assert np.isfinite(du).all()
 
 
+@pytest.mark.slow
 def test_coupled_with_a_curved_constraint_against_differences():
     rng = np.random.default_rng(0)
     cover, loss, direction = rng.random((5, 12)), rng.random((3, 12)), rng.normal(size=(3, 12))
@@ -155,6 +158,7 @@ def test_coupled_with_a_curved_constraint_against_differences():
     close(bend, (slope(ahead) - slope(behind)) / 2e-5, 1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_scan_checkpoint_vmap_pytrees_integers_and_keys():
     @jax.jit
     def first_share(budget, order, key):

@@ -38,13 +38,14 @@ def launch(*args):
         slow("coupled_pytree", "Explicit"),
         slow("batch", "Auto"),
         ("batch", "Explicit"),
-        ("manual", "Explicit"),
+        slow("manual", "Explicit"),
     ],
 )
 def test_stays_sharded_through_the_solve_and_its_gradient(case, axes):
     assert launch(case, axes).wait(300) == 0
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -67,6 +67,7 @@ def test_raking_leaves_no_small_weight_wrong(float32):
         close(sol.x, fitted(np.ones(400), groups, totals), 1e-3)
 
 
+@pytest.mark.slow
 def test_totals_of_zero_are_ordinary(float32):
     cost = np.subtract.outer(np.arange(3.0), np.arange(3)) ** 2
 

@@ -82,6 +82,7 @@ def test_tables_keep_the_labels_of_strata_and_variables():
         model.to_frame(sol, "rows")
 
 
+@pytest.mark.slow
 def test_the_message_names_only_the_two_totals_that_conflict(float32):
     rng, n = np.random.default_rng(0), 20_000
     table = {"sex": rng.choice(["f", "m"], n), "state": rng.integers(50, size=n)}

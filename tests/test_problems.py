@@ -39,6 +39,7 @@ def test_a_determinate_truss_is_fully_stressed():
     close(jax.grad(lambda mass: stiffest.replace(mass=mass).solve().fun)(3.0), -1)
 
 
+@pytest.mark.slow
 def test_a_model_is_differentiable_as_a_whole():
     model = problems.Search.random(jax.random.key(0), 6)
     sol, slope = model.solve(), jax.grad(lambda m: m.solve().fun)(model)

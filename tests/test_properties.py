@@ -43,6 +43,7 @@ def problem(seed):
     st.permutations(range(N)),
     st.lists(st.integers(-20, 20), min_size=N, max_size=N),
 )
+@pytest.mark.slow
 def test_permuting_and_rescaling_change_nothing(seed, order, exponents):
     p = problem(seed)
     x, sol = solve(p, p.x0, np.array(order), 2.0 ** np.array(exponents))
@@ -111,6 +112,7 @@ def test_a_slice_of_the_stress_run_with_more_rows_than_variables(curvature):
     assert not false.any() and right.mean() >= 0.99
 
 
+@pytest.mark.slow
 def test_rows_that_leave_no_interior_do_not_hide_f_behind_their_multipliers():
     """Two rows oppose each other in every variable but one, which they hold on its bound."""
     kind = stress_rows.Kind(n=4, rows=2, equalities=0, coupled=False, curved=False)

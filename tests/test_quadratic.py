@@ -37,6 +37,7 @@ def test_a_layer_in_chunks_with_one_bad_lane():
     close(gradient[good], exact, 0, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_saddle_and_second_derivatives():
     def solve(budget):
         return jaxfp.minimize(lambda x: x[0] * x[1] - x @ x, lambda x: x.sum() - budget, [0.5, 0.5])

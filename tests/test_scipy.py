@@ -136,6 +136,7 @@ def test_options(capsys):
     assert rough.success and fine.success and rough.nfev < fine.nfev
 
 
+@pytest.mark.slow
 def test_a_contradiction_names_its_constraints():
     rows = LinearConstraint([[1, 1, 1], [1, 1, 0], [0, 0, 1]], [0, 7, -np.inf], [6, np.inf, 50])
     res = solve(constraints=rows)
@@ -261,6 +262,7 @@ def test_any_other_error_reaches_the_caller_as_itself(error):
         assert caught.value is error
 
 
+@pytest.mark.slow
 def test_keep_feasible_is_named_in_a_warning():
     rows = [BUDGET, LinearConstraint(np.ones(3), ub=7, keep_feasible=True)]
     with pytest.warns(optimize.OptimizeWarning, match=r"keep_feasible in constraints\[1\]"):

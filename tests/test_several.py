@@ -49,6 +49,7 @@ def test_derivatives_in_every_mode_and_to_second_order():
         close([f, mu], [bend, -third])
 
 
+@pytest.mark.slow
 def test_derivatives_with_respect_to_a_bound():
     slope = jax.jacrev(lambda low: capped(lower=low).x)(jnp.array([1.0, 0, 0]))
     close(slope[:, 0], [1, -1, 0], atol=1e-9)

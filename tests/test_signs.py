@@ -118,6 +118,7 @@ def test_rosenbrock_with_a_slack_constraint():
     solved(sol, [1, 1], 0)
 
 
+@pytest.mark.slow
 def test_buying_and_selling_at_one_price_does_not_run_away():
     """The first two variables form a flat ray. They fix mu at 1, which gives the others."""
     rng = np.random.default_rng(0)

@@ -51,6 +51,7 @@ def test_each_way_of_writing_rows(way):
     solved(grouped(totals=TOTALS[way]), shares(A, BUDGETS), (np.sqrt(A).sum(1) / BUDGETS) ** 2)
 
 
+@pytest.mark.slow
 def test_rows_in_any_units_and_some_that_say_nothing():
     unit = 10 ** RNG.uniform(-9, 9, GROUPS)
 
@@ -114,6 +115,7 @@ def sinkhorn(cost, supply, demand):
     return jax.lax.scan(fit, jnp.exp(-cost), length=2000)[0]
 
 
+@pytest.mark.slow
 def test_a_table_whose_margins_are_redundant_and_partly_zero():
     cost, supply, demand = sparse.draw_table(np.random.default_rng(1), 2500)
     supply[:3] = demand[5] = 0
@@ -152,6 +154,7 @@ def test_jobs_meet_their_dual_bound():
     close(sol.fun, bound - own.sum() - shared @ machines, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_message_counts_the_rows_at_fault_and_the_plots_stay_readable():
     budgets = np.where(np.arange(GROUPS) % 20 == 0, 0.2, BUDGETS)
     budgets[40] = 0.01

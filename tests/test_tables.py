@@ -97,6 +97,7 @@ def test_labels_are_matched():
         Sampling(size, pd.concat([deviation, deviation[:1]]), 140)
 
 
+@pytest.mark.slow
 def test_the_columns_of_a_polars_table_are_matched():
     columns = pl.DataFrame({"people": [1, 1], "income": [10, 30]})
     for totals in ({"income": 90, "people": 5}, pl.DataFrame({"income": [90], "people": [5]})):
@@ -178,6 +179,7 @@ def survey():
     return table, {("sex", "age"): crossed, "region": dict(known.groupby(table["region"]).sum())}
 
 
+@pytest.mark.slow
 def test_margins_give_the_weights_of_proportional_fitting():
     table, margins = survey()
     weights, crossed = table["design"].copy(), margins["sex", "age"]

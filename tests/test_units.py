@@ -47,6 +47,7 @@ def test_integer_start_becomes_the_default_float():
     assert sol.x.dtype == np.float64
 
 
+@pytest.mark.slow
 def test_a_tolerance_beyond_the_dtype_stalls_soon_at_the_answer():
     model = problems.Search.random(jax.random.key(0), 50)
     sol, usual = quietly(model.solve, tol=1e-12, dtype=jnp.float32), model.solve()

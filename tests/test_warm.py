@@ -45,6 +45,7 @@ def test_a_far_or_a_failed_solution_does_no_harm(float32):
     close(warm.fun, cold(after).fun, 1e-5)
 
 
+@pytest.mark.slow
 def test_models_derivatives_and_a_solution_that_does_not_fit():
     first = neyman()
 
