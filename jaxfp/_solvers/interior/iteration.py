@@ -227,7 +227,8 @@ class _Iteration:
         below, above, _ = pairs.split(jnp.where(pairs.exists, work.it.gaps, jnp.inf))
         length = jnp.where(pairs.fixed, p.negligible, jnp.minimum(jnp.minimum(below, above), size))
         # The limit of a linear row may be a rounded sum of terms such as those at the start.
-        rounding = self.first.rows * p.noise if self.problem.structure.linear else 0
+        # A curved row needs some scale where its slope vanishes, or its multiplier has no bound.
+        rounding = self.first.rows * p.noise ** (1 if self.problem.structure.linear else 1.5)
         terms = jnp.maximum(at.terms, rounding / system.least_relaxation(self.problem))
         return Scales.of(at._replace(terms=terms), size, price, length)
 
