@@ -66,11 +66,10 @@ def newton(
     """`net` is the scale of f alone, without multipliers that cancel."""
     eps, gap = problem.precision.eps, (it.gaps * it.duals).sum()
     relaxation = jnp.where(on_face, 0, jnp.minimum(_RELAXATION * gap / net, _WIDEST))
-    # Rounding may tilt a flat ray of a quadratic program. Elsewhere a lasting pull hides the face.
-    tilt = problem.rounding * _ROUNDED * problem.structure.quadratic
-    pull = relaxation * (_PULL / _RELAXATION) + jnp.where(on_face, 0, tilt)
+    # The slope on a steep wall says nothing of the scale of f.
+    slopes = jnp.minimum(scales.slopes, jnp.inf if problem.structure.linear else net / scales.size)
     unused = jnp.where(on_face, 0, _UNUSED * gap / pairs.number / unit)
-    pull = (pull * jnp.minimum(scales.slopes, net / scales.size) + unused) / scales.size
+    pull = (relaxation * (_PULL / _RELAXATION) * slopes + unused) / scales.size
     relaxation = jnp.maximum(relaxation, least_relaxation(problem))
     penalty = relaxation * scales.rows / jnp.minimum(scales.price, _DEAREST * net / scales.rows)
     slope = at.values.grad + at.jacobian.rmv(y) + pull * it.x
