@@ -263,3 +263,20 @@ def test_the_slope_at_a_pole_of_a_row_excuses_no_violation():
     kind = stress_sparse.Kind(100, 80, True, True)
     sol, right, _ = stress_sparse.trial(stress_sparse.problems(0, 100, kind)[90], kind)
     assert right and np.isfinite(sol.constraint).all()
+
+
+def test_a_battery_that_starts_all_but_empty():
+    rng = np.random.default_rng(0)
+    family = programs.battery_without_wear(rng, 72)
+    price, levels = family.draw(rng), np.array([1e-2, 1e-6, 1e-12, 0])
+    posed, form = family.pose(price), family.form(price)
+
+    def plan(level):
+        def g(x):
+            return posed["g"](x).at[0].add(programs.CAPACITY / 2 - level)
+
+        return jaxfp.minimize(**posed | {"g": g})
+
+    sols = jax.vmap(plan)(levels)
+    assert sols.success.all() and sols.nit.max() < 30
+    close(sols.fun, [highs(form._replace(limit=np.eye(1, 24)[0] * a))[0] for a in levels])

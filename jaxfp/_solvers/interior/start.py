@@ -15,6 +15,8 @@ from .iterate import Iterate, Pairs
 _PUSH, _OF_RANGE = 0.1, 0.4
 # Passes of Sinkhorn's scaling.
 _SWEEPS = 8
+# A row whose sum is this part of the sum of its terms' sizes has none that cancel.
+_ONE_SIGNED = 0.999
 # A push is too long if one that is shorter by the first factor has a slope smaller by the second.
 _SHORTER, _STEEPER = 4.0, 1e3
 _TRIES = 12
@@ -81,7 +83,8 @@ def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> tuple[Array,
     guess = jnp.where(given, abs(x0), jnp.where((width > 0) & (width < jnp.inf), width, usual))
     x = _inside(pairs, x0, guess)
     signed = evaluator.jacobian(x, y)
-    g, jacobian = evaluator.values(x, y).g + signed.mv(x0 - x), abs(signed)
+    values, jacobian = evaluator.values(x, y), abs(signed)
+    g = values.g + signed.mv(x0 - x)
 
     def sweep(_: Array, unit: Array) -> Array:
         rows = jacobian.mv(unit)
@@ -90,9 +93,16 @@ def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> tuple[Array,
 
     unit = lax.fori_loop(0, _SWEEPS, sweep, tie(g[0] > 0, jnp.minimum(guess, width)))
     ratios = g / jacobian.mv(unit)
-    ratios = jnp.where(abs(ratios) < problem.precision.huge**0.2, ratios, 0)  # or there is no limit
+    real = (abs(ratios) > problem.precision.noise) & (abs(ratios) < problem.precision.huge**0.2)
+    ratios = jnp.where(real, ratios, 0)  # or the limit is only rounding, or stands for none
     owed = jnp.where(pairs.equality, abs(ratios), ratios).max()
     factor = jnp.where(known.any() | (ratios == 0).all(), 1, abs(ratios).mean())
+    # Small limits do not make x small if f draws on a variable whose rows have terms that cancel.
+    net = signed.mv(unit) / jacobian.mv(unit)
+    holds = jnp.where(pairs.equality, abs(net), net) > _ONE_SIGNED
+    drawn = jnp.where(values.grad < 0, x0 < pairs.upper, (values.grad > 0) & (x0 > pairs.lower))
+    loose = drawn & ~(jacobian.rmv(holds.astype(x.dtype)) > 0)
+    factor = jnp.where(loose.any(), jnp.maximum(factor, 1), factor)
     unit, most = unit * jnp.maximum(factor, owed), width * (_OF_RANGE / _PUSH)
     # Where a variable might well fill its range, it starts near the middle.
     unit = jnp.where(~known & (unit > _PUSH * _OF_RANGE * width), most, jnp.minimum(unit, most))
