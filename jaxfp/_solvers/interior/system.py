@@ -69,7 +69,10 @@ def newton(
     # The slope on a steep wall says nothing of the scale of f.
     slopes = jnp.minimum(scales.slopes, jnp.inf if problem.structure.linear else net / scales.size)
     unused = jnp.where(on_face, 0, _UNUSED * gap / pairs.number / unit)
-    pull = (relaxation * (_PULL / _RELAXATION) * slopes + unused) / scales.size
+    # Rounding may bend a flat ray of a constant Hessian. Elsewhere a lasting pull hides the face.
+    bent = problem.structure.quadratic and not problem.structure.linear_objective
+    lasting = jnp.where(on_face, 0, problem.rounding * _ROUNDED * bent)
+    pull = ((relaxation * (_PULL / _RELAXATION) + lasting) * slopes + unused) / scales.size
     relaxation = jnp.maximum(relaxation, least_relaxation(problem))
     penalty = relaxation * scales.rows / jnp.minimum(scales.price, _DEAREST * net / scales.rows)
     slope = at.values.grad + at.jacobian.rmv(y) + pull * it.x
