@@ -66,8 +66,8 @@ def newton(
     """`net` is the scale of f alone, without multipliers that cancel."""
     eps, gap = problem.precision.eps, (it.gaps * it.duals).sum()
     relaxation = jnp.where(on_face, 0, jnp.minimum(_RELAXATION * gap / net, _WIDEST))
-    # The slope on a steep wall says nothing of the scale of f.
-    slopes = jnp.minimum(scales.slopes, jnp.inf if problem.structure.linear else net / scales.size)
+    # Large multipliers, or the slope on a steep wall, must not make the pull outweigh f.
+    slopes = jnp.minimum(scales.slopes, net / scales.size)
     unused = jnp.where(on_face, 0, _UNUSED * gap / pairs.number / unit)
     # Rounding may bend a flat ray of a constant Hessian. Elsewhere a lasting pull hides the face.
     bent = problem.structure.quadratic and not problem.structure.linear_objective
