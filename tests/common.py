@@ -27,8 +27,9 @@ def within(budget):
     return lambda x, *_: jnp.sum(x) - budget
 
 
-def neyman(a=A, budget=6.0, x0=(1.0, 1.0, 1.0), **options):
+def neyman(a=None, budget=6.0, x0=(1.0, 1.0, 1.0), **options):
     """sum(a / x) for a budget: x is proportional to sqrt(a), so (1, 2, 3) by default."""
+    a = A.copy() if a is None else a
     return jaxfp.minimize(lambda x: jnp.sum(a / x), within(budget), jnp.asarray(x0), **options)
 
 

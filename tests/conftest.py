@@ -2,6 +2,7 @@ import gc
 import os
 
 import jax
+import numpy as np
 import pytest
 
 # The suite is nearly all compile time, which these flags cut to a third.
@@ -29,6 +30,14 @@ def release_compiled_code():
     yield
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def own_arrays(request, monkeypatch):
+    """JAX reuses its copy of a NumPy array even in the other mode, so no two tests share one."""
+    for name, value in list(vars(request.module).items()):
+        if type(value) is np.ndarray:
+            monkeypatch.setattr(request.module, name, value.copy())
 
 
 @pytest.fixture

@@ -24,6 +24,8 @@ from .second_order import Finding
 
 # The multipliers of several rows are known only to this part of the tolerance.
 _OF_SEVERAL = 1e-4
+# A bound on the worth of the violations may exceed what they may be worth by this factor.
+_DEGENERATE = 30.0
 
 
 class Certificate(NamedTuple):
@@ -72,9 +74,12 @@ def _is_settled(
             met = problem.rows.violation(point.g) <= within
     if mu.ndim:  # a variable that has run far could excuse any violation
         worth = jnp.abs(point.f) + point.grad.abs_mv(sizes.magnitude(x))
-        rounding = p.noise * (jnp.abs(mu) * problem.resource(point)).sum()
-        most = worth * jnp.maximum(MOVE * tol, problem.rounding) + rounding
+        resource = problem.resource(point)
+        gross = (jnp.abs(mu) * resource).sum()
+        most = worth * jnp.maximum(MOVE * tol, problem.rounding) + p.noise * gross
         met &= jnp.abs((mu * point.g).sum()) <= most
+        # At a degenerate point, other multipliers could put that worth on a violated row.
+        met &= (problem.rows.violation(point.g) / resource).max() * gross <= _DEGENERATE * most
     slopes = abs(point.grad) + problem.cost_size(point, mu)
     noise = p.noise * jnp.maximum(tol / p.tol, 1) ** 2  # a looser tolerance suits noisier slopes
     noise = jnp.maximum(noise, _OF_SEVERAL * tol) if mu.ndim else noise

@@ -50,13 +50,15 @@ def moved(pairs: Pairs, face: Face, change: Iterate, scales: Scales, unit: Array
     x, y, dy = face.x + change.x, face.y + change.y, change.y / scales.price
     pull = change.x * scales.held * scales.stiffness / scales.gross
     below, above = (pairs.lower - x) / scales.size, (x - pairs.upper) / scales.size
+    least = jnp.minimum(unit, abs(x).max()) * (noise / _NOISE)
+    # A degenerate variable that rounding takes past its bound stays free, or the faces would cycle.
+    past = jnp.maximum(_NOISE**2 * least / scales.size, noise)
     binds = pairs.join(
-        jnp.where(lower, ~(pull > noise), ~upper & (below > noise)),
-        jnp.where(upper, ~(pull < -noise), ~lower & (above > noise)),
+        jnp.where(lower, ~(pull > noise), ~upper & (below > past)),
+        jnp.where(upper, ~(pull < -noise), ~lower & (above > past)),
         jnp.where(rows, y >= -noise * scales.price, dy * scales.held > noise),
         False,
     )
-    least = jnp.minimum(unit, abs(x).max()) * (noise / _NOISE)
     near = jnp.maximum(jnp.maximum(_COLLAPSED * abs(change.x), least) / scales.size, noise)
     x = jnp.where(abs(x) < _COLLAPSED * abs(change.x), 0, x)
     x = jnp.where(upper | (above > -near), pairs.upper, x)

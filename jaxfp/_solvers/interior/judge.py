@@ -10,7 +10,7 @@ from ..._arrays.control import select, when
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem
 from ..._solution import RUNNING, History, Status
-from ..._verdict import conflict, kkt, ray, second_order
+from ..._verdict import conflict, kkt, multipliers, ray, second_order
 from ..._verdict.best import Record
 from ..._verdict.certificate import Certificate, certify
 from ..._verdict.second_order import Examination, Finding
@@ -76,6 +76,7 @@ def judged(
     """`counts` are those of the evaluations and of the iterations."""
     problem, p = problem.near(Vec((now.x,))), problem.precision
     point = _point(problem, now)
+    now = now._replace(y=multipliers.significant(problem, point, None, now.y, p.eps))
     regular = ~_is_on_pole(problem, point, now)
     certificate = _certificate(problem, point, now, ask._replace(offered=ask.offered & regular))
     verdict, success, margin = certificate.verdict, certificate.success, jnp.maximum(ask.tol, p.tol)
