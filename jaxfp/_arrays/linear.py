@@ -29,27 +29,33 @@ def conjugate_gradients(
     project: Callable[[Vec], Vec],
     running: Callable[[Iterate], Array],
     active: Array,
-    descend: bool = False,
+    reach: Vec | None = None,
     trips: int = 1,
 ) -> Iterate:
     """Minimise x . A x / 2 - rhs . x from `start`, moving only in the range of `project`.
 
-    The first trip goes to `start`, so that the program holds the product with A once. With
-    `descend`, a direction of negative curvature is followed downhill, and not to the saddle.
+    The first trip goes to `start`, so that the program holds the product with A once. No step
+    moves an entry by more than its `reach`. One that would, or that meets negative curvature,
+    goes just so far and reports no positive curvature (Steihaug, 1983).
     """
 
     def improve(s: Iterate) -> Iterate:
         bent, first = apply(s.direction), s.steps == 0
         curvature = (s.direction * bent).sum()
         step = jnp.where(first, 1, s.energy / jnp.where(curvature == 0, jnp.nan, curvature))
-        step = jnp.abs(step) if descend else step
+        reported = curvature
+        if reach is not None:
+            longest = 1 / (abs(s.direction) / reach).or_zero().max()
+            cut = ~first & ~((step > 0) & (step < longest))
+            step = jnp.where(cut, longest, step)
+            reported = jnp.where(cut, jnp.minimum(curvature, 0), curvature)
         residual = s.residual - bent * step
         projected = project(residual)
         energy = (projected * projected).sum()
         direction = projected + s.direction * jnp.where(first, 0, energy / s.energy)
         value = s.value + jnp.where(first, curvature / 2, step * (step * curvature / 2 - s.energy))
         x, first_value = s.x + s.direction * step, jnp.where(first, value, s.first_value)
-        return Iterate(x, residual, direction, energy, curvature, value, first_value, s.steps + 1)
+        return Iterate(x, residual, direction, energy, reported, value, first_value, s.steps + 1)
 
     value = -(rhs * start).sum()
     zero = jnp.zeros_like(value)

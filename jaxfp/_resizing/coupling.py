@@ -42,6 +42,7 @@ class Coupling(NamedTuple):
     final: Array | bool = False  # the point has passed the KKT test, and so needs an exact step
     expected: Array | int = 0  # the last step's `effort`
     trips: int = PRODUCTS_PER_TEST  # see `control.loop`
+    reach: Vec | None = None  # see `conjugate_gradients`. None if B is positive definite
 
 
 class Result(NamedTuple):
@@ -50,11 +51,12 @@ class Result(NamedTuple):
     settled: Array  # the active set came to rest
     products: Array
     effort: Array  # the products that conjugate gradients need
+    concave: Array  # they met negative curvature
 
     @classmethod
     def blank(cls, model: Model, mu: Array) -> "Result":
         zero, no, count = jnp.zeros((), mu.dtype), jnp.asarray(False), jnp.int32(0)
-        return cls(Allocation(v.full_like(model.grad, 0), mu, no), zero, no, count, count)
+        return cls(Allocation(v.full_like(model.grad, 0), mu, no), zero, no, count, count, no)
 
 
 class _Round(NamedTuple):
@@ -87,6 +89,7 @@ def solve(
         return (move if shape is None else v.inverse_box_cox(shape.p, move)) * root
 
     down, up = scaled(model.limits.down), scaled(model.limits.up)
+    reach = coupling.reach and coupling.reach * root
 
     def improve(s: _Round) -> _Round:
         side = jnp.where(s.last.mu * scale < 0, -scale, scale)
@@ -137,7 +140,7 @@ def solve(
         # Where the limits change nothing, the last round's value needs no product to confirm it.
         landed = ((t - s.reached) * (t - s.reached)).sum() < _LANDED * -s.expected
         end = conjugate_gradients(
-            apply, rhs, t, project, running, going & ~landed, descend=True, trips=coupling.trips
+            apply, rhs, t, project, running, going & ~landed, reach, coupling.trips
         )
         value, first = (jnp.where(landed, s.expected, a) for a in (end.value, end.first_value))
         end = end._replace(value=value, first_value=first)
@@ -158,6 +161,7 @@ def solve(
                 whole,
                 s.result.products + end.steps.astype(jnp.int32),
                 s.result.effort,
+                s.result.concave | (end.curvature < 0),
             ),
             plan,
             # Several rows may be dependent on this face, and their change then means nothing.

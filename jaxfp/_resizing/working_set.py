@@ -121,4 +121,4 @@ def _on_working_set(
     value = (move * (product(move, hessian) / 2 + grad + product(mu, jac))).sum()
     whole = Vec((jnp.zeros_like(model.grad.blocks[0]).at[order].set(move),))
     plan = Allocation(whole, mu.reshape(shape), jnp.asarray(False))
-    return Result(plan, value, convex & solved & met, jnp.int32(0), jnp.int32(0))
+    return Result(plan, value, convex & solved & met, jnp.int32(0), jnp.int32(0), ~convex)

@@ -5,6 +5,9 @@
 Each step compares the actual fall in f + mu g with the predicted one. A poor ratio raises the
 damping, and a good one lowers it. A ratio well above 1 shows a steep function, down which Newton's
 method gains only a factor e per step; the steps then double until it levels out.
+
+Where H has negative curvature, the model has no minimum. A narrow trust region then bounds each
+variable's move, so that many of them can leave their saddles in one step.
 """
 
 from typing import NamedTuple
@@ -27,6 +30,8 @@ _DIAGONAL_PART = 0.3
 _FINEST, _COARSEST, _CAUTION = 0.01, 0.15, 0.25
 # In a narrow valley, the slope along the floor is a small part of the whole.
 _FINAL_ACCURACY = 1e-4
+# The trust region: the widest, after negative curvature, and its growth from there.
+_WIDEST, _CONCAVE, _WIDER = FACTOR_COUPLED - 1, 0.5, 1.5
 
 
 class Damping(NamedTuple):
@@ -36,11 +41,12 @@ class Damping(NamedTuple):
     effective: Array  # the damping that would equal the curvature along that step
     violated: Array  # at its origin
     effort: Array  # see `Result`
+    radius: Array  # of the trust region, relative to each variable's length
 
 
 def init(problem: Problem) -> Damping:
     zero = jnp.zeros((), problem.start.dtype)
-    return Damping(zero, zero, zero, zero, jnp.asarray(False), jnp.int32(0))
+    return Damping(zero, zero, zero, zero, jnp.asarray(False), jnp.int32(0), zero + _WIDEST)
 
 
 def origin(s: Damping, trial: Point, accepted: Array) -> tuple[Point, Array]:
@@ -88,16 +94,18 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
             jnp.where(solved, -2 * result.value / size, 0),
             violated,
             result.effort,
+            jnp.where(result.concave, _CONCAVE, jnp.minimum(_WIDER * s.radius, _WIDEST)),
         )
 
     applies = ~first & (~review.restoring | trial.final)
     accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _forcing_term(review, spread))
     caution = jnp.where(applies, _CAUTION, 1).astype(damping.dtype)
     trips = 1 if problem.structure.costly else PRODUCTS_PER_TEST
-    coupling = Coupling(damped, diagonal, accuracy, caution, applies, trial.final, s.effort, trips)
+    effort = s.effort, trips, review.length * (2 * s.radius)
+    coupling = Coupling(damped, diagonal, accuracy, caution, applies, trial.final, *effort)
     straight = trial.curvature.of_g is None
     g = point.g if straight else jnp.where(point.g > 0, stretch, 1) * point.g
-    return Supply(Curvature(diagonal, None, None), coupling, g, FACTOR_COUPLED, None, state)
+    return Supply(Curvature(diagonal, None, None), coupling, g, 1 + s.radius, None, state)
 
 
 def _adapt(

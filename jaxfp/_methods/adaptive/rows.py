@@ -123,6 +123,7 @@ def _split(parts: split.Whole, coupled: Coupling) -> Coupling:
     return coupled._replace(
         hessian=lambda d: parts.each(coupled.hessian(parts.total(d))),
         diagonal=parts.each(coupled.diagonal),
+        reach=parts.each(coupled.reach),
     )
 
 
