@@ -1,4 +1,4 @@
-"""IPOPT and SLSQP on a small problem written in JAX, with exact derivatives.
+"""IPOPT and SLSQP on a problem written in JAX, with exact derivatives.
 
 Each takes f, a vector g <= 0, its equality flags, the start and the bounds. It returns a
 function that solves, and gives x, whether the solver claims success, and its evaluations.
@@ -7,6 +7,7 @@ function that solves, and gives x, whether the solver claims success, and its ev
 import jax
 import numpy as np
 import scipy.optimize
+from scipy import sparse
 
 
 def slsqp(f, g, equality, x0, lower, upper):
@@ -36,10 +37,19 @@ def slsqp(f, g, equality, x0, lower, upper):
     return solve
 
 
-def ipopt(f, g, equality, x0, lower, upper):
+def ipopt(f, g, equality, x0, lower, upper, patterns=None):
+    """`patterns` are the Jacobian's, the Hessian's, and the colours of the Hessian's columns."""
     import casadi
 
     n, m, dense = len(x0), len(equality), casadi.Sparsity.dense
+    of_rows, of_hessian, colours = patterns or (np.ones((m, n)), np.ones((n, n)), np.arange(n))
+
+    def by_columns(pattern):
+        rows, columns = sparse.csr_array(pattern.T != 0).sorted_indices().nonzero()[::-1]
+        return casadi.Sparsity.triplet(*pattern.shape, rows, columns), rows, columns
+
+    of_rows, *entries = by_columns(of_rows)
+    of_hessian, rows, columns = by_columns(sparse.triu(of_hessian))
 
     class Function(casadi.Callback):
         def __init__(self, fn, inputs, outputs):
@@ -62,16 +72,21 @@ def ipopt(f, g, equality, x0, lower, upper):
         def eval(self, args):
             results = self.fn(*(a.full().ravel() for a in args))
             pairs = zip(results, self.outputs, strict=True)
-            return [casadi.project(casadi.DM(np.array(a)), form) for a, form in pairs]
+            return [casadi.DM(form, np.ravel(a)) for a, form in pairs]
 
     def hessian(x, _, weight, mu):
-        return [jax.hessian(lambda x: weight[0] * f(x) + mu @ g(x))(x)]
+        product = jax.linearize(jax.grad(lambda x: weight[0] * f(x) + mu @ g(x)), x)[1]
+        seeds = np.equal.outer(np.unique(colours), colours).astype(float)
+        return [jax.vmap(product)(seeds)[colours[columns], rows]]
+
+    def jacobian(x, _):
+        return g(x), jax.jacrev(g)(x)[*entries]
 
     values = Function(lambda x, _: (f(x), g(x)), (n, 0), (dense(1), dense(m)))
     options = {
         "grad_f": Function(lambda x, _: jax.value_and_grad(f)(x), (n, 0), (dense(1), dense(n))),
-        "jac_g": Function(lambda x, _: (g(x), jax.jacfwd(g)(x)), (n, 0), (dense(m), dense(m, n))),
-        "hess_lag": Function(hessian, (n, 0, 1, m), [casadi.Sparsity.upper(n)]),
+        "jac_g": Function(jacobian, (n, 0), (dense(m), of_rows)),
+        "hess_lag": Function(hessian, (n, 0, 1, m), [of_hessian]),
         "ipopt": {"print_level": 0, "sb": "yes"},
         "no_nlp_grad": True,
         "calc_lam_p": False,

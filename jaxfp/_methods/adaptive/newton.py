@@ -98,7 +98,7 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
         )
 
     applies = ~first & (~review.restoring | trial.final)
-    accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _forcing_term(review, spread))
+    accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _forcing_term(problem, review, spread))
     caution = jnp.where(applies, _CAUTION, 1).astype(damping.dtype)
     trips = 1 if problem.structure.costly else PRODUCTS_PER_TEST
     effort = s.effort, trips, review.length * (2 * s.radius)
@@ -130,10 +130,12 @@ def _adapt(
     return damping, jnp.where(steep, 2 * s.stretch, 1)
 
 
-def _forcing_term(review: Review, spread: Array) -> Array:
+def _forcing_term(problem: Problem, review: Review, spread: Array) -> Array:
     """How closely to solve the model: loosely at first, as its active set will still change."""
     error = jnp.fmin(spread, (abs(review.move) / review.length).max())
-    return jnp.fmax(jnp.fmin(jnp.sqrt(error) / 2, _COARSEST), _FINEST)
+    cold = jnp.fmax(jnp.fmin(jnp.sqrt(error) / 2, _COARSEST), _FINEST)
+    # From a warm start the set is nearly known, and quadratic convergence pays.
+    return jnp.where(problem.is_warm, jnp.fmin(jnp.fmax(spread / 10, _FINAL_ACCURACY), cold), cold)
 
 
 def _spread(problem: Problem, review: Review) -> Array:
