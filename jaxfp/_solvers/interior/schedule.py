@@ -10,7 +10,7 @@ from ..._nlp import Problem
 # A face is first tried when the error is this part of one pair's share, and again by this factor.
 _FIRST, _NEXT, _TRIES = 2e-2, 1e-2, 12
 # Steps on a face that do not divide its residual by 3. Each try has one more than the last.
-_BUDGET, _WARM_BUDGET = 2, 4
+_BUDGET = 2
 # Steps of the barrier without progress, before it tries a face anyway, and before it has stalled;
 # and the error that such a try needs.
 _IMPATIENT, _PATIENCE, _NEAR = 8, 20, 1e-4
@@ -51,7 +51,7 @@ class Schedule(NamedTuple):
         rest = zero + _FIRST, zero, zero, count, zero + jnp.inf
         return cls(
             steps,
-            count + jnp.int32(_WARM_BUDGET),
+            count + _BUDGET,
             zero,
             count,
             *rest,
