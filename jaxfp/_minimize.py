@@ -23,7 +23,7 @@ from ._methods.adaptive import Adaptive
 from ._methods.base import Method
 from ._solution import ConvergenceWarning, Solution, Status
 from ._solvers import compiled
-from ._solvers.compiled import Settings
+from ._solvers.posed import Inputs, Settings
 from ._tracing import program, truncation
 from ._tracing.casting import Cast
 from ._tracing.modes import is_x64, lenient
@@ -139,7 +139,7 @@ def minimize(
             token, limit, max_steps, warm = rest
             limit = limit if tol is None or isinstance(tol, Array) else dtype.type(tol)
             tols = _precision.tolerances(limit, slopes.jaxpr, cast, least)
-            inputs = compiled.Inputs(numbers, lows, highs, leaves, *tols, max_steps, warm)
+            inputs = Inputs(numbers, lows, highs, leaves, *tols, max_steps, warm)
             return closed(compiled.solver(slopes, numbers, settings, len(leaves)), inputs, token)
 
         sol = _precision.differentiable_in(cast, solve, functions, settings.equality)(

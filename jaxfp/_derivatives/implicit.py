@@ -107,11 +107,10 @@ def _changes(
         *functions.weights(sol.x[0]),
         *sol.x,
     )
-    jaxpr, algebra = staged.jaxpr, _factored(staged, known, len(sol.x))
-    structure = prove(jaxpr)
-    small = algebra is None and is_small_quadratic(jaxpr, structure) and not is_sharded()
-    layout = Layout.of(sol.x).flattened() if small else Layout.of(sol.x)
-    layout = layout if algebra is None else Layout.gathered(sol.x)
+    jaxpr, structure = staged.jaxpr, prove(staged.jaxpr)
+    may_factor = rows(jaxpr) > 1 or is_small_quadratic(jaxpr, structure)
+    algebra = _factored(staged, known, len(sol.x)) if may_factor else None
+    layout = Layout.of(sol.x) if algebra is None else Layout.gathered(sol.x)
     at_lower, at_upper = layout.pack(sol.at_lower), layout.pack(sol.at_upper)
     weights = [jnp.ones_like(mu)] if mu.ndim else []
     slopes = program.run(jaxpr, known, [*weights, *lax.stop_gradient(sol.x)])[2:]
@@ -197,13 +196,15 @@ def _changes(
             return hessian.in_x(v.where(inside, u, 0))
 
         if algebra is not None and hessian.exact:
-            point = x.blocks[0], mu, (slope - cost).blocks[0]
-            used, right = (inside.blocks[0], binds & good), (top.blocks[0], border)
-            flat = (lambda w: weighted(w).blocks[0]), (lambda d: hessian.in_x(Vec((d,))).blocks[0])
-            move, dmu = interior.solve_on_face(algebra, *flat, point, used, right)
-            dx = Vec((move,))
-        elif small and hessian.exact:
-            dx, dmu = linear.factor_bordered(normals, hessian.in_x, inside, usual, top, border)
+            move, dmu = interior.solve_on_face(
+                algebra,
+                lambda w: weighted(w.reshape(mu.shape)).blocks[0],
+                lambda d: hessian.in_x(Vec((d,))).blocks[0],
+                (x.blocks[0], mu.ravel(), (slope - cost).blocks[0]),
+                (inside.blocks[0], (binds & good).ravel()),
+                (top.blocks[0], border.ravel()),
+            )
+            dx, dmu = Vec((move,)), dmu.reshape(mu.shape)
         else:
             scaling = (
                 linear.Diagonal.of_separable if structure.separable else linear.Diagonal.of_coupled
@@ -229,15 +230,11 @@ def _changes(
 
 def _factored(slopes: program.Program, numbers: list[Array], leaves: int) -> Algebra | None:
     """The factor that the interior-point solver takes for this problem, if any."""
-    if rows(slopes.jaxpr) == 1:
-        return None
     slopes, exact = choose_curvature(slopes, "auto", leaves)
-    chosen = choice.of(slopes, Known(numbers)) if exact else None
-    if chosen is None or (chosen.few_rows and is_sharded()):
-        return None
-    if isinstance(chosen.algebra, Sparse):
-        return chosen.algebra.whole()
-    return chosen.algebra if isinstance(chosen.algebra, Dense) else None
+    algebra = choice.of(slopes, Known(numbers)).algebra_in_use() if exact else None
+    if isinstance(algebra, Sparse):
+        return algebra.whole()
+    return algebra if isinstance(algebra, Dense) else None
 
 
 def _off_singular_bounds(x: Vec, singular: Vec, downward: Vec) -> Vec:

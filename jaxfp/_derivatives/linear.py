@@ -1,4 +1,4 @@
-"""The bordered linear system of the KKT conditions, which only a small program forms."""
+"""The bordered linear system of the KKT conditions, by products alone."""
 
 import functools
 from collections.abc import Callable
@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import dense, minres
+from .._arrays import minres
 from .._arrays import vec as v
 from .._arrays.basis import Basis, orthonormal
 from .._arrays.control import anchor_of, loop, when
-from .._arrays.kkt_matrix import KKTMatrix
 from .._arrays.linear import Iterate, conjugate_gradients, random_signs
 from .._arrays.precision import Precision
 from .._arrays.products import Products
@@ -23,7 +22,6 @@ T = TypeVar("T")
 # Probes for the scale of each row of a coupled Hessian.
 _PROBES = 3
 _MAX_STEPS, _MAX_STEPS_BY_PRODUCTS = 10_000, 100_000
-_REFINEMENTS = 8
 
 
 def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -> T:
@@ -146,38 +144,6 @@ def _iterated(
     )
     size = jnp.where(failed, jnp.nan, size)
     return end.x * size, basis.weights(end.residual) * size
-
-
-def factor_bordered(
-    normal: Vec, hessian: Callable[[Vec], Vec], free: Vec, usual: Vec, rhs: Vec, border: Array
-) -> tuple[Vec, Array]:
-    """`solve_bordered` for one short, flat block, by forming the matrix and factoring it."""
-    p, n = Precision.of(rhs.dtype), rhs.size
-    inside = free.blocks[0]
-    matrix = dense.matrix_of(lambda d: hessian(Vec((d,))).blocks[0], rhs.blocks[0])
-    root = Diagonal(Vec((jnp.abs(jnp.diagonal(matrix)),)), usual, free).root(1).blocks[0]
-    basis = orthonormal(normal * Vec((root,)))
-    rows = basis.rows.blocks[0].reshape(-1, n)
-    # The damping keeps ties regular, and refinement removes its error.
-    damping = jnp.append(jnp.full_like(root, p.eps**0.85), rows[:, 0] * 0)
-    kkt, used = KKTMatrix(matrix, root, rows, damping), jnp.append(inside, jnp.abs(rows).max(1) > 0)
-    whole = jnp.where(used, jnp.append(rhs.blocks[0] * root, -basis.coordinates(border)), 0)
-    size = jnp.abs(whole).max()
-
-    def refine(s: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        u = s[0] + kkt.solve(s[1], used)
-        return u, whole - kkt.mv(u) + damping * u, s[2] + 1
-
-    def unsolved(s: tuple[Array, Array, Array]) -> Array:
-        allowed = p.eps**0.7 * size + 4 * p.eps * jnp.abs(s[0]).max()
-        return (jnp.abs(s[1]).max() > allowed) & (s[2] < _REFINEMENTS)
-
-    u, left, _ = loop(unsolved, refine, (whole * 0, whole, jnp.int32(0)), size > 0)
-    # What is left lies along a direction with no curvature, so no solution exists.
-    u = jnp.where(jnp.abs(left).max() <= p.eps**0.3 * size, u, jnp.nan)
-    return Vec((u[:n] * root,)), jnp.dot(
-        u[n:].reshape(border.shape), basis.transform, precision="highest"
-    )
 
 
 @solve_bordered.register(Products)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from .._arrays.target import is_sharded
 from .._tracing import lapack, patterns, program, sparsity
 from .._tracing.patterns import Known, Pattern
 from .._tracing.structure import Structure, prove
@@ -36,6 +37,10 @@ class Choice(NamedTuple):
     algebra: Algebra | None  # None for the other solvers
     few_rows: bool  # those would do too, and need not gather sharded variables
 
+    def algebra_in_use(self) -> Algebra | None:
+        """On the target that is being traced for."""
+        return None if self.few_rows and is_sharded() else self.algebra
+
 
 def of(slopes: program.Program, known: Known) -> Choice:
     """For a problem with exact curvature."""
@@ -55,10 +60,10 @@ def _cached(slopes: program.Program, known: Known) -> Choice:
     n, m = sparsity.variables(jaxpr), sparsity.rows(jaxpr)
     by_products = m > 1 and sparsity.by_products(jaxpr, structure.separable)
     needed = by_products and not structure.separable  # no other solver takes it
-    few, small = m * m <= n and not needed, n + m <= _SMALL and switches is None
+    quadratic = switches is None and sparsity.is_small_quadratic(jaxpr, structure)
+    few, small = m * m <= n and not needed, quadratic or (n + m <= _SMALL and switches is None)
     strides = switches is not None and (switches.size > _KINKS * n or n + m <= _TINY)
-    small |= switches is None and sparsity.is_small_quadratic(jaxpr, structure)
-    if m == 1 and switches is None and sparsity.is_small_quadratic(jaxpr, structure):
+    if m == 1 and quadratic:
         return Choice(structure, Dense(False), few)
     # Where each evaluation factors a matrix, Newton's fewer steps pay.
     analysed = lapack.is_called(jaxpr)

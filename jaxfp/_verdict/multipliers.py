@@ -51,7 +51,7 @@ def _returns(point: Point, curvature: Curvature | None, change: Vec) -> tuple[Ve
 
 
 def significant(
-    problem: Problem, point: Point, curvature: Curvature | None, mu: Array, tol: Array
+    problem: Problem, point: Point, curvature: Curvature | None, mu: Array, tol: Array | float
 ) -> Array:
     """Zero for each multiplier that shows neither in f nor beside any of its slopes.
 
