@@ -24,8 +24,10 @@ def select(condition: Array, yes: T, no: T) -> T:
 
 
 def stored(flag: Array) -> Array:
-    """The same flag. XLA would otherwise compile its whole derivation into each use of it."""
-    return lax.sqrt(flag.astype(jnp.float32)) > 0
+    """The same flag or status. XLA would otherwise compile its whole derivation into each use."""
+    if flag.dtype == bool:
+        return lax.sqrt(flag.astype(jnp.float32)) > 0
+    return lax.round(lax.sqrt((flag + 1).astype(jnp.float32)) ** 2).astype(flag.dtype) - 1
 
 
 def anchor_of(*trees: Any) -> Array:

@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from .._arrays import vec as v
-from .._arrays.control import loop, select, when
+from .._arrays.control import loop, select, stored, when
 from .._arrays.linear import random_numbers
 from .._arrays.products import Products
 from .._arrays.rows import Rows, gram
@@ -279,7 +279,7 @@ def of_separable(
 
     def of_one(_: Array) -> Array:
         """One concave variable is at a minimum if the others together are too stiff to yield."""
-        bent, free = concave(problem, point, h, mu, tol), problem.box.free(point.x)
+        bent, free = v.lift(stored)(concave(problem, point, h, mu, tol)), problem.box.free(point.x)
         weight = jnp.where((mu != 0) | problem.rows.equality, point.f * 0 + 1, 0)
         yields = point.jac * point.jac * weight / abs(h)
         others = v.where(free & ~bent & (yields > 0), yields, 0).sum()

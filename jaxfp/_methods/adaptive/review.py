@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.control import cheap_when, select
+from ..._arrays.control import cheap_when, select, stored
 from ..._arrays.vec import Vec
 from ..._nlp import Point, Problem
 from ..._resizing.formula import return_weights
@@ -43,7 +43,7 @@ def review(
     onward = ~merit.infeasible & (v.dot(trial.descent(merit.mu), trial.x - s.x) > 0)
     noise = jnp.where(onward, problem.precision.eps**_NOISE * jnp.abs(trial.f), 0)
     improves = merit.accepts(problem, trial, s.scale, restoration, rules.rounding(merit) + noise)
-    passed = stepped & foreseen & (improves | evaluation.final)
+    passed = stored(stepped & foreseen & (improves | evaluation.final))
     accepted = ~stepped | passed
     point, returning = source.origin(s.source, trial, accepted)
 

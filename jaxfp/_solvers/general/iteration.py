@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.control import cheap_when, loop, select, when
+from ..._arrays.control import cheap_when, loop, select, stored, when
 from ..._methods.base import Evaluation, Method
 from ..._nlp import Problem
 from ..._solution import RUNNING, History, Status
@@ -86,7 +86,7 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
     offered = ~closing & ~start.beats(problem, point, verdict)
     monitor, status, escapes = s.monitor.observe(problem, start, judged, offered, arrival, tol)
     status = jnp.where(hopeless, int(Status.NONFINITE), status)
-    status = jnp.where(posed.box.valid, status, int(Status.INVALID_BOUNDS))
+    status = stored(jnp.where(posed.box.valid, status, int(Status.INVALID_BOUNDS)))
     history = options.recorded(s.history, s.nfev, now.nit, point, verdict)
 
     # The next point is a new start, a probe, a step, or another try at a usable start.

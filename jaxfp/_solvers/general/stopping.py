@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays.control import select, when
+from ..._arrays.control import select, stored, when
 from ..._arrays.vec import Vec
 from ..._methods.base import Step
 from ..._nlp import Problem
@@ -72,8 +72,8 @@ class Monitor(NamedTuple):
         margin, success = jnp.maximum(tol, p.tol), now.certificate.success & offered
         record = Record.of(problem, point, verdict).deflated(self.best, arrival.restoring)
         better, clearly = record.beats(problem, self.best, verdict.resource, margin)
-        kept = self.best.is_blank | success | (point.finite & better)
-        progress = self._progress(problem, record, point.finite, clearly, arrival, margin)
+        kept = stored(self.best.is_blank | success | (point.finite & better))
+        progress = stored(self._progress(problem, record, point.finite, clearly, arrival, margin))
         largest, is_step = problem.sizes.absolute(point.x).max(), jnp.logical_not(now.seen.is_probe)
         new = self._replace(
             best=select(kept, record, self.best),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.control import select, when
+from ..._arrays.control import select, stored, when
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem
 from ..._solution import RUNNING, History, Status
@@ -105,7 +105,7 @@ def judged(
     # A failure returns the best point on a face if that was nearly right, and else the last.
     nearly = jnp.fmin(old.best.residual, p.tol**0.5)
     last = (status != RUNNING) & ~old.ray & ~(old.best.residual <= nearly)
-    kept = success | proven | opens | last | (regular & (verdict.residual <= nearly))
+    kept = stored(success | proven | opens | last | (regular & (verdict.residual <= nearly)))
     best = select(kept, Record.of(problem, point, verdict), old.best)
     history = options.recorded(old.history, *counts, point, verdict)
     saddle = certificate.finding.saddle

@@ -124,13 +124,8 @@ class One(_Few):
         best = end.best
 
         def refined(_: Array) -> Array:
-            point, (of_f, of_g, _shape) = evaluate(best.x)
-            # A variable on a bound is known exactly, so curvature casts no doubt on its return.
-            free = problem.box.free(best.x)
-            doubt = Curvature(v.where(free, of_f, 0), of_g and v.where(free, of_g, 0), None)
-            return multipliers.within(
-                problem, *multipliers.return_range(problem, point, doubt, tol)
-            )
+            ends = multipliers.return_range(problem, evaluate(best.x)[0], None, tol)
+            return multipliers.within(problem, *ends)
 
         loose = (memory.vertex & (best.multiplier != 0)) | (end.status == Status.INFEASIBLE)
         best = best._replace(multiplier=when(loose, refined, best.multiplier))
