@@ -224,11 +224,10 @@ class Examination:
         saddle = negative & (~(blocked.any() | crossed.any()) | (s.round == _LAST_ROUND))
         gains = (s.round == 0) & (c.gain > self.negligible)
         # A floor too flat to measure may hold much of f, if the walls' slopes could hide that.
-        flat = (c.energy > c.goal) | (c.gain * self.hessian.error > 1 / MOVE)
-        hides = (self.worth(self.descent) > jnp.abs(point.f)) & (
-            jnp.abs(point.f) > MOVE * self.negligible
-        )
-        gains |= (s.round > 0) & ~negative & flat & hides
+        flat = (c.energy > c.goal) | ((s.round > 0) & (c.gain * self.hessian.error > 1 / MOVE))
+        worth, size = self.worth(self.descent), jnp.abs(point.f)
+        hides = (worth > jnp.where(s.round > 0, size, size / MOVE)) & (size > MOVE * self.negligible)
+        gains |= ~negative & flat & hides
         minimum = ~negative & ~gains & (s.round > 0)
         return s._replace(
             round=s.round + 1,

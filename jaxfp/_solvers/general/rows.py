@@ -29,7 +29,8 @@ class One:
         size = v.where(problem.box.free(point.x), problem.sizes.size(point.x), 0)
         held, worth = (point.jac * size).or_zero(), (point.grad * size).or_zero()
         fitted = -v.dot(held, worth) / v.dot(held, held)
-        binds = (arrival.mu != 0) & (point.g >= -tol * problem.resource(point))
+        binds = (arrival.mu != 0) | jnp.isnan(arrival.length) | problem.rows.equality
+        binds &= point.g >= -tol * problem.resource(point)
         best = jnp.where(binds & (best < fitted) & (least < most), jnp.minimum(fitted, most), best)
         # On a kink, the slopes are those of the side that the step's multiplier picked.
         return jnp.where(problem.on_kink, arrival.mu, best)
