@@ -158,8 +158,8 @@ def _certificate(problem: Problem, point: Point, now: Candidate, ask: Question) 
         if now.convex is None:
             return test.resume(test.begin(), None, active)[0].finding, None
         gain = abs(v.where(free, Vec((now.slope * now.move,)), 0).sum()) / 2
-        # A floor flatter than the proximal term may hold a gain that the step does not show.
-        floor = test.worth(v.where(free, Vec((now.held_back,)), 0))
+        # The step shows no gain along a floor flatter than the proximal term, or off the face.
+        floor = test.worth(v.where(free, Vec((now.held_back,)), test.descent))
         gain += jnp.where(jnp.abs(point.f) > kkt.MOVE * test.negligible, floor, 0)
         return Finding(now.convex & (gain <= test.negligible), jnp.asarray(False)), None
 
