@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from . import _legacy
 from ._black_box import black_box
-from ._methods.adaptive import Adaptive
-from ._methods.criteria import OptimalityCriteria
-from ._methods.paper import Averaged, Geometric, PaperStop
 from ._minimize import minimize
 from ._resizer import ResizerState, resizer
 from ._scipy import scipy_method
 from ._solution import ConvergenceWarning, History, Solution, Solver, Status
+from ._solvers.adaptive import Adaptive
+from ._solvers.paper.criteria import OptimalityCriteria
+from ._solvers.paper.fixed_point import Averaged, Geometric, PaperStop
 from ._study import study
 
 if TYPE_CHECKING:

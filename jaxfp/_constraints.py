@@ -12,9 +12,9 @@ from jax import Array
 
 from . import _inputs
 from ._arrays.control import replicated
-from ._methods.base import Method
 from ._nlp import Warm
 from ._solution import Solution
+from ._solvers.general.method import Method
 
 
 @dataclasses.dataclass(frozen=True)

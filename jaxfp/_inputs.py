@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from . import _labels
-from ._methods.base import Method
+from ._solvers.general.method import Method
 from ._tracing.program import is_concrete
 
 _UNTRACEABLE = (

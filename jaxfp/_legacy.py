@@ -13,9 +13,11 @@ import jax.numpy as jnp
 
 from ._labelled import Labelled
 from ._labels import Index
-from ._methods.adaptive import Adaptive
 from ._resizer import ResizerState, blank
 from ._solution import Solution
+from ._solvers.adaptive import Adaptive
+from ._solvers.paper.criteria import OptimalityCriteria
+from ._solvers.paper.fixed_point import Averaged, Geometric, PaperStop
 
 
 class _Fields:
@@ -65,14 +67,19 @@ _CLASSES: dict[str, dict[str, type]] = {
     "_vec": {"Vec": _Fields},
     "_control": {"Unheld": _Fields},
     "_problem": {"Point": _DROPPED},
-    "_methods.adaptive": {"State": _DROPPED},
+    "_methods": {},
+    "_methods.adaptive": {"Adaptive": Adaptive, "State": _DROPPED},
+    "_methods.criteria": {"OptimalityCriteria": OptimalityCriteria},
     "_methods.coupled": {"Memory": _DROPPED},
     "_methods.guard": {"Guard": _DROPPED},
     "_methods.pairs": {"Pairs": _DROPPED},
     "_methods.secant": {"Frame": _DROPPED},
     "_methods.separable": {"Fit": _DROPPED},
     "_methods.multiplicative": {"Bands": _named_tuple(_band)},
-    "_methods.paper": {"State": _named_tuple(_paper_state)},
+    "_methods.paper": {
+        "State": _named_tuple(_paper_state),
+        **{cls.__name__: cls for cls in (Averaged, Geometric, PaperStop)},
+    },
     "problems._labels": {"Index": Index},  # format 3
 }
 _new_resizer_state: Callable[..., Any] = ResizerState.__new__
@@ -82,7 +89,7 @@ def install() -> None:
     """Make the old names importable, and hook the classes whose fields changed."""
     for path, classes in _CLASSES.items():
         name = f"{__package__}.{path}"
-        vars(sys.modules.setdefault(name, types.ModuleType(name))).update(classes)
+        vars(sys.modules.setdefault(name, types.ModuleType(name))).update(classes, __path__=[])
     ResizerState.__new__ = staticmethod(_resizer_state)  # type: ignore[method-assign, assignment]
     Solution.__setstate__ = _solution  # type: ignore[attr-defined]
     Labelled.__setstate__ = _labelled  # type: ignore[attr-defined]

@@ -19,10 +19,10 @@ from ._arrays.precision import Precision
 from ._constraints import Constraints
 from ._host import differences
 from ._host.scope import Scope, holds_black_box
-from ._methods.adaptive import Adaptive
-from ._methods.base import Method
 from ._solution import ConvergenceWarning, Solution, Status
 from ._solvers import compiled
+from ._solvers.adaptive import Adaptive
+from ._solvers.general.method import Method
 from ._solvers.posed import Inputs, Settings
 from ._tracing import program, truncation
 from ._tracing.casting import Cast

@@ -17,10 +17,10 @@ from ._arrays.layout import Layout
 from ._arrays.precision import Precision
 from ._arrays.vec import Vec
 from ._constraints import Constraints, Flags
-from ._methods.adaptive import Adaptive
-from ._methods.base import Evaluation, Method
 from ._nlp import Box, Problem
 from ._solution import RUNNING, Status
+from ._solvers.adaptive import Adaptive
+from ._solvers.general.method import Evaluation, Method
 from ._solvers.general.start import retreat
 from ._tracing import jacobian, lapack, program
 from ._tracing.functions import Functions

@@ -11,7 +11,11 @@ from jax import Array
 T = TypeVar("T")
 
 # The fields that are stored under another name, or with the other sign.
-_FIELDS = {".grad.": (".gain.", True), ".jac.": (".price.", False)}
+_FIELDS = {
+    ".grad.": (".gain.", True),
+    ".jac.": (".price.", False),
+    ".row_scale": (".resource", False),
+}
 
 
 def _entry(path: Any) -> tuple[str, bool]:

@@ -42,7 +42,7 @@ def study(
     if not len(sizes):
         raise ValueError("sizes is empty; give at least one number of variables.")
     if path is not None:
-        from . import plot  # before the work, which a missing matplotlib would waste
+        from . import plot
 
     key = jax.random.key(0)
     cases = [("Variables", n, n, key) for n in sizes]

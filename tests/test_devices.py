@@ -14,7 +14,7 @@ import scipy.optimize
 
 import jaxfp
 from benchmarks.problems import coupled
-from benchmarks.runs import waits
+from benchmarks.runs import release, waits
 from jaxfp import problems
 
 from .common import ROOT, slow
@@ -121,6 +121,16 @@ def test_the_loops_of_a_gpu_find_the_answer_with_few_waits(family):
     best = scipy.optimize.linprog(slopes, A_eq=np.ones((1, 150)), b_eq=[1], bounds=box)
     assert sol.success and slopes @ sol.x - best.fun < 1e-7
     assert count < 25 * sol.nfev
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="the counts are those of JAX 0.10")
+@pytest.mark.parametrize(
+    ("name", "n", "most"), [("search", 1000, 1), slow("coverage", 400, 1), slow("portfolio", 50, 1)]
+)
+def test_the_count_of_kernels_which_the_first_call_grows_with(name, n, most):
+    draw, solve = release.posed(name, n)
+    compiled = jax.jit(solve).lower(*draw(np.random.default_rng(0))).compile()
+    assert compiled.as_text().count(" fusion(") <= most
 
 
 def test_a_slice_at_the_default_optimisation_level():

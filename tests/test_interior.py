@@ -130,9 +130,10 @@ def test_transport_with_marginals_over_twenty_decades(float32):
 
 
 @pytest.mark.slow
-def test_a_flow_on_a_random_graph(float32):
+@pytest.mark.parametrize(("arcs", "reach"), [(1000, 300), (12_000, 10)])
+def test_a_flow_on_a_random_graph(arcs, reach, float32):
     rng = np.random.default_rng(0)
-    family = programs.flow(rng, 1000, reach=300)
+    family = programs.flow(rng, arcs, reach)
     posed = family.pose(np.float32(family.draw(rng)))
     sol = jaxfp.minimize(**posed)
     gap, violation = duality_gap(posed, sol.x, sol.multiplier)
@@ -140,7 +141,7 @@ def test_a_flow_on_a_random_graph(float32):
 
 
 @pytest.mark.parametrize(
-    "name", ["lp_AFIRO", *map(slow, ["lp_SCFXM1", "qp_QSCORPIO", "qp_DPKLO1"])]
+    "name", ["lp_AFIRO", *map(slow, "lp_SCFXM1 lp_AGG lp_GANGES qp_QSCORPIO qp_DPKLO1".split())]
 )
 def test_a_public_program(name, float32):
     posed, _, best = public.read(shared_path(f"programs/{name}.npz"))
@@ -148,6 +149,14 @@ def test_a_public_program(name, float32):
     assert sol.success and public.error(float(sol.fun), best) < 1e-6
     slack = ~posed["equality"] & (sol.constraint < -1e-3)
     assert (sol.multiplier[slack] == 0).all()
+
+
+@pytest.mark.slow
+def test_a_violation_as_small_as_rounding_may_be_worth_much(float32):
+    """Its f is 1e-5 of its terms. Rounding its data moves the optimum by 1e-4."""
+    posed, _, best = public.read(shared_path("programs/lp_MODSZK1.npz"))
+    sol = quietly(jaxfp.minimize, **posed)
+    assert public.error(float(sol.fun), best) < (2e-4 if sol.success else 1e-2)
 
 
 @pytest.mark.parametrize("where", ["f", slow("g")])

@@ -10,15 +10,9 @@ from scipy.special import expit
 
 import jaxfp
 from benchmarks.runs import stress
-from jaxfp import Status
-from jaxfp._solvers.general import iteration
+from jaxfp import Solver, Status
 
 from .common import close, slow, solved, within
-
-
-@pytest.fixture(autouse=True)
-def no_general_loop(monkeypatch):
-    monkeypatch.setattr(iteration, "solve", None)
 
 
 def test_each_lane_of_a_batch_ends_with_its_own_status():
@@ -36,7 +30,7 @@ def test_each_lane_of_a_batch_ends_with_its_own_status():
     }
     *data, max_steps = map(np.array, zip(*lanes.values(), strict=True))
     sol = jax.vmap(solve)(*(a.astype(float) for a in data), max_steps)
-    assert sol.status.tolist() == list(lanes)
+    assert sol.status.tolist() == list(lanes) and (sol.solver == Solver.DUAL).all()
     close(sol.x[np.array([0, 2])], [[1, 2], [1, 1]])
 
 
@@ -45,7 +39,7 @@ def test_a_sample_that_misses_a_heavy_tail_costs_no_step():
     root = np.sort(1 + np.random.default_rng(0).pareto(0.8, n))
     sol = jaxfp.minimize(lambda x: jnp.sum(root**2 / x), within(n), np.ones(n), equality=True)
     solved(sol, root / root.mean(), root.mean() ** 2, rtol=1e-9)
-    assert sol.nit == 1
+    assert sol.nit == 1 and sol.solver == Solver.DUAL
 
 
 def test_a_start_on_a_maximum_is_left_and_one_on_a_flat_minimum_is_kept():
@@ -53,18 +47,18 @@ def test_a_start_on_a_maximum_is_left_and_one_on_a_flat_minimum_is_kept():
         return jaxfp.minimize(lambda x: sign * jnp.sum(x**4), None, jnp.zeros(2), lower=-1, upper=1)
 
     sol = jax.vmap(solve)(jnp.array([-1.0, 1.0]))
-    assert sol.success.all()
+    assert sol.success.all() and (sol.solver == Solver.DUAL).all()
     close(sol.fun, [-2, 0])
 
 
-def test_straight_lines_that_tie_do_not_run_off_to_make_up_for_a_steep_start():
+def test_linear_variables_that_tie_do_not_run_off_to_make_up_for_a_steep_start():
     """x[1] and x[2] cancel in f and g, so they could hide both in their rounding."""
 
     def g(x):
         return jnp.exp(x[0]) + x[1] - x[2] - 3
 
     sol = jaxfp.minimize(lambda x: jnp.exp(-x[0]) * 4 - x[1] + x[2], g, jnp.array([60.0, 1, 1]))
-    assert sol.success and sol.x.max() < 1e6
+    assert sol.success and sol.x.max() < 1e6 and sol.solver == Solver.DUAL
     close([sol.x[0], sol.fun], [np.log(2), 1])
 
 

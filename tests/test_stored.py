@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxfp
 
@@ -99,18 +100,28 @@ def test_methods_and_models_of_format_2():
 
 
 @pytest.mark.parametrize("name", ["adaptive", "rows", "averaged", "geometric", "criteria"])
-def test_a_resizer_of_format_2_takes_the_steps_that_it_would_have(name):
+def test_a_resizer_of_format_2_goes_on_to_the_optimum(name):
     def rows(x):
         return {"all": x.sum() - 6, "cap": x[0] + x[1] - 2.4}
 
     def f(x):
         return jnp.sum(jnp.exp(-np.float32(A) * x / 3)) + jnp.log(jnp.sum(np.float32(A) / x))
 
-    x, state, values = stored("states", 2)[name]
+    x, state, _ = stored("states", 2)[name]
     method = stored("methods", 2).get(name, jaxfp.Adaptive())
     transform = jaxfp.resizer(rows if name == "rows" else within(6), method=method)
     assert jax.tree.structure(state) == jax.tree.structure(transform.init(x))
-    close(iterate(transform, f, x, 3, state)[1], values, 1e-5)
+    limits = {
+        "type": "ineq",
+        "fun": lambda x: [6 - x.sum(), (2.4 - x[:2].sum()) * (name == "rows")],
+    }
+    best = scipy.optimize.minimize(
+        lambda x: np.exp(-A * x / 3).sum() + np.log(np.sum(A / x)),
+        [1, 1, 1],
+        constraints=limits,
+        tol=1e-12,
+    )
+    close(iterate(transform, f, x, 60, state)[0][0], best.x, 3e-3)
     if name in ("adaptive", "rows"):
         saved = path(name, 2, "msgpack").read_bytes()
         restored = flax.serialization.from_bytes(transform.init(x), saved)

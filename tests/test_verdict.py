@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp
 
 import jaxfp
+from benchmarks.problems import marketing
 from jaxfp import Status
 
 from .common import close, quietly, slow, solved, within
@@ -48,6 +50,20 @@ def test_panels_with_a_common_trend():
         best = scipy.optimize.nnls(np.vstack([gaps, np.ones(12)]), np.eye(41)[-1])[0]
         ours, least = (np.mean((gaps @ a / a.sum()) ** 2) for a in (np.asarray(x, float), best))
         assert not success or ours <= 1.002 * least
+
+
+@pytest.mark.parametrize(("n", "curvature"), [slow(200, "exact"), slow(20, "secant")])
+def test_a_common_level_that_leaves_few_digits(n, curvature):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(2 * n, n))
+    target = design @ rng.dirichlet(np.ones(n)) + 0.3 * rng.normal(size=2 * n)
+    gaps = target[:, None] - design
+    best = scipy.optimize.nnls(np.vstack([gaps, np.ones(n)]), np.eye(2 * n + 1)[-1])[0]
+    for level in (1e7, 1e9, 1e10):
+        sol = quietly(fit, design + level, target + level, method=jaxfp.Adaptive(curvature))
+        assert sol.success or (curvature == "secant" and level > 1e7)
+        ours, least = (np.mean((gaps @ a / a.sum()) ** 2) for a in (sol.x, best))
+        assert not sol.success or ours <= (1 + 1e-5) * least
 
 
 @BOTH
@@ -200,3 +216,17 @@ def test_buying_and_selling_at_one_price_do_not_run_away_together():
     sol = jax.vmap(solve)(np.repeat([20, 40, 80], 3), np.tile([1, 30, 60], 3))
     assert sol.success.all() and sol.x.max() < 1e3
     close(sol.fun, np.full(9, -2 * np.log(2)), 0, 2e-4)
+
+
+@pytest.mark.slow
+def test_a_marketing_plan_with_thousands_of_saddles():
+    posed = marketing.plan(*marketing.draw(np.random.default_rng(0), draws=1))
+    sol = jaxfp.minimize(**posed)
+    assert sol.success and sol.nit < 120
+    # No vertex of the feasible set is better by the slopes.
+    x, rows = sol.x.ravel(), ravel_pytree(sol.constraint)[0]
+    parts = jax.tree.leaves(jax.jacrev(posed["g"])(sol.x))
+    jacobian = np.vstack([a.reshape(-1, x.size) for a in parts])
+    slopes = jax.grad(posed["f"])(sol.x).ravel()
+    best = scipy.optimize.linprog(slopes, jacobian, jacobian @ x - rows)
+    close(slopes @ x, best.fun)

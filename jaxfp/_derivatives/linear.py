@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import minres
 from .._arrays import vec as v
-from .._arrays.basis import Basis, orthonormal
 from .._arrays.control import anchor_of, loop, when
-from .._arrays.linear import Iterate, conjugate_gradients, random_signs
+from .._arrays.linear_operator import LinearOperator
 from .._arrays.precision import Precision
-from .._arrays.products import Products
+from .._arrays.random import random_signs
 from .._arrays.vec import Vec
+from .._linalg import minres
+from .._linalg.basis import Basis, orthonormal
+from .._linalg.cg import Iterate, conjugate_gradients
 
 T = TypeVar("T")
 
@@ -64,9 +65,9 @@ class Diagonal(NamedTuple):
         start = jnp.uint32(0), v.full_like(length, 0)
         return cls(loop(lambda s: s[0] < _PROBES, probe, start, anchor_of(length))[1], usual, free)
 
-    def root(self, straight: float) -> Vec:
+    def root(self, if_linear: float) -> Vec:
         """The inverse root, and zero unless free. A linear variable takes a part of the usual."""
-        sizes = v.where(self.sizes > 0, self.sizes, straight * self.usual)
+        sizes = v.where(self.sizes > 0, self.sizes, if_linear * self.usual)
         return v.where(self.free, v.sqrt(1 / v.where(sizes > 0, sizes, 1)), 0)
 
 
@@ -146,7 +147,7 @@ def _iterated(
     return end.x * size, basis.weights(end.residual) * size
 
 
-@solve_bordered.register(Products)
+@solve_bordered.register(LinearOperator)
 def _by_products(
     normal: Vec,
     hessian: Callable[[Vec], Vec],
@@ -156,7 +157,7 @@ def _by_products(
     accuracy: float,
 ) -> tuple[Vec, Array]:
     """Nothing can project on such rows, so MINRES takes the whole system, with unit rows."""
-    assert isinstance(normal, Products)
+    assert isinstance(normal, LinearOperator)
     p, root = Precision.of(rhs.dtype), diagonal.root(1)
     normal = normal * root
     unit = 1 / normal.largest()

@@ -53,7 +53,7 @@ class Problem(NamedTuple):
     # Where f or g has kinks, each is a bound of the box while its variable is on it.
     on_kink: Array | bool = False  # some variable is
     piece: Piece | None = None
-    forms_columns: bool = False  # see `_resizing.working_set`. x is then one flat block
+    forms_columns: bool = False  # see `_solvers.sqp.working_set`. x is then one flat block
     # Data that were rounded to a coarser type may make rows conflict, by this part of their scales.
     rounding: float = 0.0
     warm: Warm | None = None
@@ -107,15 +107,15 @@ class Problem(NamedTuple):
         zero, zeros = jnp.zeros((), self.start.dtype), v.full_like(self.start, 0)
         return self.point(zeros, zero, self.blank_rows(), zeros, self.rows.zeros(zeros))
 
-    def resource(self, point: Point) -> Array:
-        return self.rows.resource(self.sizes, point)
+    def row_scale(self, point: Point) -> Array:
+        return self.rows.row_scale(self.sizes, point)
 
-    def unforeseen(self, g: Array, resource: Array) -> Array:
+    def unforeseen(self, g: Array, row_scale: Array) -> Array:
         """The rows that are violated by far more than their scales where the step began."""
-        return (self.rows.violation(g) > _UNFORESEEN * resource) & (resource > 0)
+        return (self.rows.violation(g) > _UNFORESEEN * row_scale) & (row_scale > 0)
 
-    def foresaw(self, trial: Point, resource: Array) -> Array:
-        return ~self.unforeseen(trial.g, resource).any()
+    def foresaw(self, trial: Point, row_scale: Array) -> Array:
+        return ~self.unforeseen(trial.g, row_scale).any()
 
     def cost_size(self, point: Point, mu: Array) -> Vec:
         return self.rows.cost_size(self.box, self.sizes, point, mu)
@@ -128,7 +128,7 @@ class Problem(NamedTuple):
         """Of the resource of one row, which may stand for several."""
         amount = self.sizes.amount(pooled.x)
         if self.structure.linear:
-            return OneRow(False).resource(self.sizes, pooled) / float(amount.size)
+            return OneRow(False).row_scale(self.sizes, pooled) / float(amount.size)
         # A geometric mean, since one variable beside a pole can hold any amount.
         held = abs(pooled.jac) * amount
         known = (amount > self.box.margin(self.box.lower)) & (held > 0) & (held < jnp.inf)

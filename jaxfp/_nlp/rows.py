@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from .._arrays import vec as v
+from .._arrays.linear_operator import LinearOperator
 from .._arrays.precision import Precision
-from .._arrays.products import Products
 from .._arrays.rows import Rows
 from .._arrays.vec import Vec
 from .box import Box, Sizes
@@ -44,7 +44,7 @@ class OneRow(NamedTuple):
         flat = jnp.where(self.violation(g) > 0, (jac * jac).sum(), (grad * grad).sum()) == 0
         return Point(x, f, g, grad, jac, finite, flat)
 
-    def resource(self, sizes: Sizes, point: Point) -> Array:
+    def row_scale(self, sizes: Sizes, point: Point) -> Array:
         """The scale of g: what the variables hold of the resource, and what is left or owed."""
         return point.jac.abs_mv(sizes.absolute(point.x)) + jnp.abs(point.g)
 
@@ -83,7 +83,7 @@ class SeveralRows(NamedTuple):
         scale = jnp.where(scale > Precision.of(x.dtype).negligible * unit, scale, unit)
         return Point(x, f, g, grad, jac, finite, flat, scale)
 
-    def resource(self, sizes: Sizes, point: Point) -> Array:
+    def row_scale(self, sizes: Sizes, point: Point) -> Array:
         assert point.scale is not None
         return point.scale
 
@@ -98,10 +98,10 @@ class SeveralRows(NamedTuple):
 
 
 class SparseRows(SeveralRows):
-    """Their Jacobian is `Products`."""
+    """Their Jacobian is `LinearOperator`."""
 
     def zeros(self, like: Vec) -> Vec:
-        return Products.zeros(like, jnp.zeros(self.equality.shape, like.dtype))
+        return LinearOperator.zeros(like, jnp.zeros(self.equality.shape, like.dtype))
 
 
 def cancellation(box: Box, sizes: Sizes, point: Point, mu: Array) -> Array:

@@ -1,1 +1,5 @@
-"""The resizing formula, and the equations for its multiplier and for coupled variables."""
+"""The separable model, which the dual solver and `sqp` share.
+
+`formula` gives each variable's move for given multipliers. `multiplier` finds that of one row, and
+`dual_newton` those of several, on a model that `convex` has made strictly convex.
+"""

@@ -69,7 +69,7 @@ def by_products(
     folded = v.where(linear, proximal, total)
     if of_g is None:
         return Curvature(folded, None, _without(shape, linear))
-    equality, unit = problem.rows.equality, 1 / problem.resource(point)
+    equality, unit = problem.rows.equality, 1 / problem.row_scale(point)
     own = of_g.scaled(jnp.asarray(np.logical_not(equality), mu.dtype))
     of_f = of_f + of_g.rmv(jnp.where(equality, mu, 0))
     kept = (own.rmv(unit) > abs(own).rmv(unit) * (1 - p.noise)) & (of_f >= 0)

@@ -80,7 +80,7 @@ def search(
 
 
 def root(
-    model: Model, equality: bool, guess: Array, scale: Array, resource: Array, active: Array
+    model: Model, equality: bool, guess: Array, scale: Array, row_scale: Array, active: Array
 ) -> Allocation:
     """`search` to rounding, in one pass fewer.
 
@@ -89,11 +89,11 @@ def root(
     p = model.precision
 
     def tolerance(rate: Array) -> Array:
-        return jnp.maximum(2 * p.eps * resource, p.tol * jnp.minimum(rate, resource))
+        return jnp.maximum(2 * p.eps * row_scale, p.tol * jnp.minimum(rate, row_scale))
 
     plan, s = _search(model, equality, guess, scale, tolerance, active)
     excess = jnp.abs(s.excess)
-    short = active & (excess > 0) & (excess <= p.tol * jnp.minimum(s.rate, resource))
+    short = active & (excess > 0) & (excess <= p.tol * jnp.minimum(s.rate, row_scale))
     change = jnp.where(short, s.sign * s.excess / s.rate, 0)
     move = unhoisted(s.passes >= 0, model._replace(idle=None)).corrected(plan.move, plan.mu, change)
     return Allocation(move, plan.mu + jnp.abs(plan.mu) * change, plan.infeasible)
@@ -155,7 +155,7 @@ def _next(
     equality: bool,
     sizes: _Range,
     tolerance: Array,
-    straight: bool,
+    linear: bool,
 ) -> _Search:
     """Take in the excess at the multiplier just tried, and choose the next.
 
@@ -169,7 +169,7 @@ def _next(
     low, high = select(rises, (size, high), (s.low, size))
     opposite = jnp.where(rises == (s.excess > 0), s.opposite, s.excess)
 
-    wanted = _newton_length(s, excess, rate, straight)
+    wanted = _newton_length(s, excess, rate, linear)
     length = jnp.clip(wanted, 2 * p.eps, s.step_limit)
     # Within a bracket, Newton's steps must stay inside it and keep shrinking.
     width = jnp.log(high / low)
@@ -203,15 +203,15 @@ def _next(
     )
 
 
-def _newton_length(s: _Search, excess: Array, rate: Array, straight: bool) -> Array:
+def _newton_length(s: _Search, excess: Array, rate: Array, linear: bool) -> Array:
     """The distance to the root in log |mu|, if the rate varies as a power of mu.
 
-    Where g is piecewise linear in mu, and so `straight`, that power is 1.
+    Where g is piecewise `linear` in mu, that power is 1.
     """
     exponent = divide(jnp.log(rate / s.rate), s.step)
     newton = divide(excess, jnp.where(rate < jnp.inf, rate, 0))
     exponent = jnp.where(jnp.abs(exponent) < jnp.inf, exponent, 0)
-    exponent = jnp.where(straight, 1, jnp.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT))
+    exponent = jnp.where(linear, 1, jnp.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT))
     bent = jnp.log1p(jnp.maximum(exponent * newton, -1)) / exponent
     length = jnp.abs(jnp.where(jnp.abs(exponent * newton) > 0, bent, newton))
     return jnp.fmin(length, jnp.inf)

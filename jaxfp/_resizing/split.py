@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .._arrays import vec as v
-from .._arrays.products import Pair, Products
+from .._arrays.linear_operator import LinearOperator, Pair
 from .._arrays.vec import Vec
 from .._nlp import Curvature, Problem
 from .formula import Model, MoveLimits
@@ -82,19 +82,19 @@ def joined(a: Vec, b: Vec) -> Vec:
     return type(a)(a.blocks + b.blocks)
 
 
-@joined.register(Products)
+@joined.register(LinearOperator)
 def _by_products(a: Vec, b: Vec) -> Vec:
-    assert isinstance(a, Products) and isinstance(b, Products)
+    assert isinstance(a, LinearOperator) and isinstance(b, LinearOperator)
 
     def pair(mv: Callable[..., Any], rmv: Callable[..., Vec]) -> Pair:
         return Pair(
             lambda u: jnp.add(*map(mv, (a, b), _parts(u))), lambda w: joined(rmv(a, w), rmv(b, w))
         )
 
-    return Products.of(
+    return LinearOperator.of(
         Vec(a.blocks + b.blocks),
         a.rows,
-        pair(Products.mv, Products.rmv),
-        pair(Products.abs_mv, lambda c, w: abs(c).rmv(w)),
-        pair(Products.diagonal, Products.column_squares),
+        pair(LinearOperator.mv, LinearOperator.rmv),
+        pair(LinearOperator.abs_mv, lambda c, w: abs(c).rmv(w)),
+        pair(LinearOperator.diagonal, LinearOperator.column_squares),
     )

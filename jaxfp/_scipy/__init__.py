@@ -9,9 +9,8 @@ import numpy as np
 
 from .. import _inputs
 from .._solution import MESSAGES, Status, blame
-from .._solvers.general import stepwise
 from .._solvers.outcome import Outcome
-from . import accuracy, problem
+from . import accuracy, problem, stepwise
 from .guarded import Guarded
 
 # SciPy's own status and words for a callback that ends the solve.

@@ -12,17 +12,16 @@ from .._arrays import chunks, target
 from .._arrays.control import on_mesh_of
 from .._arrays.layout import Layout
 from .._arrays.precision import Precision
-from .._methods.adaptive import Newton
-from .._methods.base import Method
 from .._solution import Solution, Solver
 from .._tracing import lapack, program, sparsity
 from .._tracing.curvature import choose_curvature
 from .._tracing.patterns import Known
 from .._tracing.sealed import per_device
 from .._tracing.structure import prove
-from . import choice, interior, separable
+from . import choice, dual, interior, newton
 from .choice import Choice
 from .general import curvature, iteration
+from .general.method import Method
 from .interior.algebra import Dense
 from .outcome import Options, Outcome
 from .posed import Inputs, Posed, Settings
@@ -71,15 +70,14 @@ def _jitted(
             # Products solve such rows less closely than factors do.
             looser = jnp.where(options.acceptable > 0, Precision.of(np.float32).tol, 0)
             options = options._replace(acceptable=looser.astype(options.tol.dtype))
-        return separable.solve(posed.problem, posed.pieces(), options), posed
+        return dual.solve(posed.problem, posed.pieces(), options), posed
 
     def by_newton(inputs: Inputs, options: Options) -> tuple[Outcome, Posed]:
         columns = switches is None and sparsity.forms_columns(jaxpr, structure)
         layout = Layout.of(inputs.x0)
         posed = pose(inputs, layout.flattened() if columns else layout, False)
-        method, problem = Newton(), posed.problem._replace(forms_columns=columns)
-        posed = posed._replace(problem=problem)
-        return iteration.solve(method, curvature.Exact, problem, posed.pieces(), options), posed
+        posed = posed._replace(problem=posed.problem._replace(forms_columns=columns))
+        return newton.solve(posed.problem, posed.pieces(), options), posed
 
     def by_gradients(inputs: Inputs, options: Options) -> tuple[Outcome, Posed]:
         posed, test = pose(inputs, Layout.of(inputs.x0), False), curvature.Probed

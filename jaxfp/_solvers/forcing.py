@@ -26,18 +26,21 @@ def presolved(problem: Problem, slopes: Slopes) -> tuple[Problem, Slopes]:
     if not (zeros.ndim and problem.structure.linear) or problem.structure.quadratic:
         return problem, slopes
     (_, jac), (_, g) = slopes(x)
-    fall, rise, doubt = _range(problem, jac, x)
-    down, up = jnp.abs(g - fall) <= doubt, (jnp.abs(g + rise) <= doubt) & problem.rows.equality
-    signs = jnp.where(doubt > 0, jnp.where(down, 1, jnp.where(up, -1, zeros)), 0)
+    fall, rise, uncertainty = _range(problem, jac, x)
+    down, up = (
+        jnp.abs(g - fall) <= uncertainty,
+        (jnp.abs(g + rise) <= uncertainty) & problem.rows.equality,
+    )
+    signs = jnp.where(uncertainty > 0, jnp.where(down, 1, jnp.where(up, -1, zeros)), 0)
 
     def forced(_: Vec) -> Vec:
         """1 for each variable that is forced up, and -1 for one that is forced down."""
         way = -v.sign(jac.rmv(signs))
         corner = _at_bounds(box, x, way)
-        fall, rise, doubt = _range(problem, jac, corner)
+        fall, rise, uncertainty = _range(problem, jac, corner)
         rounding = max(4 * problem.precision.eps, problem.rounding / 4) * jac.abs_mv(abs(corner))
         holds = jnp.abs(slopes(corner, zeros)[1][1]) <= rounding
-        holds &= jnp.where(signs > 0, fall, rise) <= doubt
+        holds &= jnp.where(signs > 0, fall, rise) <= uncertainty
         way = -v.sign(jac.rmv(jnp.where(holds, signs, 0)))
         singular = _is_singular(problem, slopes, _at_bounds(box, x, way), way)
         return v.lift(lambda a: a.astype(jnp.int8))(v.where(singular, way, 0))
@@ -67,8 +70,8 @@ def _range(problem: Problem, jac: Vec, x: Vec) -> tuple[Array, Array, Array]:
     rooms = x - problem.box.lower, problem.box.upper - x
     below, above = (v.where(room < size * _FAR, room, size) for room in rooms)
     gross, net = jac.abs_mv(below + above), jac.mv(below - above)
-    doubt = problem.precision.noise * gross + jac.abs_mv(abs(x)) * problem.rounding
-    return (gross + net) / 2, (gross - net) / 2, doubt
+    uncertainty = problem.precision.noise * gross + jac.abs_mv(abs(x)) * problem.rounding
+    return (gross + net) / 2, (gross - net) / 2, uncertainty
 
 
 def _is_singular(problem: Problem, slopes: Slopes, corner: Vec, way: Vec) -> Vec:

@@ -8,10 +8,10 @@ from jax import Array
 
 from .._arrays.control import select, when
 from .._arrays.vec import Vec
+from .._certificate.best import Record
+from .._certificate.kkt import Verdict
 from .._nlp import Point, Problem, Slopes
 from .._solution import History
-from .._verdict.best import Record
-from .._verdict.kkt import Verdict
 from .progress import Bar
 
 # The acceptable tolerance will do after so many iterations within it, or without any progress.

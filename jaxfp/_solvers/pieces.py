@@ -17,9 +17,9 @@ from jax import Array
 from .._arrays import vec as v
 from .._arrays.control import when
 from .._arrays.vec import Vec
+from .._certificate import kkt, multipliers
 from .._nlp import Box, OneRow, Piece, Point, Problem, Slopes
 from .._tracing.kinks import Kinks
-from .._verdict import kkt, multipliers
 
 T = TypeVar("T")
 
@@ -153,7 +153,7 @@ class Kinked(Pieces):
             point = problem.point(x, f, g, *slopes)
             low, high = multipliers.return_range(problem, point, None, tol)
             least, most = jnp.maximum(least, low), jnp.minimum(most, high)
-        met = jnp.abs(g) <= tol * kkt.held_resource(problem.near(x), point, None)
+        met = jnp.abs(g) <= tol * kkt.free_row_scale(problem.near(x), point, None)
         best = multipliers.within(problem, least, most)
         steep = jnp.sign(g) * jnp.abs(mu) * problem.precision.steep
         # Between `most` and `least`, some variables would take more and others would give it.

@@ -12,13 +12,13 @@ from .._arrays.control import anchor_of, like, tie
 from .._arrays.layout import Layout
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
-from .._methods.base import Method
 from .._nlp import Box, Problem, Slopes, SparseRows, Warm
 from .._solution import Solution, Solver, Status
 from .._tracing import jacobian, kinks, linear, program, terms
 from .._tracing.structure import Structure
 from .._tracing.switches import Switches
 from . import forcing
+from .general.method import Method
 from .outcome import Outcome
 from .pieces import Kinked, Pieces
 

@@ -41,11 +41,11 @@ class Roots(NamedTuple):
 
     slope: Array
     distance: Array  # NaN if there is no root
-    doubt: Array
+    uncertainty: Array
 
     @property
     def near(self) -> Array:
-        return jnp.abs(self.distance) <= self.doubt
+        return jnp.abs(self.distance) <= self.uncertainty
 
 
 def roots(switches: Switches, data: Sequence[Any], x: Sequence[Array]) -> list[Roots]:
@@ -95,14 +95,14 @@ def locate(switches: Switches, data: Sequence[Any], layout: Layout, x: Vec) -> K
         return layout.pack(parts)
 
     offset = least(lambda r: jnp.where(r.near, r.distance, jnp.inf))
-    doubt = -least(lambda r: jnp.where(r.near, -r.doubt, jnp.inf))
-    on, p = v.isfinite(offset) & v.isfinite(doubt), Precision.of(x.dtype)
+    uncertainty = -least(lambda r: jnp.where(r.near, -r.uncertainty, jnp.inf))
+    on, p = v.isfinite(offset) & v.isfinite(uncertainty), Precision.of(x.dtype)
     return Kinks(
         on,
         v.where(on & (abs(offset) > p.negligible / 2), offset, v.where(on, _to_zero(x), 0)),
-        v.where(on, 2 * doubt, 0),
-        least(lambda r: jnp.where(r.distance < -r.doubt, -r.distance, jnp.inf)),
-        least(lambda r: jnp.where(r.distance > r.doubt, r.distance, jnp.inf)),
+        v.where(on, 2 * uncertainty, 0),
+        least(lambda r: jnp.where(r.distance < -r.uncertainty, -r.distance, jnp.inf)),
+        least(lambda r: jnp.where(r.distance > r.uncertainty, r.distance, jnp.inf)),
     )
 
 

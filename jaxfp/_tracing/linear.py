@@ -15,8 +15,8 @@ from jax.extend import core
 
 from .._arrays import vec as v
 from .._arrays.control import like
-from .._arrays.linear import random_signs
-from .._arrays.products import Pair, Products
+from .._arrays.linear_operator import LinearOperator, Pair
+from .._arrays.random import random_signs
 from .._arrays.vec import Vec
 from . import program
 from .incidence import REARRANGING
@@ -44,7 +44,7 @@ def depending_on(jaxpr: core.Jaxpr, var: core.Var) -> tuple[list[Any], list[Any]
     return parts
 
 
-def jacobian(pull: Callable[[Array], Vec], x: Vec, g: Array) -> Products:
+def jacobian(pull: Callable[[Array], Vec], x: Vec, g: Array) -> LinearOperator:
     """`pull` multiplies by the transpose. A slope that is not finite spoils only its own column."""
     g = like(x.blocks[0], g)
     linear, huge = _Linear.of(pull, g), float(jnp.finfo(g.dtype).max) ** 0.5
@@ -53,7 +53,7 @@ def jacobian(pull: Callable[[Array], Vec], x: Vec, g: Array) -> Products:
     return _products(finite, x, g) * v.where(v.isfinite(total), v.full_like(x, 1), abs(total))
 
 
-def curvatures(pull: Callable[[Array], Vec], x: Vec, g: Array) -> Products:
+def curvatures(pull: Callable[[Array], Vec], x: Vec, g: Array) -> LinearOperator:
     """Higher derivatives of each row in each variable, with zero for any that is not finite."""
     g = like(x.blocks[0], g)
     linear = _Linear.of(pull, g).mapped(functools.partial(jnp.nan_to_num, posinf=0, neginf=0))
@@ -114,12 +114,12 @@ def _is_real(atom: Any) -> bool:
     return bool(jnp.issubdtype(atom.aval.dtype, jnp.floating))
 
 
-def _products(linear: _Linear, x: Vec, g: Array) -> Products:
+def _products(linear: _Linear, x: Vec, g: Array) -> LinearOperator:
     signed = _pair(linear.pull, g)
     if all(eqn.primitive.name in _SUMS_OF_PRODUCTS for eqn in linear.eqns):
         powers = _pair(linear.powered(abs), g), _pair(linear.powered(lambda a: a * a), g)
-        return Products.of(x, g, signed, *powers)
-    return Products.of(x, g, signed, *_estimated(signed))
+        return LinearOperator.of(x, g, signed, *powers)
+    return LinearOperator.of(x, g, signed, *_estimated(signed))
 
 
 def _pair(pull: Callable[[Array], Vec], g: Array) -> Pair:

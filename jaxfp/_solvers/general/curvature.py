@@ -1,8 +1,7 @@
-"""Where the certificate gets its curvature: from autodiff, or from probes.
+"""Where the certificate gets its curvature: from probes here, or from autodiff in `newton`.
 
-Each class is a state of the loop, with the same four steps. `evaluate` takes in the next point,
-`judge` asks for its certificate, `request` may ask for a probe, and `memory` wraps the method's
-state.
+Each is a state of the loop, with the same four steps. `evaluate` takes in the next point, `judge`
+asks for its certificate, `request` may ask for a probe, and `memory` wraps the method's state.
 """
 
 from collections.abc import Callable
@@ -12,19 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.control import Unheld, select, when
+from ..._arrays.control import select, when
 from ..._arrays.vec import Vec
-from ..._methods.base import Evaluation
+from ..._certificate import second_order
+from ..._certificate.second_order import Examination, Finding, Hessian, Search
+from ..._certificate.success import Certificate, certify
 from ..._nlp import Curvature, Point, Problem, Slopes
-from ..._verdict import second_order
-from ..._verdict.certificate import Certificate, certify
-from ..._verdict.second_order import Examination, Finding, Hessian, Search
-from . import evaluation, row_sizes, rows
+from . import evaluation, rows
 from .arrival import Arrival
+from .method import Evaluation
 from .probe import Probe, error_of
-
-# How far the size of a row of the Hessian may exceed what the products at this point show.
-_STEADIER = 30.0
 
 
 class Seen(NamedTuple):
@@ -60,58 +56,10 @@ class _Held(NamedTuple):
     value: Any
 
 
-def _certified(
+def certified(
     problem: Problem, seen: Seen, ask: Question, examine: Callable[[Array], Any]
 ) -> Certificate:
     return certify(problem, seen.trial.point, ask.mu, seen.curvature, examine, *ask[1:])
-
-
-class Exact(NamedTuple):
-    probes: Unheld[row_sizes.Probes]
-
-    @classmethod
-    def blank(cls, problem: Problem) -> "Exact":
-        return cls(Unheld(row_sizes.Probes.blank(problem)))
-
-    def memory(self, state: Any) -> Any:
-        return Unheld(state)
-
-    def evaluate(
-        self,
-        problem: Problem,
-        slopes: Slopes,
-        arrival: Arrival,
-        lengths: Callable[[Vec], Vec],
-        count: Array,
-    ) -> tuple["Exact", Seen]:
-        trial, found = evaluation.second_order(
-            problem, slopes, arrival, lengths(arrival.x), self.probes.value, count
-        )
-        return Exact(Unheld(found.probes)), Seen(trial, found.for_test, found.products)
-
-    def judge(self, problem: Problem, seen: Seen, ask: Question) -> tuple["Exact", Judged]:
-        trial, no = seen.trial, jnp.asarray(False)
-        assert trial.hessian is not None and trial.curvature is not None
-        product, sizes = trial.hessian(ask.mu), trial.curvature.at(jnp.abs(ask.mu))
-        # The model's sizes are steadier, but may rest on lengths far beyond the variables'.
-        own = abs(seen.curvature.at(ask.mu)) * _STEADIER
-        sizes = v.where(own > 0, v.minimum(sizes, own), sizes)
-        error = max(problem.precision.eps**0.5, problem.rounding)
-        hessian = Hessian(lambda d: (product(d), None), sizes, error)
-
-        def examine(active: Array) -> tuple[Finding, tuple[Vec, Array]]:
-            def search(_: Any) -> tuple[Finding, tuple[Vec, Array]]:
-                test = Examination(problem, trial.point, ask.mu, hessian, ask.tol)
-                end = test.resume(test.begin(), None, active)[0]
-                return end.finding, (end.beside, end.products)
-
-            return when(active, search, (Finding(no, no), (trial.point.x, jnp.int32(0))))
-
-        certificate = _certified(problem, seen, ask, examine)
-        return self, Judged(seen, certificate, *certificate.search)
-
-    def request(self, problem: Problem, now: Judged, *_: Any) -> tuple["Exact", Array, Vec]:
-        return self, jnp.asarray(False), now.point.x
 
 
 class Probed(NamedTuple):
@@ -131,7 +79,7 @@ class Probed(NamedTuple):
     ) -> tuple["Probed", Seen]:
         new = evaluation.first_order(problem, slopes, arrival.x)
         probe = self.probe.take(problem, new, arrival.length, arrival.mu)
-        offsetting = rows.of(problem).offsetting(probe.origin, probe.straight)
+        offsetting = rows.of(problem).offsetting(probe.origin, probe.linear)
         trial, rescaled = Evaluation(probe.origin, offsetting=offsetting), self.probe.known
         seen = Seen(trial, probe.curvature, 0, new, probe.pending, probe.known & ~rescaled)
         return self._replace(probe=probe), seen
@@ -171,7 +119,7 @@ class Probed(NamedTuple):
         if seen.trial.offsetting is not None:
             active &= ~seen.trial.offsetting.any()
         test = examine_separable if problem.structure.separable else examine
-        certificate = _certified(problem, seen, ask._replace(active=active), test)
+        certificate = certified(problem, seen, ask._replace(active=active), test)
         search, beside = certificate.search
         return Probed(probe, search), Judged(seen, certificate, beside, 0)
 

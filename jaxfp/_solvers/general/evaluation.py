@@ -1,72 +1,27 @@
-"""The one place where the loop evaluates f and g, and takes their higher derivatives."""
+"""f, g and their gradients, where a bound may be a pole or the edge of a `where`."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
-from ..._methods.base import Evaluation
-from ..._nlp import Curvature, Hessian, Point, Problem, Slopes
-from .arrival import Arrival
-from .row_sizes import Probes, RowSizes, measured
+from ..._nlp import Curvature, Point, Problem, Slopes
 
 
 def first_order(problem: Problem, slopes: Slopes, x: Vec) -> Point:
-    gradients, values = _inside(problem, slopes, x)(x)
-    return _with_poles(problem, problem.point(x, *values, *gradients), None)
+    gradients, values = inside(problem, slopes, x)(x)
+    return with_poles(problem, problem.point(x, *values, *gradients), None)
 
 
-def second_order(
-    problem: Problem, slopes: Slopes, arrival: Arrival, length: Vec, old: Probes, count: Array
-) -> tuple[Evaluation, RowSizes]:
-    """`length` is the scale of the next move, and `count` that of the evaluations so far."""
-    x = arrival.x
-    point, products = _linearised(problem, _inside(problem, slopes, x), x, arrival.mu)
-    found = measured(problem, point, products, arrival, length, old, count)
-    # On a bound, x^1.5 has an infinite curvature. With a huge one, the variable can edge off it.
-    huge = (problem.slope_size(point, arrival.mu) / (length * problem.precision.tol)).or_zero()
-    sizes = found.for_model._replace(of_f=v.where(found.infinite, huge, found.for_model.of_f))
-
-    def hessian(mu: Array) -> Hessian:
-        def product(d: Vec) -> Vec:
-            in_f, in_g = products(d)
-            return v.where(found.infinite, huge * d, in_f if in_g is None else in_f + in_g * mu)
-
-        return product
-
-    trial = Evaluation(_with_poles(problem, point, sizes), sizes, hessian)
-    return trial, found
-
-
-def _linearised(problem: Problem, slopes: Slopes, x: Vec, mu: Array) -> tuple[Point, Any]:
-    """The point, and the products with the Hessians of f and g, which reuse its work."""
-    linear = problem.structure.linear
-
-    def apart(x: Vec) -> tuple[tuple[Vec, Vec | None], tuple]:
-        (grad, jac), values = slopes(x)
-        return (grad, None if linear else jac), (*values, grad, jac)
-
-    # The curvature of several rows joins f's, so that one product serves them all.
-    def joined(x: Vec) -> tuple[tuple[Vec, Vec | None], tuple]:
-        (grad, weighted), values = slopes(x, mu)
-        return (grad if linear else grad + weighted, None), (*values, grad)
-
-    _, products, first = jax.linearize(joined if mu.ndim else apart, x, has_aux=True)
-    jac = [slopes(x)[0][1]] if mu.ndim else []
-    return problem.point(x, *first, *jac), products
-
-
-def _inside(problem: Problem, slopes: Slopes, x: Vec) -> Slopes:
+def inside(problem: Problem, slopes: Slopes, x: Vec) -> Slopes:
     if not problem.structure.piecewise:
         return slopes
     shift = problem.box.just_inside(x) - x
     return lambda y, *weights: slopes(y + shift, *weights)
 
 
-def _with_poles(problem: Problem, point: Point, curvature: Curvature | None) -> Point:
+def with_poles(problem: Problem, point: Point, curvature: Curvature | None) -> Point:
     """A slope that is finite only because it was taken just inside a bound is infinite again."""
     if not problem.structure.piecewise:
         return point

@@ -8,15 +8,15 @@ from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.control import cheap_when, loop, select, stored, when
-from ..._methods.base import Evaluation, Method
+from ..._certificate import kkt
 from ..._nlp import Problem
 from ..._solution import RUNNING, History, Status
-from ..._verdict import kkt
 from ..outcome import Options, Outcome, with_values_on_bounds
 from ..pieces import Pieces
 from . import rows
 from .arrival import Arrival
 from .curvature import Question
+from .method import Evaluation, Method
 from .start import Start
 from .stopping import Monitor, pinned_after
 
@@ -140,6 +140,6 @@ def _step(
 def outcome(problem: Problem, s: State, tol: Array) -> Outcome:
     best, end = s.monitor.best, s.proposal
     mu = rows.of(problem).reported(best, end.arrival, end.status, tol)
-    mu = jnp.where(end.status == Status.IMPRECISE, s.monitor.doubt.weights, mu)
+    mu = jnp.where(end.status == Status.IMPRECISE, s.monitor.refusals.weights, mu)
     best = best._replace(multiplier=mu)
     return Outcome(best, end.status, end.nit, s.nfev, end.nhev, s.history)

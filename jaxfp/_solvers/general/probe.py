@@ -12,11 +12,11 @@ from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.control import select
-from ..._arrays.linear import random_numbers
+from ..._arrays.random import random_numbers
 from ..._arrays.vec import Vec
+from ..._certificate import second_order
+from ..._certificate.kkt import Verdict
 from ..._nlp import Curvature, Point, Problem
-from ..._verdict import second_order
-from ..._verdict.kkt import Verdict
 
 # Steps without progress after which a probe is worth its evaluation.
 _EVERY = 8
@@ -34,7 +34,7 @@ class Probe(NamedTuple):
     curvature: Curvature  # from the latest first probe. At later points it still shows progress
     known: Array  # there has been one
     bar: Array  # the residual that is worth one, as a part of the tolerance
-    straight: Vec  # the variables whose slopes have never changed
+    linear: Vec  # the variables whose slopes have never changed
 
     @classmethod
     def blank(cls, problem: Problem) -> "Probe":
@@ -48,9 +48,9 @@ class Probe(NamedTuple):
         of_f, of_g = ((a / self.offset).or_zero() for a in (new.grad - old.grad, new.jac - old.jac))
         # Rounding can hide the curvature from so short a move. Only a long one shows it is zero.
         size = problem.sizes.size(old.x)
-        linear = self.straight & (abs(old.x - problem.start) > size / 10)
+        unbent = self.linear & (abs(old.x - problem.start) > size / 10)
         hidden = (abs(old.grad) * (2 * problem.precision.noise) / size).or_zero()
-        of_f = v.where(v.equal(of_f, 0) & ~linear, hidden, of_f)
+        of_f = v.where(v.equal(of_f, 0) & ~unbent, hidden, of_f)
         curvature = Curvature(of_f, None if problem.structure.linear else of_g, None)
         change = abs(old.grad - new.grad) + abs(new.jac.rmv(mu) - old.jac.rmv(mu))
         bent = (change > 4 * problem.precision.eps * problem.slope_size(new, mu)) & (step > 0)
@@ -59,7 +59,7 @@ class Probe(NamedTuple):
             taken=jnp.where(self.pending, self.taken, 0),
             curvature=select(first, curvature, self.curvature),
             known=self.known | first,
-            straight=self.straight & ~bent,
+            linear=self.linear & ~bent,
         )
 
     def is_wanted(

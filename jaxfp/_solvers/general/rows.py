@@ -7,9 +7,9 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.precision import Precision
 from ..._arrays.vec import Vec
+from ..._certificate import multipliers
+from ..._certificate.best import Record
 from ..._nlp import Curvature, OneRow, Point, Problem
-from ..._verdict import multipliers
-from ..._verdict.best import Record
 from .arrival import Arrival
 
 # A relative step that counts as none.
@@ -30,7 +30,7 @@ class One:
         held, worth = (point.jac * size).or_zero(), (point.grad * size).or_zero()
         fitted = -v.dot(held, worth) / v.dot(held, held)
         binds = (arrival.mu != 0) | jnp.isnan(arrival.length) | problem.rows.equality
-        binds &= point.g >= -tol * problem.resource(point)
+        binds &= point.g >= -tol * problem.row_scale(point)
         best = jnp.where(binds & (best < fitted) & (least < most), jnp.minimum(fitted, most), best)
         # On a kink, the slopes are those of the side that the step's multiplier picked.
         return jnp.where(problem.on_kink, arrival.mu, best)
@@ -43,7 +43,7 @@ class One:
         """Whether steps that could not meet the rows have done all that they can."""
         return arrival.unmet & (arrival.length < _RESTED)
 
-    def offsetting(self, point: Point, straight: Vec) -> Vec | None:
+    def offsetting(self, point: Point, linear: Vec) -> Vec | None:
         """Linear variables that have run far, some using what the others supply.
 
         At a KKT point they tie, so they could all be smaller. A variable has run far once its
@@ -52,7 +52,7 @@ class One:
         x, held, p = point.x, point.jac * point.x, self.problem.precision
         p = Precision.of(np.float32) if self.problem.rounding else p  # the answer will be rounded
         far = abs(x) * p.noise > v.maximum(abs(self.problem.start), 1) * p.tol
-        far &= straight & self.problem.box.free(x)
+        far &= linear & self.problem.box.free(x)
         return far & ((far & (held > 0)).any() & (far & (held < 0)).any())
 
     def reported(self, best: Record, last: Arrival, status: Array, tol: Array) -> Array:
@@ -66,7 +66,7 @@ class Several(One):
     def proof(self, point: Point, arrival: Arrival) -> Array:
         return jnp.where(arrival.restoring, arrival.mu, 0)
 
-    def offsetting(self, point: Point, straight: Vec) -> Vec | None:
+    def offsetting(self, point: Point, linear: Vec) -> Vec | None:
         return None
 
     def reported(self, best: Record, last: Arrival, status: Array, tol: Array) -> Array:

@@ -7,8 +7,8 @@ from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
+from ..._certificate.kkt import Verdict, is_worse
 from ..._nlp import Point, Problem
-from ..._verdict.kkt import Verdict, is_worse
 
 # Each try shrinks far more than the last, so a few cover ten orders of magnitude.
 _TRIES = 5

@@ -7,15 +7,15 @@ from jax import Array
 
 from ..._arrays.control import select, stored, when
 from ..._arrays.vec import Vec
-from ..._methods.base import Step
+from ..._certificate import farkas, ray
+from ..._certificate.best import Record
 from ..._nlp import Problem
 from ..._solution import RUNNING, Status
-from ..._verdict import conflict, ray
-from ..._verdict.best import Record
-from ..doubt import Doubt
+from ..refusals import Refusals
 from . import rows
 from .arrival import Arrival
 from .curvature import Judged
+from .method import Step
 from .start import Start
 
 # Short steps in a row without progress before a solve is stalled. The residual of a quasi-Newton
@@ -39,13 +39,13 @@ class Monitor(NamedTuple):
     landmark: Array  # g at the last progress
     horizon: Array  # beyond this, x has run away; 0 while x is
     feasible: Array  # some point has met the rows
-    doubt: Doubt
+    refusals: Refusals
 
     @classmethod
     def blank(cls, problem: Problem) -> "Monitor":
         best = Record.blank(problem)
-        zero, no, doubt = jnp.zeros_like(best.f), jnp.asarray(False), Doubt.blank(problem)
-        return cls(best, jnp.int32(0), best.f, best.f, best.g, best.g, zero, no, doubt)
+        zero, no, refusals = jnp.zeros_like(best.f), jnp.asarray(False), Refusals.blank(problem)
+        return cls(best, jnp.int32(0), best.f, best.f, best.g, best.g, zero, no, refusals)
 
     def afresh(self, restarting: Array) -> "Monitor":
         return self._replace(least_residual=jnp.where(restarting, jnp.inf, self.least_residual))
@@ -71,7 +71,7 @@ class Monitor(NamedTuple):
         self = self.afresh(jnp.asarray(now.seen.rescaled))
         margin, success = jnp.maximum(tol, p.tol), now.certificate.success & offered
         record = Record.of(problem, point, verdict).deflated(self.best, arrival.restoring)
-        better, clearly = record.beats(problem, self.best, verdict.resource, margin)
+        better, clearly = record.beats(problem, self.best, verdict.row_scale, margin)
         kept = stored(self.best.is_blank | success | (point.finite & better))
         progress = stored(self._progress(problem, record, point.finite, clearly, arrival, margin))
         largest, is_step = problem.sizes.absolute(point.x).max(), jnp.logical_not(now.seen.is_probe)
@@ -84,13 +84,13 @@ class Monitor(NamedTuple):
             landmark=jnp.where(progress & point.finite, point.g, self.landmark),
             horizon=ray.horizon(problem, self.horizon, largest, start.found),
             feasible=self.feasible
-            | ray.shows_feasible(problem, point.g, problem.resource(point), largest, self.horizon),
+            | ray.shows_feasible(problem, point.g, problem.row_scale(point), largest, self.horizon),
         )
         stalled = self.is_failing(problem) & ~progress & is_step
         status = new._failure(problem, now, stalled, largest > new.horizon, self.f, arrival, tol)
-        doubt, status, escapes = self.doubt.after(problem, point, now.certificate, status)
+        refusals, status, escapes = self.refusals.after(problem, point, now.certificate, status)
         status = jnp.where(success, int(Status.SUCCESS), status)
-        return new._replace(doubt=doubt), jnp.where(start.found, status, RUNNING), escapes
+        return new._replace(refusals=refusals), jnp.where(start.found, status, RUNNING), escapes
 
     def _progress(
         self,
@@ -104,7 +104,7 @@ class Monitor(NamedTuple):
         now, before, least = (
             problem.rows.total_violation(g, record.scale) for g in (record.g, self.g, self.landmark)
         )
-        gap = problem.rows.violation(record.imbalance).max()
+        gap = problem.rows.violation(record.scaled_g).max()
         progress = finite & (clearly_better | ~(record.residual >= 0.999 * self.least_residual))
         progress |= ((now < 0.9 * before) & (gap > margin**0.5)) | (arrival.length > _SHORT)
         return jnp.where(arrival.restoring, finite & ~(now > _RESTORED * least), progress)
@@ -129,7 +129,7 @@ class Monitor(NamedTuple):
         asked = (asked | stalled | escaped) & ~self.best.is_feasible(problem, margin)
         proof = rules.proof(point, arrival)
         infeasible = when(
-            asked, lambda _: conflict.is_proven(problem, point, None, proof, at_rest), asked
+            asked, lambda _: farkas.is_proven(problem, point, None, proof, at_rest), asked
         )
         status = jnp.int32(RUNNING)
         for code, ended in (

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays.control import Unheld, loop, select, when
-from ..._arrays.linear import random_numbers
+from ..._arrays.random import random_numbers
 from ..._arrays.vec import Vec
+from ..._certificate import farkas, ray
 from ..._nlp import Problem, Slopes
 from ..._solution import RUNNING, Status
-from ..._verdict import conflict, ray
 from ..outcome import Options, Outcome, with_values_on_bounds
 from . import barrier, direction, face, judge, start, system
 from .algebra import Algebra
@@ -94,9 +94,9 @@ def solve(
     body = _Iteration(problem, pairs, evaluator, options, first)
     s = loop(lambda s: s.answer.status == RUNNING, body, s, jnp.isnan(first.x).any())
 
-    best, status, doubt, history = s.answer[:4]
-    mu = conflict.reported(problem, best, best.multiplier, status, options.tol)
-    best = best._replace(multiplier=jnp.where(status == Status.IMPRECISE, doubt.weights, mu))
+    best, status, refusals, history = s.answer[:4]
+    mu = farkas.reported(problem, best, best.multiplier, status, options.tol)
+    best = best._replace(multiplier=jnp.where(status == Status.IMPRECISE, refusals.weights, mu))
     end = Outcome(best, status, s.nit, s.nfev + first.evaluations, s.nit + 1, history)
     if problem.structure.quadratic:
         return end
@@ -173,7 +173,7 @@ class _Iteration:
         )
 
         # Rows that the certificate finds nearly dependent do not conflict.
-        absorbs = (s.answer.doubt.failures == 0) & (plan.face_steps > 0)
+        absorbs = (s.answer.refusals.failures == 0) & (plan.face_steps > 0)
         rounding = jnp.where(absorbs, system.rounding(problem, scales), 0)
         way = direction.of(pairs, it, newton, plan.on_face, scales.price, rounding)
         convex = newton.factor.right_inertia

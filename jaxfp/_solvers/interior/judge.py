@@ -8,14 +8,14 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.control import select, stored, when
 from ..._arrays.vec import Vec
+from ..._certificate import farkas, kkt, multipliers, ray, second_order
+from ..._certificate.best import Record
+from ..._certificate.second_order import Examination, Finding
+from ..._certificate.success import Certificate, certify
 from ..._nlp import Curvature, Point, Problem
 from ..._solution import RUNNING, History, Status
-from ..._verdict import conflict, kkt, multipliers, ray, second_order
-from ..._verdict.best import Record
-from ..._verdict.certificate import Certificate, certify
-from ..._verdict.second_order import Examination, Finding
-from ..doubt import Doubt
 from ..outcome import Options
+from ..refusals import Refusals
 from .evaluation import Derivatives
 from .start import Start
 
@@ -48,17 +48,17 @@ class Question(NamedTuple):
 class Answer(NamedTuple):
     best: Record
     status: Array
-    doubt: Doubt
+    refusals: Refusals
     history: History | None
     residual: Array  # of the last point
-    imbalance: Array  # its largest, before rounding excused any
+    scaled_g: Array  # its largest, before rounding excused any
     saddle: Array  # it is one
     ray: Array  # f falls without end along one, if any point is feasible
 
     @classmethod
     def blank(cls, problem: Problem, history: History | None) -> "Answer":
-        best, no, doubt = Record.blank(problem), jnp.asarray(False), Doubt.blank(problem)
-        return cls(best, jnp.int32(RUNNING), doubt, history, best.f, best.f, no, no)
+        best, no, refusals = Record.blank(problem), jnp.asarray(False), Refusals.blank(problem)
+        return cls(best, jnp.int32(RUNNING), refusals, history, best.f, best.f, no, no)
 
     def is_asked(self, ask: Question) -> Array:
         ends = (ask.otherwise != RUNNING) | (self.ray & ask.feasible)
@@ -82,8 +82,8 @@ def judged(
     verdict, success, margin = certificate.verdict, certificate.success, jnp.maximum(ask.tol, p.tol)
     # The steps go on while they are closing a gap that rounded data would excuse.
     gaps = kkt.gaps(problem, point.g, now.y)
-    imbalance = jnp.where(gaps > 0, gaps / verdict.resource, 0).max()
-    success &= (imbalance <= ask.tol) | (~ask.first & (imbalance > old.imbalance / 2))
+    scaled_g = jnp.where(gaps > 0, gaps / verdict.row_scale, 0).max()
+    success &= (scaled_g <= ask.tol) | (~ask.first & (scaled_g > old.scaled_g / 2))
 
     opens = ray.is_unbounded(problem, point, verdict, ~old.ray, margin, ask.escaped)
     # Rounding may bend a flat direction of the Hessian downwards.
@@ -91,9 +91,9 @@ def judged(
     opens &= ~(abs(v.dot(point.grad, point.x)) <= bent * max(problem.rounding, p.noise))
     unbounded = (opens | old.ray) & ask.feasible if problem.structure.linear else opens
     proof = problem, point, None, now.y, ask.rested
-    proven = when(ask.diverged, lambda _: conflict.is_proven(*proof), ask.diverged)
+    proven = when(ask.diverged, lambda _: farkas.is_proven(*proof), ask.diverged)
     status = jnp.where(opens & (ask.otherwise == Status.STALLED), RUNNING, ask.otherwise)
-    doubt, status, _ = old.doubt.after(problem, point, certificate, status, False)
+    refusals, status, _ = old.refusals.after(problem, point, certificate, status, False)
     for code, ended in (
         (Status.NONSMOOTH, (status == Status.STALLED) & problem.structure.hides_kinks),
         (Status.UNBOUNDED, unbounded),
@@ -110,7 +110,7 @@ def judged(
     history = options.recorded(old.history, *counts, point, verdict)
     saddle = certificate.finding.saddle
     return Answer(
-        best, status, doubt, history, verdict.residual, imbalance, saddle, old.ray | opens
+        best, status, refusals, history, verdict.residual, scaled_g, saddle, old.ray | opens
     )
 
 

@@ -16,10 +16,10 @@ from jax import Array, lax
 
 from ..._arrays.control import loop, tie
 from ..._arrays.vec import Vec
+from ..._certificate.best import Record
 from ..._nlp import Box, Problem, Sizes, Slopes
 from ..._solution import RUNNING, Status
 from ..._tracing.kinks import Kinks
-from ..._verdict.best import Record
 from ..outcome import Options, Outcome, with_values_on_bounds
 from . import iteration
 from .algebra import Algebra

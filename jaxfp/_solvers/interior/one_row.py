@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from ..._arrays.vec import Vec
+from ..._certificate import multipliers
 from ..._nlp import Problem, SeveralRows, Slopes
 from ..._solution import Status
-from ..._verdict import multipliers
 from ..outcome import Options, Outcome
 
 

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._arrays import dense
 from ...._arrays.rows import Rows, product
+from ...._linalg import dense
 from ...._tracing import jacobian, program
 from .base import Factor, Hessian, Jacobian, Oracle, Product, products
 

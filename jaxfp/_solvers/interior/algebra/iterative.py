@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._arrays import minres
-from ...._arrays.linear import random_signs
+from ...._arrays.random import random_signs
 from ...._arrays.vec import Vec
+from ...._linalg import minres
 from ...._tracing import linear
 from .base import Factor, Hessian, Jacobian, Oracle, Product, products
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._arrays import dense, target
+from ...._arrays import target
 from ...._arrays.control import like
 from ...._arrays.rows import product
+from ...._linalg import dense
 from .ordering import Level, Ordering
 
 # A trip of the scan costs as much as so many multiplications, on a CPU and elsewhere.

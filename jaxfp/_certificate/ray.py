@@ -1,0 +1,53 @@
+"""The one test for `UNBOUNDED`: a feasible point far out on a ray, along which f still falls."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.control import when
+from .._nlp import Point, Problem
+from .kkt import Verdict
+
+# Far out, rounding hides a conflict. A violation must be this small a part of the start's scale.
+_MET = 1e-3
+
+
+def horizon(problem: Problem, old: Array, largest: Array, usable: Array) -> Array:
+    """Beyond it, x has run away. The first usable point that is not zero sets it; until then, 0."""
+    far = jnp.maximum(largest, 1) / problem.precision.negligible
+    return jnp.where((old == 0) & usable & (largest > 0), far, old)
+
+
+def shows_feasible(
+    problem: Problem, g: Array, row_scale: Array, largest: Array, horizon: Array
+) -> Array:
+    """Whether a point meets the rows, however far its `largest` variable has run."""
+    p = problem.precision
+    growth = jnp.where(horizon > 0, jnp.maximum(largest / (horizon * p.negligible), 1), 1)
+    gap = jnp.where(problem.rows.equality, jnp.abs(g), g) + p.eps * row_scale
+    return (gap <= row_scale * (_MET / growth)).all()
+
+
+def is_unbounded(
+    problem: Problem, point: Point, verdict: Verdict, feasible: Array, margin: Array, falling: Array
+) -> Array:
+    """`falling` says that the point is beyond the horizon, and the lowest yet.
+
+    `feasible` says that some point has met the rows.
+    """
+
+    def along_ray(_: Array) -> Array:
+        ray = point.x - problem.start
+        far = abs(ray) > abs(ray).max() * problem.precision.eps**0.75
+        ray = v.where(far & ~v.isfinite(problem.box.room(point.x, ray)), ray, 0)
+        rise = problem.rows.violation(point.jac.mv(ray))
+        # A curved row need only not run out soon, since it may level off.
+        spare = 0 if problem.structure.linear else jnp.maximum(-point.g, 0) * margin
+        open_ = (rise <= margin * point.jac.abs_mv(abs(ray)) + spare).all()
+        uncertainty = point.grad.abs_mv(abs(ray)) * problem.rounding
+        return open_ & (abs(ray).max() > 0) & (v.dot(point.grad, ray) <= -uncertainty)
+
+    met = ((problem.rows.violation(point.g) == 0) | (jnp.abs(verdict.scaled_g) <= margin)).all()
+    # A ray that linear rows leave open is so from any feasible point.
+    asked = falling & (feasible if problem.structure.linear else met)
+    return (met & jnp.isneginf(point.f)) | when(asked, along_ray, asked)

@@ -1,0 +1,90 @@
+"""The one test for `SUCCESS`. It reads the problem, a point and its multipliers, and no history.
+
+1. The KKT residual is at most tol.
+2. No variable's own Newton step is long, which a large common part in the slopes could hide.
+   What is left of the rows is worth little of f.
+3. The rows are not so nearly dependent that their small violations stand for a long move.
+4. Along the rows that bind, f has no negative curvature, and next to nothing left to gain.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import vec as v
+from .._arrays.control import when
+from .._arrays.vec import Vec
+from .._nlp import Curvature, Point, Problem
+from . import conditioning, kkt
+from .conditioning import Dependence
+from .kkt import MOVE, Verdict
+from .second_order import Finding
+
+# The multipliers of several rows are known only to this part of the tolerance.
+_OF_SEVERAL = 1e-4
+# A bound on the worth of the violations may exceed what they may be worth by this factor.
+_DEGENERATE = 30.0
+
+
+class Certificate(NamedTuple):
+    verdict: Verdict
+    dependence: Dependence
+    finding: Finding
+    success: Array
+    search: Any  # what else `examine` returned
+
+
+def certify(
+    problem: Problem,
+    point: Point,
+    mu: Array,
+    curvature: Curvature,
+    examine: Callable[[Array], tuple[Finding, Any]],
+    tol: Array,
+    active: Array,
+    failing: Array,
+) -> Certificate:
+    """`curvature` is each variable's own, and `examine` makes the fourth test where it is asked to.
+
+    The third is also made where the solver is `failing`, to find out why.
+    """
+    point = point.beyond_rounding()
+    verdict = kkt.verdict(problem, point, mu, curvature)
+    passed = active & (verdict.residual <= tol)
+    passed = when(passed, lambda _: _is_settled(problem, point, mu, curvature, tol), passed)
+    dependence = conditioning.test(problem, point, mu, tol, passed, active & failing)
+    passed &= ~dependence.found
+    finding, search = examine(passed)
+    return Certificate(verdict, dependence, finding, passed & finding.minimum, search)
+
+
+def _is_settled(
+    problem: Problem, point: Point, mu: Array, curvature: Curvature, tol: Array
+) -> Array:
+    p, x, sizes = problem.precision, point.x, problem.sizes
+    h, descent = abs(curvature.at(mu)), point.descent(mu)
+    allowed, met = h * sizes.size(x) * (MOVE * tol), jnp.asarray(True)
+    if sizes.start is not None:  # `size` then holds a guess at the range of x, which may be far off
+        move = kkt.own_move(problem, x, tol)
+        allowed = v.minimum(allowed, h * move + v.sqrt(h * (p.eps * jnp.abs(point.f))))
+        if problem.structure.linear:
+            within = abs(point.jac).mv(move + abs(x) * problem.rounding)
+            met = problem.rows.violation(point.g) <= within
+    if mu.ndim:  # a variable that has run far could excuse any violation
+        worth = jnp.abs(point.f) + point.grad.abs_mv(sizes.magnitude(x))
+        row_scale = problem.row_scale(point)
+        gross = (jnp.abs(mu) * row_scale).sum()
+        most = worth * jnp.maximum(MOVE * tol, problem.rounding) + p.noise * gross
+        met &= jnp.abs((mu * point.g).sum()) <= most
+        # At a degenerate point, other multipliers could put that worth on a violated row.
+        met &= (problem.rows.violation(point.g) / row_scale).max() * gross <= _DEGENERATE * most
+    slopes = abs(point.grad) + problem.cost_size(point, mu)
+    noise = p.noise * jnp.maximum(tol / p.tol, 1) ** 2  # a looser tolerance suits noisier slopes
+    noise = jnp.maximum(noise, _OF_SEVERAL * tol) if mu.ndim else noise
+    # Variables that are linear, as far as their slopes can show, may tie within the tolerance.
+    curved = h * sizes.size(x) > slopes * (tol if mu.ndim else noise)
+    allowed += slopes * v.where(curved, noise, tol)
+    long: Vec = (abs(descent) > allowed) & problem.box.can_move(x, descent)
+    return met.all() & ~long.any()

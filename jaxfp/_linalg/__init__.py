@@ -1,0 +1,1 @@
+"""Conjugate gradients, MINRES, and small dense factors and quadratic programs."""

@@ -1,1 +1,0 @@
-"""The methods: the default, the paper's, and optimality criteria."""

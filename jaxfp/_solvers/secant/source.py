@@ -1,0 +1,141 @@
+"""The fitted curvature: each variable's own, until the steps show that they are coupled."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vec as v
+from ..._arrays.control import select, when
+from ..._arrays.vec import Vec
+from ..._nlp import Curvature, OneRow, Point, Problem
+from ..._resizing.convex import convexified
+from ..general.method import Evaluation
+from ..sqp.coupling import Coupling, Result
+from ..sqp.source import FACTOR_COUPLED, FACTOR_SEPARABLE, Review, Supply
+from . import coupled, separable
+from .returns import Returns, Secant
+
+# After a trial far beyond what the slopes foresaw, each variable's own steepness outweighs any
+# coupling, so the separable model takes this many steps.
+_SEPARABLE_STEPS = 6
+# The model is only a model, so its own solve may be rough.
+_ACCURACY = 0.03
+
+
+class Secants(NamedTuple):
+    base: Point  # the last accepted point
+    steps: Array
+    fit: separable.Fit
+    memory: coupled.Memory | None  # None where the problem is proven separable
+    seen_coupling: Array
+    separable_steps: Array  # that remain before the coupled model resumes
+
+    @property
+    def is_coupled(self) -> Array:
+        return self.seen_coupling & (self.separable_steps <= 0)
+
+
+def init(problem: Problem) -> Secants:
+    one_row = problem._replace(rows=OneRow(False))
+    point = one_row.blank_point()
+    blank = _at(one_row, Returns(point, point.f + 1), point.x + 1, point.x + 1)
+    return blank._replace(base=problem.blank_point())
+
+
+def _at(problem: Problem, returns: Returns, span: Vec, length: Vec) -> Secants:
+    memory = None if problem.structure.separable else coupled.init(problem, returns, span, length)
+    fit, zero = separable.init(problem, returns, span), jnp.int32(0)
+    return Secants(returns.point, zero, fit, memory, jnp.asarray(False), zero)
+
+
+def origin(s: Secants, trial: Point, accepted: Array) -> tuple[Point, Array]:
+    return select(accepted, trial, s.base), jnp.asarray(False)
+
+
+def products(result: Result | None) -> int:
+    """Secants take none with the Hessian."""
+    return 0
+
+
+def supply(problem: Problem, s: Secants, review: Review, trial: Evaluation) -> Supply:
+    of_rows = _supply if isinstance(problem.rows, OneRow) else _supply_several
+    return of_rows(problem, s, review, trial.point)
+
+
+def _supply_several(problem: Problem, s: Secants, review: Review, trial: Point) -> Supply:
+    point, binds, one = review.point, (review.mu != 0).any(), jnp.ones_like(review.fall)
+    weights = jnp.where(binds, review.mu, review.scale / len(review.mu))
+    whole = _supply(
+        problem._replace(rows=OneRow(False)),
+        s._replace(base=s.base.surrogate(weights)),
+        review._replace(point=point.surrogate(weights), mu=one * binds, scale=one),
+        trial.surrogate(weights),
+    )
+    of_f, of_g, shape = whole.curvature
+    if of_g is not None:
+        # The rows whose slopes changed share the curvature, each by the size of its slope.
+        curved = (trial.jac - s.base.jac).largest() > 0
+        sizes = abs(point.jac).scaled(curved.astype(one.dtype))
+        share = (of_g / sizes.rmv(jnp.abs(weights))).or_zero()
+        of_g = (sizes * share).scaled(jnp.where(weights < 0, -one, one))
+    multipliers = review.mu, jnp.where(review.first, 0, review.mu), review.scale
+    curvature = Curvature(of_f, of_g, shape)
+    return whole._replace(
+        curvature=convexified(problem, point, curvature, *multipliers, review.length, review.steps),
+        g=point.g,
+        state=lambda result: whole.state(result)._replace(base=point),
+    )
+
+
+def _supply(problem: Problem, s: Secants, review: Review, trial: Point) -> Supply:
+    returns = Returns(review.point, review.scale)
+    learned, overshot = _learn(problem, s._replace(steps=s.steps + 1), returns, review, trial)
+    fresh = _at(problem, returns, review.typical, review.length)
+    if learned.memory is not None and fresh.memory is not None:
+        # No pair is kept from before the first step, so the rows need not be cleared.
+        pairs = learned.memory.pairs._replace(pushes=fresh.memory.pairs.pushes)
+        fresh = fresh._replace(memory=fresh.memory._replace(pairs=pairs))
+    s = select(review.first, fresh, learned)
+    overshot &= review.passed & ~s.is_coupled
+
+    curvature = separable.curvature(problem, returns, s.fit)
+    if s.memory is None:
+        return Supply(curvature, None, review.point.g, FACTOR_SEPARABLE, overshot, lambda _: s)
+    curvature = select(s.is_coupled, coupled.curvature(problem, returns, s.memory), curvature)
+    zero = jnp.zeros_like(review.mu)
+    coupling = Coupling(
+        coupled.hessian(s.memory), s.memory.curvature, _ACCURACY, None, s.is_coupled
+    )
+    factor = jnp.where(s.seen_coupling, FACTOR_COUPLED, zero + FACTOR_SEPARABLE)
+    return Supply(curvature, coupling, review.point.g, factor, overshot, lambda _: s)
+
+
+def _learn(
+    problem: Problem, s: Secants, returns: Returns, review: Review, trial: Point
+) -> tuple[Secants, Vec]:
+    """Accepted or not, the trial's slopes refit the models."""
+    accepted, mu, length = review.accepted, review.mu, review.length
+    secant = Secant.between(returns, select(accepted | ~trial.finite, s.base, trial))
+
+    # Once the slopes agree to within tol, only their last digits can show the way.
+    p = problem.precision
+    noise = jnp.where(review.final, 2 * p.eps, p.noise).astype(length.dtype)
+
+    def refit(_: tuple[separable.Fit, Vec]) -> tuple[separable.Fit, Vec]:
+        return separable.refit(
+            problem, returns, secant, s.fit, length, mu, accepted, s.steps, noise
+        )
+
+    wanted = trial.finite & ~review.first & ~(s.is_coupled & review.foreseen)
+    fit, overshot = when(wanted, refit, (s.fit, v.falses_like(length)))
+    if s.memory is not None:
+        shown = separable.shows_coupling(problem, returns, secant, mu, accepted, s.steps)
+        s = s._replace(
+            memory=coupled.remember(
+                problem, returns, length, secant, s.memory, mu, s.steps, ~review.first
+            ),
+            seen_coupling=s.seen_coupling | (trial.finite & shown),
+            separable_steps=jnp.where(review.foreseen, s.separable_steps - 1, _SEPARABLE_STEPS),
+        )
+    return s._replace(base=review.point, fit=fit), overshot

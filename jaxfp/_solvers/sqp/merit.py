@@ -1,0 +1,98 @@
+"""The acceptance test: a non-monotone comparison of the merit function f + mu g + penalty.
+
+Each row's penalty is |mu g| / 2, or while its mu = 0, its last nonzero |mu| times its violation.
+A step that could not meet the constraints is one of restoration: with one row the violation
+alone judges it, and with several the penalty function that it minimised.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._nlp import Point, Problem
+from ..._resizing.multiplier import Allocation
+
+# A step must beat the worst of this many accepted points, so that few are rejected; and by
+# this part of its lead over the latest, so that there is no cycle.
+_MEMORY, _MARGIN = 3, 0.1
+
+
+class Merit(NamedTuple):
+    recent_f: Array  # at the last accepted points, latest last
+    recent_g: Array
+    ceiling: Array  # f at a feasible start, which no feasible point may rise above
+    mu: Array  # of the step on trial, like the rest
+    infeasible: Array
+    penalty: Array  # the last |mu| that was not zero
+    row_scale: Array  # the scale of g
+
+    @classmethod
+    def at(cls, problem: Problem, point: Point) -> "Merit":
+        ceiling = point.f + problem.precision.noise * jnp.abs(point.f)
+        ceiling = jnp.where(problem.rows.violation(point.g).max() == 0, ceiling, jnp.inf)
+        zero = jnp.zeros_like(point.g)
+        f, g = (jnp.broadcast_to(a, (_MEMORY, *a.shape)) for a in (point.f, point.g))
+        return cls(f, g, ceiling, zero, jnp.asarray(False), zero, zero)
+
+    def foresaw(self, problem: Problem, trial: Point) -> Array:
+        """Whether a trial is finite, with a violation of a size that the slopes foresaw."""
+        if problem.structure.linear:
+            return trial.finite
+        return trial.finite & problem.foresaw(trial, self.row_scale)
+
+    def fall(self, trial: Point) -> Array:
+        """In the Lagrangian, from the latest accepted point."""
+        return self.recent_f[-1] - trial.f + (self.mu * (self.recent_g[-1] - trial.g)).sum()
+
+    def g_noise(self, problem: Problem) -> Array:
+        return problem.precision.noise * self.row_scale
+
+    def noise(self, problem: Problem) -> Array:
+        """In the Lagrangian."""
+        in_g = (jnp.abs(self.mu) * self.g_noise(problem)).sum()
+        return problem.precision.noise * jnp.abs(self.recent_f[-1]) + in_g
+
+    def accepts(
+        self,
+        problem: Problem,
+        trial: Point,
+        usual_mu: Array,
+        restoration: Callable[[Array, Array], Array],
+        rounding: Array,
+    ) -> Array:
+        mu, f, g, g_noise = self.mu, self.recent_f[-1], self.recent_g[-1], self.g_noise(problem)
+        usual_mu, over_rows = jnp.abs(usual_mu), tuple(range(-mu.ndim, 0))
+
+        def violation(g: Array) -> Array:
+            return problem.rows.total_violation(g, self.row_scale)
+
+        def merit(f: Array, g: Array) -> Array:
+            # More than half of |mu g| would reject good steps along a curved constraint.
+            idle = jnp.minimum(self.penalty, usual_mu) * problem.rows.violation(g)
+            penalty = jnp.where(mu == 0, idle, jnp.abs(mu * g) / 2)
+            usual = f + (mu * g + penalty).sum(over_rows)
+            return jnp.where(self.infeasible, restoration(f, g), usual)
+
+        recent = merit(self.recent_f, self.recent_g)
+        worst, latest = recent.max(), recent[-1]
+        ceiling = self.ceiling + (jnp.minimum(jnp.abs(mu), usual_mu) * g_noise).sum()
+        # The way back from a violation may lead over the ceiling, though it may not end there.
+        returning = (violation(trial.g) > violation(g_noise)) & (violation(trial.g) < violation(g))
+        allowed = (trial.f <= jnp.maximum(ceiling, f)) | returning
+        return (merit(trial.f, trial.g) <= worst - _MARGIN * (worst - latest) + rounding) & allowed
+
+    def after(self, trial: Point, accepted: Array) -> "Merit":
+        def push(recent: Array, value: Array) -> Array:
+            return jnp.where(accepted, jnp.concatenate([recent[1:], value[None]]), recent)
+
+        return self._replace(
+            recent_f=push(self.recent_f, trial.f), recent_g=push(self.recent_g, trial.g)
+        )
+
+    def expecting(self, step: Allocation, row_scale: Array) -> "Merit":
+        penalty = jnp.where(self.mu == 0, self.penalty, jnp.abs(self.mu))
+        return self._replace(
+            mu=step.mu, infeasible=step.infeasible, penalty=penalty, row_scale=row_scale
+        )

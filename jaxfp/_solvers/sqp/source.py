@@ -1,0 +1,44 @@
+"""What a source of curvature is told about the last step, and what it supplies for the next.
+
+A source is a module with four functions. `init` gives its state, `origin` the point to step from,
+`supply` the curvature there, and `products` what the step cost.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ..._arrays.vec import Vec
+from ..._nlp import Curvature, Point
+from .coupling import Coupling, Result
+
+# The most that one step may multiply a variable's length by. A model of each variable on its
+# own earns long steps; a quadratic model of coupled ones does not.
+FACTOR_SEPARABLE, FACTOR_COUPLED = 2e4, 7.5
+
+
+class Review(NamedTuple):
+    point: Point  # to step from
+    first: Array  # that is the start
+    passed: Array  # the trial was a step, and passed the acceptance test
+    accepted: Array  # the trial is the point to step from
+    foreseen: Array  # it was finite, and not far more violated than the slopes foresaw
+    final: Array | bool  # it passed the KKT test, yet f may still fall
+    move: Vec  # that led to the trial
+    fall: Array  # in f + mu g, over that move
+    mu: Array  # of that step
+    restoring: Array  # it could only lessen the violation of several rows
+    scale: Array  # the mean return, with the sign of mu
+    length: Vec  # what a move is relative to
+    typical: Vec  # see `Problem.typical`
+    steps: Array  # that have passed
+
+
+class Supply(NamedTuple):
+    curvature: Curvature
+    coupling: Coupling | None
+    g: Array  # what the step is to remove
+    factor: Array | float
+    overshot: Vec | None  # the variables that went far past their own minimum
+    state: Callable[[Result | None], Any]  # the source's next, given how the coupled solve went

@@ -1,0 +1,112 @@
+"""The numerical kernels alone, which compile little, against NumPy and SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+from jaxfp._arrays.rows import Rows
+from jaxfp._arrays.vec import Vec
+from jaxfp._linalg import box_qp, complementarity, minres
+from jaxfp._linalg.cg import conjugate_gradients
+from jaxfp._linalg.kkt_matrix import KKTMatrix
+from jaxfp._nlp import Curvature, Shape
+from jaxfp._resizing import multiplier
+from jaxfp._resizing.formula import Model, MoveLimits
+from jaxfp._solvers.secant.bfgs import block_bfgs
+
+from .common import close
+
+RNG = np.random.default_rng(0)
+DESIGN, TARGET = RNG.normal(size=(12, 6)), RNG.normal(size=12)
+YES = np.True_
+
+
+def vec(a):
+    return Vec((jnp.asarray(a, float),))
+
+
+def times(matrix):
+    return lambda u: vec(matrix @ u.blocks[0])
+
+
+def cg(matrix, rhs, running, reach=None):
+    start = vec(np.zeros(len(rhs)))
+    return conjugate_gradients(times(matrix), vec(rhs), start, lambda u: u, running, YES, reach)
+
+
+def test_conjugate_gradients_solve_least_squares():
+    end = cg(DESIGN.T @ DESIGN, DESIGN.T @ TARGET, lambda s: s.energy > 1e-24)
+    best, left = np.linalg.lstsq(DESIGN, TARGET, rcond=None)[:2]
+    close(end.x.blocks[0], best)
+    close(end.value, (left[0] - TARGET @ TARGET) / 2)
+
+
+@pytest.mark.parametrize("curvature", [-1, -1e-12, 1e-12])
+def test_conjugate_gradients_stop_at_their_reach_without_enough_curvature(curvature):
+    def running(s):
+        return (s.curvature > 0) | (s.steps == 1)
+
+    end = cg(curvature * np.eye(2), [1, -2], running, vec([1, 0.5]))
+    close(end.x.blocks[0], [0.25, -0.5])
+    assert (end.curvature < 0) == (curvature < 0)
+
+
+def test_minres_solves_an_indefinite_system():
+    matrix = DESIGN[:6] + DESIGN[:6].T
+    end = minres.solve(times(matrix), vec(TARGET[:6]), lambda s: s.norm > 1e-12, lambda *_: ~YES)
+    close(end.x.blocks[0], np.linalg.solve(matrix, TARGET[:6]))
+
+
+def test_a_quadratic_program_with_lower_bounds_is_nonnegative_least_squares():
+    x = jax.jit(box_qp.solve)(DESIGN.T @ DESIGN, DESIGN.T @ TARGET, np.zeros(6), YES)
+    close(x, scipy.optimize.nnls(DESIGN, TARGET)[0])
+
+
+def test_a_complementarity_problem_is_bounded_least_squares():
+    matrix = KKTMatrix(DESIGN.T @ DESIGN, np.ones(6), np.zeros((0, 6)), np.zeros(6))
+    bounds = np.full(6, -0.1), np.full(6, 0.2)
+    end = jax.jit(complementarity.solve)(matrix, -DESIGN.T @ TARGET, *bounds, np.zeros(6), YES)
+    assert end.solved
+    close(end.u, scipy.optimize.lsq_linear(DESIGN, TARGET, bounds, "bvls").x)
+
+
+def test_block_bfgs_satisfies_every_secant_equation():
+    steps = RNG.normal(size=(3, 6))
+    changes = steps @ DESIGN.T @ DESIGN
+    product = block_bfgs(Rows((steps,)), Rows((changes,)))
+    close([product(vec(s)).blocks[0] for s in steps], changes)
+
+
+# At x = 1: f', f'', the shape (p, p + q), and where f' = -mu.
+CURVES = {
+    "1 / x": (-1, 2, (1, 3), lambda mu: mu**-0.5),
+    "-log x": (-1, 1, (1, 2), lambda mu: 1 / mu),
+    "exp(1 - x)": (-1, 1, (0, 1), lambda mu: 1 - np.log(mu)),
+    "x log x": (1, 1, (1, 1), lambda mu: np.exp(-mu - 1)),
+    "(x - 2)^2": (-2, 2, (0, 0), lambda mu: 2 - mu / 2),
+}
+
+
+def model(g):
+    slope, h, shape, _ = zip(*CURVES.values(), strict=True)
+    curvature = Curvature(vec(h), None, Shape(*map(vec, np.transpose(shape))))
+    limits = MoveLimits(vec(np.full(5, -99)), vec(np.full(5, 99)))
+    return Model(jnp.asarray(g), vec(slope), vec(np.ones(5)), curvature, limits)
+
+
+def minima(mu):
+    return np.array([curve[-1](mu) for curve in CURVES.values()])
+
+
+def test_the_resizing_formula_is_exact_for_its_curves():
+    moves = jax.jit(jax.vmap(lambda mu: model(0.0).move(mu).blocks[0]))(np.array([0.1, 1.5, 8]))
+    close(1 + moves, [minima(mu) for mu in (0.1, 1.5, 8)], 1e-12)
+
+
+def test_the_multiplier_is_found_from_any_guess():
+    def root(guess):
+        return multiplier.root(model(5 - minima(0.3).sum()), False, guess, guess, 5.0, YES)
+
+    close(jax.jit(jax.vmap(root))(np.array([1e-9, 0.4, 1e9])).mu, 0.3, 1e-12)
