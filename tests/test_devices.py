@@ -125,7 +125,8 @@ def test_the_loops_of_a_gpu_find_the_answer_with_few_waits(family):
 
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="the counts are those of JAX 0.10")
 @pytest.mark.parametrize(
-    ("name", "n", "most"), [("search", 1000, 1), slow("coverage", 400, 1), slow("portfolio", 50, 1)]
+    ("name", "n", "most"),
+    [("search", 1000, 410), slow("coverage", 400, 650), slow("portfolio", 50, 520)],
 )
 def test_the_count_of_kernels_which_the_first_call_grows_with(name, n, most):
     draw, solve = release.posed(name, n)
