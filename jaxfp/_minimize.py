@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from . import _conflicts, _inputs, _precision
+from . import _conflicts, _inputs, _precision, _states
 from ._arrays.control import anchor_of, unset_mesh
 from ._arrays.precision import Precision
 from ._constraints import Constraints
@@ -24,6 +24,7 @@ from ._solvers import compiled
 from ._solvers.adaptive import Adaptive
 from ._solvers.general.method import Method
 from ._solvers.posed import Inputs, Settings
+from ._states import Form
 from ._tracing import program, truncation
 from ._tracing.casting import Cast
 from ._tracing.modes import is_x64, lenient
@@ -111,43 +112,14 @@ def minimize(
         stack.enter_context(lenient())
         if not is_x64():
             numbers = truncation.corrected(functions, numbers, (args, f, g))
-        if not isinstance(max_steps, Array):
-            max_steps = min(max_steps, np.iinfo(np.int32).max)
-        traced_tol = tol.astype(leaves[0].dtype) if isinstance(tol, Array) else None
         warm = earlier and constraint.warm(earlier, equality, method, leaves[0].dtype)
-        limits = traced_tol, _scalar(max_steps, np.int32), warm
-        cast = Cast(leaves[0].dtype, dtype, is_x64())
-        settings = Settings(
-            method,
-            constraint.equalities(equality, method),
-            _inputs.nonnegative(lows),
-            _inputs.uncapped(highs),
-            Precision.of(cast.old).noise if cast.old.itemsize < dtype.itemsize else 0.0,
-            int(max_steps) + 1 if history else 0,
-            bool(progress),
-        )
-        closed, least = scope.closer(), differences.TOL if scope.differenced else 0
-        given, functions = functions, functions if cast.old == cast.new else functions.cast(cast)
-
-        if constraint.count > 1:
-            functions = functions.knowing(numbers)
-
-        def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, rest: Any) -> Solution:
-            slopes, numbers = program.stage(
-                functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
-            )
-            token, limit, max_steps, warm = rest
-            limit = limit if tol is None or isinstance(tol, Array) else dtype.type(tol)
-            tols = _precision.tolerances(limit, slopes.jaxpr, cast, least)
-            inputs = Inputs(numbers, lows, highs, leaves, *tols, max_steps, warm)
-            return closed(compiled.solver(slopes, numbers, settings, len(leaves)), inputs, token)
-
-        sol = _precision.differentiable_in(cast, solve, functions, settings.equality)(
-            *jax.tree.map(_staged, (numbers, lows, highs, leaves, (scope.token, *limits)))
-        )
+        equality = constraint.equalities(equality, method)
+        form = Form(functions, numbers, leaves, lows, highs, equality, warm)
+        options = _Options(method, tol, dtype, max_steps, history, progress)
+        sol = _states.solved(functools.partial(_solved, scope, options), form, method)
         conflicts = []
         if constraint.count > 1 and _is_infeasible(sol):
-            rows = functools.partial(given.constraint, numbers), np.array(settings.equality)
+            rows = functools.partial(functions.constraint, numbers), np.array(equality)
             conflicts = _conflicts.smallest(*rows, sol.x, lows, highs)
         if conflicts:
             sol = dataclasses.replace(sol, multiplier=jnp.asarray(sum(conflicts), sol.fun.dtype))
@@ -155,6 +127,52 @@ def minimize(
         vars(sol).update({"_conflicts": conflicts} if conflicts else {})
         _warn_on_failure(sol)
     return sol
+
+
+class _Options(NamedTuple):
+    method: Method
+    tol: Any
+    dtype: np.dtype
+    max_steps: Any
+    history: bool
+    progress: bool
+
+
+def _solved(scope: Scope, options: _Options, form: Form) -> Solution:
+    """In the working type, with derivatives. x comes back as leaves, and g as one array."""
+    functions, numbers, leaves, lows, highs, equality, warm = form
+    tol, dtype, max_steps = options.tol, options.dtype, options.max_steps
+    if not isinstance(max_steps, Array):
+        max_steps = min(max_steps, np.iinfo(np.int32).max)
+    traced_tol = tol.astype(leaves[0].dtype) if isinstance(tol, Array) else None
+    limits = traced_tol, _scalar(max_steps, np.int32), warm
+    cast = Cast(leaves[0].dtype, dtype, is_x64())
+    settings = Settings(
+        options.method,
+        equality,
+        _inputs.nonnegative(lows),
+        _inputs.uncapped(highs),
+        Precision.of(cast.old).noise if cast.old.itemsize < dtype.itemsize else 0.0,
+        int(max_steps) + 1 if options.history else 0,
+        bool(options.progress),
+    )
+    closed, least = scope.closer(), differences.TOL if scope.differenced else 0
+    functions = functions if cast.old == cast.new else functions.cast(cast)
+    functions = functions.knowing(numbers) if np.ndim(equality) else functions
+
+    def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, rest: Any) -> Solution:
+        slopes, numbers = program.stage(
+            functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
+        )
+        token, limit, max_steps, warm = rest
+        limit = limit if tol is None or isinstance(tol, Array) else dtype.type(tol)
+        tols = _precision.tolerances(limit, slopes.jaxpr, cast, least)
+        inputs = Inputs(numbers, lows, highs, leaves, *tols, max_steps, warm)
+        return closed(compiled.solver(slopes, numbers, settings, len(leaves)), inputs, token)
+
+    return _precision.differentiable_in(cast, solve, functions, equality)(
+        *jax.tree.map(_staged, (numbers, lows, highs, leaves, (scope.token, *limits)))
+    )
 
 
 def _staged(a: Any) -> Any:

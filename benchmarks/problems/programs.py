@@ -73,14 +73,8 @@ def battery_by_cumsum(_, n):
 
         return {"f": f, "g": g, "x0": jnp.zeros((2, hours)), "upper": 1.0}
 
-    def form(price):
-        sums = sparse.csr_matrix(np.kron([EFFICIENCY, -1 / EFFICIENCY], np.tri(hours)))
-        limit = np.full(2 * hours, CAPACITY / 2)
-        return Form(
-            sparse.vstack([-sums, sums]), limit, False, np.r_[price, -price], WEAR, upper=1.0
-        )
-
-    return Program(lambda rng: prices(rng, hours), pose, form)
+    # A peer gets the levels as variables, after these.
+    return Program(lambda rng: prices(rng, hours), pose, battery(None, 3 * hours).form)
 
 
 def whole_transport(rng, n):

@@ -12,8 +12,6 @@ from ..timing import compiled_run, once
 
 LANES, SMALL, LARGE, CHAINS = 128, 150, 12_000, (10**4, 10**5, 10**6)
 HOURS, DAYS = 48, 7
-# Its rows are dense, so that 12,000 variables would make 144 million entries.
-DENSE = "battery by cumsum"
 
 
 def measure(name, n, lanes, peer=True):
@@ -34,7 +32,7 @@ def measure(name, n, lanes, peer=True):
     # By its own clock, and the quicker of two runs.
     runs = [[next(clarabel_runs(family.form(a))) for a in data] for _ in range(2)]
     posed = family.pose(data[0])
-    theirs = posed["f"](runs[0][0][1].reshape(posed["x0"].shape))
+    theirs = posed["f"](runs[0][0][1][: posed["x0"].size].reshape(posed["x0"].shape))
     seconds = min(sum(seconds for seconds, _ in run) for run in runs)
     gap = abs(float(np.ravel(sol.fun)[0] / theirs) - 1)
     return row | {"Clarabel / jaxfp": 1e3 * seconds / row["ms"], "gap in f": gap}
@@ -103,9 +101,8 @@ def run(quick, track):
     tables = {"Batches of programs": [measure(a, SMALL, LANES) for a in track(names, "batches")]}
     if quick:
         return tables
-    large = [name for name in names if name != DENSE]
     return tables | {
-        "Large programs": [measure(name, LARGE, 1) for name in track(large, "large programs")],
+        "Large programs": [measure(name, LARGE, 1) for name in track(names, "large programs")],
         "Chains": [measure("battery", n, 1, peer=False) for n in track(CHAINS, "chains")],
         "Rolling horizon": rolling_horizon(),
     }

@@ -251,11 +251,17 @@ def _detached(value: Any) -> Any:
     return core.ClosedJaxpr(jaxpr, copies) if isinstance(value, core.ClosedJaxpr) else jaxpr
 
 
+def run_cached(fn: Callable[..., Any], *args: Array) -> list[Array]:
+    """The leaves of `fn(*args)`, compiled once per structure."""
+    program, numbers = stage(fn, *args)
+    return _jitted(program)(numbers, list(args))
+
+
 def call_cached(fn: Callable[[T], T], tree: T) -> T:
-    """`fn(tree)`, compiled once per structure. The result is shaped like `tree`."""
+    """Likewise, for a result that is shaped like `tree`."""
     leaves, treedef = jax.tree.flatten(tree)
-    program, numbers = stage(lambda *a: fn(jax.tree.unflatten(treedef, a)), *leaves)
-    return cast(T, jax.tree.unflatten(treedef, _jitted(program)(numbers, leaves)))
+    results = run_cached(lambda *a: fn(jax.tree.unflatten(treedef, a)), *leaves)
+    return cast(T, jax.tree.unflatten(treedef, results))
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
