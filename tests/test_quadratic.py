@@ -62,6 +62,7 @@ def test_a_fit_that_a_formed_hessian_barely_resolves():
     assert sols.success[:20].all()
     for d, y, x, success in zip(design, target, np.array(sols.x), sols.success, strict=True):
         gaps = y[:, None] - d
-        best = scipy.optimize.nnls(np.vstack([gaps, np.ones(12)]), np.eye(41)[-1])[0]
+        matrix = np.vstack([gaps, np.ones(12)])
+        best = scipy.optimize.lsq_linear(matrix, np.eye(41)[-1], (0, np.inf), "bvls", 1e-15).x
         ours, least = (np.mean((gaps @ a / a.sum()) ** 2) for a in (x, best))
         assert not success or ours <= (1 + 1e-5) * least

@@ -27,7 +27,7 @@ _PARALLEL = 0.2
 # Slopes that suit a looser tolerance are taken to be known to this part of it.
 _SLOPE_ERROR = 1e-3
 # The rounding of one number of the data, as a part of what a whole row is allowed.
-_OF_ONE_NUMBER = 0.06
+OF_ONE_NUMBER = 0.06
 # A row is named if it has this part of the largest share in the dependence.
 _NAMED = 0.05
 
@@ -65,7 +65,7 @@ def correction(problem: Problem, point: Point, mu: Array, tol: Array, active: Ar
     size = jnp.maximum(jnp.abs(rhs).max(), p.tiny)  # divided out, against underflow
     # The least singular value that counts.
     least = jnp.maximum(
-        max(p.noise, problem.rounding * _OF_ONE_NUMBER), _SLOPE_ERROR * (tol - p.tol)
+        max(p.noise, problem.rounding * OF_ONE_NUMBER), _SLOPE_ERROR * (tol - p.tol)
     )
 
     def is_harmful(s: _Iterate) -> Array:

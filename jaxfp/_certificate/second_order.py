@@ -115,9 +115,11 @@ class Examination:
     def worth(self, slopes: Vec) -> Array:
         """Over each variable's reach; or if that has no end, its length."""
         box, reach = self.problem.box, v.where(v.isfinite(self.reach), self.reach, self.length)
-        return v.where(
-            abs(slopes) > 0, abs(slopes) * v.minimum(box.upper - box.lower, reach), 0
-        ).sum()
+        # The reach of a signed variable is a guess, which may be far beyond all of x.
+        largest = self.problem.sizes.largest
+        reach = v.minimum(reach, jnp.where(largest > 0, largest / self.tol, jnp.inf))
+        reach = v.minimum(box.upper - box.lower, reach)
+        return v.where(abs(slopes) > 0, abs(slopes) * reach, 0).sum()
 
     def begin(self, movable: Vec | bool = True) -> Search:
         problem, point, box = self.problem, self.point, self.problem.box

@@ -77,9 +77,12 @@ def _is_settled(
         row_scale = problem.row_scale(point)
         gross = (jnp.abs(mu) * row_scale).sum()
         most = worth * jnp.maximum(MOVE * tol, problem.rounding) + p.noise * gross
+        if problem.structure.linear:
+            # At a degenerate point, other multipliers could put that worth on a violated row.
+            met &= (problem.rows.violation(point.g) / row_scale).max() * gross <= _DEGENERATE * most
+        else:  # curved rows that leave no interior have huge multipliers, even for their rounding
+            most += gross * (problem.rounding * conditioning.OF_ONE_NUMBER)
         met &= jnp.abs((mu * point.g).sum()) <= most
-        # At a degenerate point, other multipliers could put that worth on a violated row.
-        met &= (problem.rows.violation(point.g) / row_scale).max() * gross <= _DEGENERATE * most
     slopes = abs(point.grad) + problem.cost_size(point, mu)
     noise = p.noise * jnp.maximum(tol / p.tol, 1) ** 2  # a looser tolerance suits noisier slopes
     noise = jnp.maximum(noise, _OF_SEVERAL * tol) if mu.ndim else noise

@@ -26,9 +26,9 @@ class Evaluator:
         self.algebra, self._slopes, self._terms = algebra, slopes, problem.terms
         x, y, structure = problem.start.blocks[0], problem.blank_rows(), problem.structure
         self._jacobian = algebra.jacobian(self.values, x, y) if structure.linear else None
-        self._hessian = None
+        self.hessian = None  # unless it is constant
         if structure.linear and structure.quadratic:
-            self._hessian = algebra.hessian(self._linearised(x, y)[1], x)
+            self.hessian = algebra.hessian(self._linearised(x, y)[1], x)
 
     def values(self, x: Array, y: Array) -> Values:
         (grad, weighted), (f, g) = self._slopes(Vec((x,)), y)
@@ -39,7 +39,7 @@ class Evaluator:
 
     def at(self, x: Array, y: Array) -> Derivatives:
         values, product = self._linearised(x, y)
-        hessian = self._hessian or self.algebra.hessian(product, x)
+        hessian = self.hessian or self.algebra.hessian(product, x)
         terms = jnp.zeros_like(y) if self._terms is None else self._terms(Vec((x,)))
         return Derivatives(values, self.jacobian(x, y), hessian, product, terms)
 

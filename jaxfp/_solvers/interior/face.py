@@ -52,7 +52,7 @@ def moved(pairs: Pairs, face: Face, change: Iterate, scales: Scales, unit: Array
     below, above = (pairs.lower - x) / scales.size, (x - pairs.upper) / scales.size
     least = jnp.minimum(unit, abs(x).max()) * (noise / _NOISE)
     # A degenerate variable that rounding takes past its bound stays free, or the faces would cycle.
-    past = jnp.maximum(_NOISE**2 * least / scales.size, noise)
+    past = jnp.maximum(_NOISE * least / scales.size, noise)
     binds = pairs.join(
         jnp.where(lower, ~(pull > noise), ~upper & (below > past)),
         jnp.where(upper, ~(pull < -noise), ~lower & (above > past)),

@@ -228,8 +228,9 @@ class _Iteration:
         length = jnp.where(pairs.fixed, p.negligible, jnp.minimum(jnp.minimum(below, above), size))
         # The limit of a linear row may be a rounded sum of terms such as those at the start.
         # A curved row needs some scale where its slope vanishes, or its multiplier has no bound.
-        rounding = self.first.rows * p.noise ** (1 if self.problem.structure.linear else 1.5)
-        rounding *= jnp.minimum(size.max() / self.first.unit.max(), 1)  # if that was too far out
+        rounding = self.first.rows * p.noise**1.5
+        if self.problem.structure.linear:
+            rounding = abs(at.jacobian).mv(self.first.reach(size)) * p.noise
         terms = jnp.maximum(at.terms, rounding / system.least_relaxation(self.problem))
         return Scales.of(at._replace(terms=terms), size, price, length)
 

@@ -123,8 +123,7 @@ def _point(problem: Problem, now: Candidate) -> Point:
     point = problem.point(x, f, g, Vec((grad,)), now.at.jacobian.operator)
     rounding = now.at.terms * max(problem.rounding * _OF_TERMS, 4 * eps)
     if problem.structure.linear:  # a limit of about zero is often the rounding of a sum
-        reach = jnp.minimum(now.start.unit, abs(now.x).max())
-        rounding = abs(now.at.jacobian).mv(reach) * problem.precision.noise
+        rounding = abs(now.at.jacobian).mv(now.start.reach(now.x)) * problem.precision.noise
     return point._replace(rounding=rounding)
 
 

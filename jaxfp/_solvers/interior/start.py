@@ -30,6 +30,10 @@ class Start(NamedTuple):
     evaluations: Array
     rows: Array  # the size of each row's terms, with variables of the size of the units
 
+    def reach(self, x: Array) -> Array:
+        """The units, which may be far too large, at most the largest of x."""
+        return jnp.minimum(self.unit, abs(x).max())
+
 
 def found(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> Start:
     x0, y = problem.start.blocks[0], problem.blank_rows()
@@ -93,7 +97,11 @@ def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> tuple[Array,
 
     unit = lax.fori_loop(0, _SWEEPS, sweep, tie(g[0] > 0, jnp.minimum(guess, width)))
     ratios = g / jacobian.mv(unit)
-    real = (abs(ratios) > problem.precision.noise) & (abs(ratios) < problem.precision.huge**0.2)
+    least: Array | float = problem.precision.noise
+    if evaluator.hessian is not None:  # a limit is no rounding if f's own minimum is as near
+        bend = evaluator.hessian.sizes(unit) @ unit
+        least = jnp.where(abs(values.grad) @ unit < least * bend, 0, least)
+    real = (abs(ratios) > least) & (abs(ratios) < problem.precision.huge**0.2)
     ratios = jnp.where(real, ratios, 0)  # or the limit is only rounding, or stands for none
     owed = jnp.where(pairs.equality, abs(ratios), ratios).max()
     factor = jnp.where(known.any() | (ratios == 0).all(), 1, abs(ratios).mean())

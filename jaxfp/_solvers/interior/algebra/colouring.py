@@ -30,11 +30,11 @@ class Colouring:
         if symmetric:
             kept = np.where(short, columns <= rows, rank[columns] <= rank[rows])
             rows, columns, short = rows[kept], columns[kept], short[kept]
-        self.rows, self.columns, self.size = rows, columns, count * n + len(self._long) * m
-        self._width = n
-        self._places = np.where(
+        places = np.where(
             short, self._colours[rows] * n + columns, count * n + rank[columns] * m + rows
         )
+        self.rows, self.columns, self._places = np.array([rows, columns, places], np.int32)
+        self._width = n
 
     def entries(self, push: Product, pull: Product, x: Array) -> Array:
         """`push` multiplies by the matrix, and `pull` by its transpose. `x` gives the type."""
@@ -49,9 +49,7 @@ class Colouring:
             parts.append(each(pull, np.arange(self._colours.max() + 1), self._colours))
         if len(self._long):
             parts.append(each(push, self._long, np.arange(self._width)))
-        return (
-            jnp.concatenate(parts).at[self._places.astype(np.int32)].get(mode="promise_in_bounds")
-        )
+        return jnp.concatenate(parts).at[self._places].get(mode="promise_in_bounds")
 
 
 def _greedy(rows: np.ndarray, columns: np.ndarray, m: int, n: int) -> np.ndarray:

@@ -24,33 +24,23 @@ _WIDEST = {True: 2**12, False: 2**20}
 class Plan:
     """For a matrix whose first `positive` pivots should be positive, and the others negative.
 
-    Its values lie in one array: the diagonal, a spare 1, the given entries, and then the fill.
+    It suits the target that it was made for. Its values lie in one array: the diagonal, a spare 1, the
+    given entries, and then the fill.
     """
 
     def __init__(
         self, ordering: Ordering, size: int, positive: int, rows: np.ndarray, columns: np.ndarray
     ) -> None:
-        def key(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-            return np.maximum(i, j).astype(np.int64) * size + np.minimum(i, j)
+        slot, count = _slots(ordering, size, rows, columns)
+        self._size, self._positive, self._fill = size, positive, count - size - 1 - len(rows)
 
-        given = np.concatenate([key(*[np.arange(size)] * 2), [-1], key(rows, columns)])
-        filled = np.concatenate([key(*each) for each in (*ordering.levels, ordering.links)])
-        keys = np.concatenate(
-            [given, filled[~np.isin(filled, given, assume_unique=True, kind="sort")]]
-        )
-        order = np.argsort(keys).astype(np.int32)
-        ordered = keys[order]
-
-        def slot(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-            return order[np.searchsorted(ordered, key(i, j))]
-
-        self._updates, self._entries = [], []
-        for level in ordering.levels:
+        def updates(level: Level) -> np.ndarray:
             entries, (i, j) = slot(*level), _pairs(level)
             targets = slot(level.others[i], level.others[j])
-            self._updates.append(np.array([targets, entries[i], entries[j], level.pivots[i]]))
-            self._entries.append(np.array([entries, *level]))
-        self._size, self._positive, self._fill = size, positive, len(keys) - len(given)
+            return np.array([targets, entries[i], entries[j], level.pivots[i]])
+
+        self._updates = _chunks(list(map(updates, ordering.levels)), 4, size, count)
+        self._entries = _chunks([np.array([slot(*a), *a]) for a in ordering.levels], 3, size, size)
 
         # The negative pivots come first.
         self._rest, place = ordering.rest[::-1].astype(np.int32), np.full(size, -1)
@@ -70,8 +60,9 @@ class Plan:
             left, right, pivot = (_read(values, at) for at in chunk[1:])
             return _subtract(values, chunk[0], left * (right / pivot)), None
 
-        values = lax.scan(eliminate, values, _chunks(self._updates, 4, size, len(values)))[0]
-        at = _chunks(self._entries, 3, size, size)
+        # Without the barrier, XLA would fold what reads the indices.
+        updates, at = lax.optimization_barrier((self._updates, self._entries))
+        values = lax.scan(eliminate, values, updates)[0]
         lower, pivots = _read(values, at[:, 0]) / _read(values, at[:, 1]), values[:size]
         negative = jnp.sum((pivots < 0) & self._sparse, dtype=np.int32)
         right = (negative == self._sparse[self._positive :].sum()) & jnp.isfinite(lower.sum())
@@ -100,6 +91,22 @@ class Plan:
         return solve, right
 
 
+def _slots(
+    ordering: Ordering, size: int, rows: np.ndarray, columns: np.ndarray
+) -> tuple[Callable[..., np.ndarray], int]:
+    """The place of each entry among the values, and the number of those."""
+
+    def key(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        return np.maximum(i, j).astype(np.int64) * size + np.minimum(i, j)
+
+    given = np.concatenate([key(*[np.arange(size)] * 2), [-1], key(rows, columns)])
+    filled = np.concatenate([key(*each) for each in (*ordering.levels, ordering.links)])
+    keys = np.append(given, filled[~np.isin(filled, given, assume_unique=True, kind="sort")])
+    order = np.argsort(keys).astype(np.int32)
+    ordered = keys[order]
+    return lambda i, j: order[np.searchsorted(ordered, key(i, j))], len(keys)
+
+
 def _pairs(level: Level) -> tuple[np.ndarray, np.ndarray]:
     """Each entry with itself, and with each earlier one of its pivot."""
     place = np.arange(len(level.pivots), dtype=np.int32)
@@ -109,7 +116,7 @@ def _pairs(level: Level) -> tuple[np.ndarray, np.ndarray]:
     return left, np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts - first, counts)
 
 
-def _chunks(levels: Sequence[np.ndarray], lists: int, spare: int, nowhere: int) -> Array:
+def _chunks(levels: Sequence[np.ndarray], lists: int, spare: int, nowhere: int) -> np.ndarray:
     """Indices of shape (chunks, lists, width), padded with the spare. The first list may differ."""
     cpu, counts = target.current().cpu, np.array([a.shape[1] for a in levels], np.int64)
     widths = np.unique(np.geomspace(1, _WIDEST[cpu], 100).astype(int))
@@ -122,7 +129,7 @@ def _chunks(levels: Sequence[np.ndarray], lists: int, spare: int, nowhere: int) 
             whole, left = divmod(level.shape[1], width)
             chunks[start : start + whole, k] = level[k, : whole * width].reshape(whole, width)
             chunks[start + whole : start + whole + bool(left), k, :left] = level[k, whole * width :]
-    return lax.optimization_barrier(jnp.asarray(chunks))  # or XLA would fold what reads them
+    return chunks
 
 
 def _read(a: Array, at: Array | np.ndarray) -> Array:

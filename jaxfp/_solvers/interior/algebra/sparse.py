@@ -1,14 +1,16 @@
 """The KKT matrix on a known pattern: its entries by colouring, and a sparse LDL'."""
 
 import functools
+import hashlib
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
 
+from ...._arrays import target
 from ...._arrays.vec import Vec
-from ...._tracing import linear, program
+from ...._tracing import linear
 from . import ordering
 from .base import Factor, Hessian, Jacobian, Oracle, Product, products
 from .colouring import Colouring
@@ -26,9 +28,15 @@ class Sparse:
     ) -> None:
         """`most` is the greatest `cost` worth knowing. Each variable may be a sum of `parts`."""
         self._given = jacobian, hessian, most
-        both = sparse.hstack([jacobian] * parts), sparse.block_array([[hessian] * parts] * parts)
-        self.patterns, self._most = [sparse.csr_array(a).sorted_indices() for a in both], most
-        self._key = program.freeze([(a.shape, a.indptr, a.indices) for a in self.patterns])
+        if parts > 1:
+            jacobian = sparse.hstack([jacobian] * parts, "csr")
+            hessian = sparse.block_array([[hessian] * parts] * parts, format="csr")
+        self.patterns, self._most = (jacobian, hessian), most
+        self._plan = functools.cache(self._planned)
+        for pattern in self.patterns:
+            pattern.sort_indices()
+        arrays = (b for a in self.patterns for b in (a.shape, a.indptr, a.indices))
+        self._key = hashlib.sha256(b"".join(np.asarray(a, np.int64) for a in arrays)).digest()
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -41,7 +49,7 @@ class Sparse:
         same = self.patterns[0].shape == self._given[0].shape
         return self if same else Sparse(*self._given[:2], np.inf)
 
-    @functools.cached_property
+    @property
     def graph(self) -> sparse.csr_array:
         jacobian, hessian = self.patterns
         upper = sparse.block_array(
@@ -68,8 +76,8 @@ class Sparse:
         jacobian, hessian = self.patterns
         return Colouring(jacobian, False), Colouring(hessian, True)
 
-    @functools.cached_property
-    def _plan(self) -> Plan:
+    def _planned(self, _: bool) -> Plan:
+        """For a CPU or for another device."""
         assert self._ordering is not None
         (m, n), (j, h) = self.patterns[0].shape, self._colourings
         off = h.rows != h.columns
@@ -97,7 +105,7 @@ class Sparse:
 
     def factor(self, hessian: Hessian, jacobian: Jacobian, dx: Array, dy: Array) -> Factor:
         diagonal, entries = hessian.entries
-        whole, right = self._plan.factor(
+        whole, right = self._plan(target.current().cpu).factor(
             jnp.append(diagonal + dx, -dy), jnp.append(entries, jacobian.entries)
         )
 
