@@ -126,11 +126,12 @@ def test_the_loops_of_a_gpu_find_the_answer_with_few_waits(family):
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="the counts are those of JAX 0.10")
 @pytest.mark.parametrize(
     ("name", "n", "most"),
-    [("search", 1000, 410), slow("coverage", 400, 650), slow("portfolio", 50, 520)],
+    [("search", 1000, 180), slow("coverage", 400, 330), slow("portfolio", 50, 430)],
 )
 def test_the_count_of_kernels_which_the_first_call_grows_with(name, n, most):
     draw, solve = release.posed(name, n)
-    compiled = jax.jit(solve).lower(*draw(np.random.default_rng(0))).compile()
+    lowered = jax.jit(solve).lower(*draw(np.random.default_rng(0)))
+    compiled = lowered.compile({"xla_cpu_use_fusion_emitters": True})  # as users have it
     assert compiled.as_text().count(" fusion(") <= most
 
 

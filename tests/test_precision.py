@@ -45,7 +45,7 @@ ORDERS = {
 }
 
 
-@pytest.mark.parametrize("name", [n if i in (0, 2, 7) else slow(n) for i, n in enumerate(ORDERS)])
+@pytest.mark.parametrize("name", [n if i in (0, 2) else slow(n) for i, n in enumerate(ORDERS)])
 @pytest.mark.versions
 def test_any_order_of_transformations(name):
     function, expected = ORDERS[name]

@@ -24,8 +24,8 @@ _WIDEST = {True: 2**12, False: 2**20}
 class Plan:
     """For a matrix whose first `positive` pivots should be positive, and the others negative.
 
-    It suits the target that it was made for. Its values lie in one array: the diagonal, a spare 1, the
-    given entries, and then the fill.
+    It suits the target that it was made for. Its values lie in one array: the diagonal, a spare 1,
+    the given entries, and then the fill.
     """
 
     def __init__(
