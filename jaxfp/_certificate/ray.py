@@ -37,7 +37,7 @@ def is_unbounded(
     """
 
     def along_ray(_: Array) -> Array:
-        ray = point.x - problem.start
+        ray = point.x  # beside which the start is nothing
         far = abs(ray) > abs(ray).max() * problem.precision.eps**0.75
         ray = v.where(far & ~v.isfinite(problem.box.room(point.x, ray)), ray, 0)
         rise = problem.rows.violation(point.jac.mv(ray))

@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from .._arrays import vec as v
-from .._arrays.control import loop, select, stored, when
+from .._arrays.control import loop, select, when
 from .._arrays.linear_operator import LinearOperator
 from .._arrays.random import random_numbers
 from .._arrays.rows import Rows, gram
@@ -284,13 +284,14 @@ def of_separable(
 
     def of_one(_: Array) -> Array:
         """One concave variable is at a minimum if the others together are too stiff to yield."""
-        bent, free = v.lift(stored)(concave(problem, point, h, mu, tol)), problem.box.free(point.x)
+        bent, free = concave(problem, point, h, mu, tol), problem.box.free(point.x)
         weight = jnp.where((mu != 0) | problem.rows.equality, point.f * 0 + 1, 0)
         yields = point.jac * point.jac * weight / abs(h)
-        others = v.where(free & ~bent & (yields > 0), yields, 0).sum()
-        count = v.count(bent, h.dtype)
-        pair = (count > 1) & (bent & free).any()
-        return pair | ((count > 0) & (v.where(bent, yields, jnp.inf).min() <= others))
+        # Each pass waits for the last, so that XLA gives them all one vector of memory.
+        count = v.count(bent, jnp.float32)
+        pair = (bent & free & (count > 1)).any()
+        others = v.where(free & ~bent & (yields > 0) & ~pair, yields, 0).sum()
+        return pair | (bent & (yields <= others)).any()
 
     asked = active & (h.min() < 0)
     saddle = when(asked, of_several if mu.ndim else of_one, asked)

@@ -90,7 +90,7 @@ class Trial(NamedTuple):
         grad, jac = unhoisted(step.rejections >= 0, (point.grad, point.jac))
         seen = point._replace(grad=grad, jac=jac)
         examine = functools.partial(
-            second_order.of_separable, problem, seen, curvature.at(mu), mu, tol
+            second_order.of_separable, problem, point, curvature.at(mu), mu, tol
         )
         found = certify(problem, seen, mu, curvature, examine, tol, running, failing)
         rise = point.f - step.f + (step.mu * (point.g - step.g)).sum()
