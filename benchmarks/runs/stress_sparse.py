@@ -44,7 +44,11 @@ def solve(p, kind):
 @jax.jit
 def slopes(p, x, length):
     """Of f, and the size of its curvature over a length."""
-    return jax.jvp(jax.grad(lambda y: p.f(y, True, True)), (x,), (length,))
+    own = jax.jvp(jax.grad(lambda y: p.f(y, False, True)), (x,), (length,))[1]
+    springs = p._replace(spring=abs(p.spring))  # so that their terms do not cancel
+    coupled = jax.grad(lambda y: springs.f(y, True, True) - springs.f(y, False, True))
+    bend = abs(own) + abs(jax.jvp(coupled, (x,), (length,))[1])
+    return jax.grad(p.f)(x, True, True), bend
 
 
 @np.errstate(all="ignore")
