@@ -112,7 +112,7 @@ def minimize(
         stack.enter_context(lenient())
         if not is_x64():
             numbers = truncation.corrected(functions, numbers, (args, f, g))
-        warm = earlier and constraint.warm(earlier, equality, method, leaves[0].dtype)
+        warm = constraint.warm(earlier, equality, method, leaves[0].dtype) if earlier else None
         equality = constraint.equalities(equality, method)
         form = Form(functions, numbers, leaves, lows, highs, equality, warm)
         options = _Options(method, tol, dtype, max_steps, history, progress)

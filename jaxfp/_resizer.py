@@ -35,7 +35,7 @@ class ResizerState(NamedTuple):
 
     steps: Array  #: updates made from finite gradients
     status: Array  #: `Status.SUCCESS` if the last step was taken; otherwise why it was not
-    start: chex.ArrayTree  #: the first point, shaped like the parameters
+    start: Any  #: the first point, shaped like the parameters
     method: dict[str, Array]  #: what the method remembers, by name
 
 

@@ -120,7 +120,7 @@ def _lifted(form: Form) -> Form:
 
         def substituted(eqn: core.JaxprEqn, terms: Array) -> Array:
             state, side = next(given), "append" if eqn.params["reverse"] else "prepend"
-            steps = jnp.diff(state, axis=eqn.params["axis"], **{side: 0})  # type: ignore[arg-type]
+            steps = jnp.diff(state, axis=eqn.params["axis"], **{side: 0})
             defects.append(((-steps if eqn.params["reverse"] else steps) - terms).ravel())
             return state
 
@@ -142,11 +142,12 @@ def _lifted(form: Form) -> Form:
 def _restricted(form: Form, sol: Solution) -> Solution:
     """To the variables and the rows of `form`."""
 
-    def rows(of: Any) -> dict[str, Array]:
+    def rows(of: Any) -> dict[str, Any]:
         names = "constraint", "multiplier"
         return {k: getattr(of, k)[..., : np.size(form.equality)] for k in names}
 
-    fields = {k: getattr(sol, k)[: len(form.x0)] for k in ("x", "at_lower", "at_upper")} | rows(sol)
+    fields: dict[str, Any] = rows(sol)
+    fields |= {k: getattr(sol, k)[: len(form.x0)] for k in ("x", "at_lower", "at_upper")}
     # After a failure the states need not be the sums, so f and g are taken at x itself.
     for name, true in zip(("fun", "constraint"), _values(form, fields["x"]), strict=False):
         value = fields.get(name, sol.fun)

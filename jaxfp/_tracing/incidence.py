@@ -5,7 +5,7 @@ rank or none. Each entry is the number of one variable, or NONE, or MANY.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ def _slice(p: dict[str, Any], a: np.ndarray) -> np.ndarray:
 
 
 # Each acts on the incidences, in full, as the operation acts on the arrays.
-REARRANGING: dict[str, Callable[..., Any]] = {
+REARRANGING: dict[str, Any] = {
     "broadcast_in_dim": lambda p, a: a,
     "concatenate": lambda p, *parts: np.concatenate(parts, p["dimension"]),
     "pad": _pad,

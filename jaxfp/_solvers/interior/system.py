@@ -12,6 +12,7 @@ from .algebra import Algebra, Factor
 from .evaluation import Derivatives
 from .iterate import Iterate, Pairs
 from .scales import Scales
+from .start import Start
 
 # The proximal terms, as powers of eps. A face has no barrier to keep its matrix from singularity.
 _PROXIMAL, _ON_FACE = 0.55, 0.49
@@ -26,6 +27,7 @@ _ROUNDED = 1 / 15
 _DEAREST = 1e6
 # As in Levenberg and Marquardt's method, this part of its residual damps a curved row.
 _DAMPED = 0.01
+_SPAN = 1e-2
 
 
 class Errors(NamedTuple):
@@ -58,7 +60,7 @@ def newton(
     at: Derivatives,
     scales: Scales,
     net: Array,
-    unit: Array,
+    first: Start,
     binds: Array,
     on_face: Array,
     damping: Array,
@@ -68,13 +70,16 @@ def newton(
     relaxation = jnp.where(on_face, 0, jnp.minimum(_RELAXATION * gap / net, _WIDEST))
     # Large multipliers, or the slope on a steep wall, must not make the pull outweigh f.
     slopes = jnp.minimum(scales.slopes, net / scales.size)
-    unused = jnp.where(on_face, 0, _UNUSED * gap / pairs.number / unit)
+    unused = jnp.where(on_face, 0, _UNUSED * gap / pairs.number / first.unit)
     # Rounding may bend a flat ray of a constant Hessian. Elsewhere a lasting pull hides the face.
     bent = problem.structure.quadratic and not problem.structure.linear_objective
     lasting = jnp.where(on_face, 0, problem.rounding * _ROUNDED * bent)
     pull = ((relaxation * (_PULL / _RELAXATION) + lasting) * slopes + unused) / scales.size
-    relaxation = jnp.maximum(relaxation, least_relaxation(problem))
-    penalty = relaxation * scales.rows / jnp.minimum(scales.price, _DEAREST * net / scales.rows)
+    # A row that forces its variables to zero would lose its scale with them, and its interior.
+    span = _SPAN * jnp.minimum(first.rows, abs(at.jacobian).mv(first.reach(it.x)))
+    shift = jnp.maximum(relaxation, least_relaxation(problem)) * scales.rows
+    shift = jnp.maximum(shift, relaxation * span)
+    penalty = shift / jnp.minimum(scales.price, _DEAREST * net / scales.rows)
     slope = at.values.grad + at.jacobian.rmv(y) + pull * it.x
     rows = at.values.g - jnp.where(on_face, 0, penalty * it.y)
 

@@ -36,7 +36,7 @@ class Sparse:
         for pattern in self.patterns:
             pattern.sort_indices()
         arrays = (b for a in self.patterns for b in (a.shape, a.indptr, a.indices))
-        self._key = hashlib.sha256(b"".join(np.asarray(a, np.int64) for a in arrays)).digest()
+        self._key = hashlib.sha256(np.concatenate([*arrays], dtype=np.int64).data).digest()
 
     def __hash__(self) -> int:
         return hash(self._key)
