@@ -76,7 +76,8 @@ def _is_settled(
         worth = jnp.abs(point.f) + point.grad.abs_mv(sizes.magnitude(x))
         row_scale = problem.row_scale(point)
         gross = (jnp.abs(mu) * row_scale).sum()
-        most = worth * jnp.maximum(MOVE * tol, problem.rounding) + p.noise * gross
+        part = jnp.maximum(tol, MOVE * jnp.minimum(tol, p.tol))
+        most = worth * jnp.maximum(part, problem.rounding) + p.noise * gross
         if problem.structure.linear:
             # At a degenerate point, other multipliers could put that worth on a violated row.
             met &= (problem.rows.violation(point.g) / row_scale).max() * gross <= _DEGENERATE * most

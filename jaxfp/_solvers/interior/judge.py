@@ -76,7 +76,10 @@ def judged(
     """`counts` are those of the evaluations and of the iterations."""
     problem, p = problem.near(Vec((now.x,))), problem.precision
     point = _point(problem, now)
-    now = now._replace(y=multipliers.significant(problem, point, None, now.y, p.eps))
+    # A row whose variables are all zero may still need its multiplier, to hold them there.
+    scale = problem.row_scale(point) + abs(now.at.jacobian).mv(now.start.reach(now.x))
+    y = multipliers.significant(problem, point._replace(scale=scale), None, now.y, p.eps)
+    now = now._replace(y=y)
     regular = ~_is_on_pole(problem, point, now)
     certificate = _certificate(problem, point, now, ask._replace(offered=ask.offered & regular))
     verdict, success, margin = certificate.verdict, certificate.success, jnp.maximum(ask.tol, p.tol)
