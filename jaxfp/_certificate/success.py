@@ -74,13 +74,13 @@ def _is_settled(
             met = problem.rows.violation(point.g) <= within
     if mu.ndim:  # a variable that has run far could excuse any violation
         worth = jnp.abs(point.f) + point.grad.abs_mv(sizes.magnitude(x))
-        row_scale = problem.row_scale(point)
-        gross = (jnp.abs(mu) * row_scale).sum()
+        gross = (jnp.abs(mu) * abs(point.jac).mv(sizes.magnitude(x))).sum()
         part = jnp.maximum(tol, MOVE * jnp.minimum(tol, p.tol))
         most = worth * jnp.maximum(part, problem.rounding) + p.noise * gross
         if problem.structure.linear:
             # At a degenerate point, other multipliers could put that worth on a violated row.
-            met &= (problem.rows.violation(point.g) / row_scale).max() * gross <= _DEGENERATE * most
+            worst = (problem.rows.violation(point.g) / problem.row_scale(point)).max()
+            met &= worst * gross <= _DEGENERATE * most
         else:  # curved rows that leave no interior have huge multipliers, even for their rounding
             most += gross * (problem.rounding * conditioning.OF_ONE_NUMBER)
         met &= jnp.abs((mu * point.g).sum()) <= most
