@@ -77,9 +77,9 @@ def judged(
     problem, p = problem.near(Vec((now.x,))), problem.precision
     point = _point(problem, now)
     # A row whose variables are all zero may still need its multiplier, to hold them there.
-    scale = problem.row_scale(point) + abs(now.at.jacobian).mv(now.start.reach(now.x))
-    y = multipliers.significant(problem, point._replace(scale=scale), None, now.y, p.eps)
-    now = now._replace(y=y)
+    span = abs(now.at.jacobian).mv(now.start.reach(now.x))
+    spanned = point._replace(scale=problem.row_scale(point) + span)
+    now = now._replace(y=multipliers.significant(problem, spanned, None, now.y, p.eps))
     regular = ~_is_on_pole(problem, point, now)
     certificate = _certificate(problem, point, now, ask._replace(offered=ask.offered & regular))
     verdict, success, margin = certificate.verdict, certificate.success, jnp.maximum(ask.tol, p.tol)
@@ -93,7 +93,7 @@ def judged(
     bent = (now.at.hessian.sizes(abs(now.x)) * abs(now.x)).sum()
     opens &= ~(abs(v.dot(point.grad, point.x)) <= bent * max(problem.rounding, p.noise))
     unbounded = (opens | old.ray) & ask.feasible if problem.structure.linear else opens
-    proof = problem, point, None, now.y, ask.rested
+    proof = problem, spanned, None, now.y, ask.rested
     proven = when(ask.diverged, lambda _: farkas.is_proven(*proof), ask.diverged)
     status = jnp.where(opens & (ask.otherwise == Status.STALLED), RUNNING, ask.otherwise)
     refusals, status, _ = old.refusals.after(problem, point, certificate, status, False)
