@@ -140,9 +140,10 @@ def test_a_flow_on_a_random_graph(arcs, reach, float32):
     assert sol.success and gap < 1e-4 * sol.fun and violation < 1e-5
 
 
-@pytest.mark.parametrize(
-    "name", ["lp_AFIRO", *map(slow, "lp_SCFXM1 lp_AGG lp_GANGES qp_QSCORPIO qp_DPKLO1".split())]
-)
+FURTHER = "lp_SCFXM1 lp_AGG lp_GANGES lp_MAROS qp_QSCORPIO qp_DPKLO1 qp_QETAMACR".split()
+
+
+@pytest.mark.parametrize("name", ["lp_AFIRO", *map(slow, FURTHER)])
 def test_a_public_program(name, float32):
     posed, _, best = public.read(shared_path(f"programs/{name}.npz"))
     sol = jaxfp.minimize(**posed)
@@ -265,6 +266,16 @@ def test_planted_coupled_problems(curved):
     for p in stress_sparse.problems(3, 20, kind):
         sol, right, _ = stress_sparse.trial(p, kind)
         assert right, sol
+
+
+@pytest.mark.parametrize(
+    ("n", "rows", "numbers"), [(100, 80, [127]), slow(400, 300, [14, 19, 23, 24])]
+)
+def test_rows_that_force_their_variables_to_zero(n, rows, numbers):
+    """Such a row is a part of the conflict in the first case, and binds in the others."""
+    kind = stress_sparse.Kind(n, rows, True, True)
+    problems = stress_sparse.problems(2030, max(numbers) + 1, kind)
+    assert all(stress_sparse.trial(problems[k], kind)[1] for k in numbers)
 
 
 def test_the_slope_at_a_pole_of_a_row_excuses_no_violation():

@@ -39,7 +39,8 @@ def shares(a, budgets):
     return budgets[:, None] * jnp.sqrt(a) / jnp.sqrt(a).sum(1, keepdims=True)
 
 
-def grouped(a=A, budgets=BUDGETS, totals=TOTALS["sum"], outer=lambda f: f, **options):
+def grouped(a=None, budgets=None, totals=TOTALS["sum"], outer=lambda f: f, **options):
+    a, budgets = A if a is None else a, BUDGETS if budgets is None else budgets
     return jaxfp.minimize(
         lambda x: outer(jnp.sum(a / x)), lambda x: totals(x) - budgets, jnp.ones_like(a), **options
     )
