@@ -35,5 +35,8 @@ class Precision(NamedTuple):
 
     @property
     def negligible(self) -> float:
-        """As good as zero, yet with a finite root, logarithm and reciprocal."""
-        return float(self.eps**2.5)
+        """As good as zero, yet with a finite root, logarithm and reciprocal.
+
+        It is no power of two: a compiler may narrow that to a subnormal float32, which is flushed.
+        """
+        return float(1.1 * self.eps**2.5)

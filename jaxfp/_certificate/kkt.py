@@ -70,7 +70,7 @@ def _clear(problem: Problem, x: Vec) -> Vec | float:
 def is_closing(
     problem: Problem, point: Point, verdict: Verdict, last_g: Array, tol: Array
 ) -> Array:
-    """Whether the steps are still closing a gap that rounded data would excuse."""
+    """Whether the steps are still closing a gap that rounded data would excuse. NaN is no last g."""
     if not problem.rounding:
         return jnp.asarray(False)
     now, before = (

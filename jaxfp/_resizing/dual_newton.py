@@ -173,6 +173,7 @@ def allocate(
 
         line = when(~done & ~runaway & ~s.done, newton, s.line)
         done |= ~(line.slope > 0)
+        stalls = jnp.where(line.floor < s.line.floor * _RELAX, 0, stalls)  # it is yet to be tried
         new = _State(
             mu, grad, Unheld(move), line, total, s.elastic, damping, residual, stalls,
             s.steps + 1, done,

@@ -79,7 +79,8 @@ class Monitor(NamedTuple):
         largest = problem.sizes.absolute(point.x).max()
         far = (self.horizon > 0) & (largest > self.horizon * p.eps**2)
         restart = success & far & trial.offsetting & ~self.restarted
-        closing = kkt.is_closing(problem, point, verdict, step.g, tol)
+        last_g = jnp.where(step.is_first, jnp.nan, step.g)
+        closing = kkt.is_closing(problem, point, verdict, last_g, tol)
         success = stored(
             success & ~restart & ~closing & ~kkt.is_worse(problem, point, verdict, ceiling)
         )
