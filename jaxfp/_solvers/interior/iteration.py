@@ -173,8 +173,7 @@ class _Iteration:
         )
 
         # Rows that the certificate finds nearly dependent do not conflict.
-        absorbs = (s.answer.refusals.failures == 0) & (plan.face_steps > 0)
-        rounding = jnp.where(absorbs, system.rounding(problem, scales), 0)
+        rounding = jnp.where(s.answer.refusals.failures == 0, system.rounding(problem, scales), 0)
         way = direction.of(pairs, it, newton, plan.on_face, scales.price, rounding)
         convex = newton.factor.right_inertia
         convex = (plan.on_face | (way.energy >= 0)) if convex is None else convex
