@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import jaxfp
+from benchmarks.problems.planted_hard import guarded
 from benchmarks.problems.planted_tables import fitted
+from benchmarks.runs import stress
 from jaxfp import Status
 from jaxfp.problems import Calibration
 
@@ -21,6 +23,26 @@ def test_an_equal_split_is_left_where_it_is_a_maximum(coupling, float32):
     sol = jaxfp.minimize(f, within(6), jnp.full(3, 2.0), equality=True)
     assert sol.success
     close(np.sort(sol.x), [0, 0, 6], 1e-4)
+
+
+def test_a_guarded_root_holds_no_variable_at_zero_under_jit(float32):
+    """The bounds are then constants, which a compiler may round."""
+    weight, vertex = np.float32([1, 2, 2]), np.float32([1, 0, 0])
+    sol = jax.jit(lambda *data: jaxfp.minimize(**guarded(*data)))(weight, vertex)
+    solved(sol, np.array([1, 4, 4]) / 9)
+
+
+@pytest.mark.slow
+def test_a_start_within_the_rounding_of_a_large_fixed_term_is_no_answer(float32):
+    box = {"lower": jnp.array([0, 1e6]), "upper": jnp.array([9, 1e6]), "equality": True}
+    solved(jaxfp.minimize(lambda x: 1 / x[0], within(1e6 + 2), jnp.ones(2), **box), [2, 1e6])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("curvature", ["exact", "secant"])
+def test_consecutive_years_and_their_squares_are_not_taken_for_redundant(curvature):
+    _, right, false = stress.hard_trial(52, 500, "a year and its square", curvature)
+    assert not false.any() and right.mean() >= 0.99
 
 
 def test_a_saddle_that_no_single_variable_shows():
