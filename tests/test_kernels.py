@@ -8,7 +8,7 @@ import scipy.optimize
 
 from jaxfp._arrays.rows import Rows
 from jaxfp._arrays.vec import Vec
-from jaxfp._linalg import box_qp, complementarity, minres
+from jaxfp._linalg import complementarity, definite, minres
 from jaxfp._linalg.cg import conjugate_gradients
 from jaxfp._linalg.kkt_matrix import KKTMatrix
 from jaxfp._nlp import Curvature, Shape
@@ -60,7 +60,7 @@ def test_minres_solves_an_indefinite_system():
 
 
 def test_a_quadratic_program_with_lower_bounds_is_nonnegative_least_squares():
-    x = jax.jit(box_qp.solve)(DESIGN.T @ DESIGN, DESIGN.T @ TARGET, np.zeros(6), YES)
+    x = jax.jit(definite.minimum)(DESIGN.T @ DESIGN, DESIGN.T @ TARGET, np.zeros(6), YES)
     close(x, scipy.optimize.nnls(DESIGN, TARGET)[0])
 
 

@@ -61,6 +61,8 @@ def errors(p, x, mu, equalities):
     violation /= jnp.abs(dg) @ jnp.maximum(length, jnp.abs(x)) + tiny
     push, near = -(df + mu @ dg), 1e-6 * length
     unopposed = jnp.where(push > 0, x < p.upper - near, x > p.lower + near)
+    own = jnp.abs(jax.hessian(lambda y: mu @ p.g(y))(x)) @ length
+    bend += jnp.nan_to_num(own, posinf=0)  # a variable may be at a row's minimum
     imbalance = jnp.abs(push) / (jnp.abs(df) + jnp.abs(mu) @ jnp.abs(dg) + bend + tiny)
     # Where the rows leave a single point, their slopes vanish, and only x can show it right.
     backward = jnp.maximum(violation.max(), jnp.where(unopposed, imbalance, 0).max())

@@ -7,19 +7,25 @@ follow the piecewise linear path to the answer, one pivot at a time, which ends 
 definite M.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.control import loop
 from .._arrays.precision import Precision
-from .kkt_matrix import KKTMatrix
 
 # Rounds in a row that may fail to lower the count of wrong signs.
 _PATIENCE = 4
 # The most rounds, for each entry.
 _PIVOTS = 6
+
+
+class Matrix(Protocol):
+    def mv(self, u: Array) -> Array: ...
+
+    def solve(self, rhs: Array, free: Array) -> Array:
+        """The system of the free entries alone. The answer is zero in the others."""
 
 
 class Answer(NamedTuple):
@@ -37,7 +43,7 @@ class _Round(NamedTuple):
 
 
 def solve(
-    matrix: KKTMatrix, q: Array, lower: Array, upper: Array, side: Array, active: Array
+    matrix: Matrix, q: Array, lower: Array, upper: Array, side: Array, active: Array
 ) -> Answer:
     """The entries of M should be at most about 1. `side` is a guess."""
     size, noise = len(q), Precision.of(q.dtype).noise

@@ -19,7 +19,7 @@ from .._arrays import vec as v
 from .._arrays.control import Unheld, loop, select, when
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
-from .._linalg import box_qp
+from .._linalg import definite
 from .._nlp import Curvature, Point, Problem, violation
 from .._nlp.rows import cancellation
 from . import multiplier
@@ -160,7 +160,7 @@ def allocate(
             ridge += old.floor * jnp.diagonal(hessian)  # for a row that is worth little
             damped = hessian + jnp.diag(ridge + give * unit)
             lower = None if np.all(equality) else jnp.where(equality, -jnp.inf, -held / unit)
-            step = box_qp.solve(damped, excess, lower, ~done & ~runaway & ~s.done)
+            step = definite.minimum(damped, excess, lower, ~done & ~runaway & ~s.done)
             direction = step * unit / row_scale
             if lower is not None:
                 direction = jnp.where(step <= lower, -mu, direction)
