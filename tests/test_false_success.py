@@ -45,6 +45,17 @@ def test_consecutive_years_and_their_squares_are_not_taken_for_redundant(curvatu
     assert not false.any() and right.mean() >= 0.99
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("curvature", ["exact", "secant"])
+def test_a_conflict_that_rounding_hides_far_out_is_not_unbounded(curvature):
+    def g(x):
+        return jnp.stack([x[0] - x[1], x[1] - x[0] + 5, x[2] ** 2 - 1])
+
+    method = jaxfp.Adaptive(curvature)
+    sol = quietly(jaxfp.minimize, lambda x: -(x**2).sum(), g, jnp.ones(3), method=method)
+    assert sol.status in (Status.INFEASIBLE, Status.STALLED, Status.MAX_STEPS)
+
+
 def test_a_saddle_that_no_single_variable_shows():
     """f is 0 along each axis through the start, and falls along x = y."""
     sol = jaxfp.minimize(lambda x: -(x[0] - 1) * (x[1] - 1), None, jnp.ones(2), upper=2)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import optimize
 
 import jaxfp
 
@@ -69,6 +70,16 @@ def errors(p, x, mu, equalities):
     return jnp.maximum(gap, jnp.minimum(backward, (abs(x - p.x) / length).max()))
 
 
+def tangents_conflict(p, kind):
+    """At the planted point, by HiGHS. The rows are convex, so then they conflict too."""
+    unit, k = p.unit * 1e-7, kind.equalities  # so that rounding is of the order of 1
+    slopes = np.asarray(jax.jacfwd(p.g)(p.x) * unit)
+    scale = abs(slopes).sum(1) + np.finfo(float).tiny
+    rows, limits = slopes / scale[:, None], -p.g(p.x) / scale
+    box = np.c_[p.lower - p.x, p.upper - p.x] / unit[:, None]
+    return optimize.linprog(0 * unit, rows[k:], limits[k:], rows[:k], limits[:k], box).status == 2
+
+
 planted = functools.lru_cache(maxsize=2)(plant_batch)
 
 
@@ -81,6 +92,8 @@ def trial(seed, count, kind, curvature, dtype="float32"):
     expected = np.where(batch.feasible, jaxfp.Status.SUCCESS, jaxfp.Status.INFEASIBLE)
     right, false = verdicts(sol, error <= ACCURACY[dtype], expected)
     false &= ~truly_infeasible(both[1], sol, false, sol.multiplier)
+    for i in np.flatnonzero(false & (sol.status == jaxfp.Status.INFEASIBLE)):
+        false[i] = not tangents_conflict(jax.tree.map(lambda a, i=i: a[i], both[1]), kind)
     return sol, right, false
 
 

@@ -49,5 +49,5 @@ def is_unbounded(
 
     met = ((problem.rows.violation(point.g) == 0) | (jnp.abs(verdict.scaled_g) <= margin)).all()
     # A ray that linear rows leave open is so from any feasible point.
-    asked = falling & (feasible if problem.structure.linear else met)
-    return (met & jnp.isneginf(point.f)) | when(asked, along_ray, asked)
+    asked = falling & feasible & (met | problem.structure.linear)
+    return (feasible & met & jnp.isneginf(point.f)) | when(asked, along_ray, asked)

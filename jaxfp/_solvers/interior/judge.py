@@ -92,7 +92,7 @@ def judged(
     # Rounding may bend a flat direction of the Hessian downwards.
     bent = (now.at.hessian.sizes(abs(now.x)) * abs(now.x)).sum()
     opens &= ~(abs(v.dot(point.grad, point.x)) <= bent * max(problem.rounding, p.noise))
-    unbounded = (opens | old.ray) & ask.feasible if problem.structure.linear else opens
+    unbounded = (opens | old.ray) & ask.feasible
     proof = problem, spanned, None, now.y, ask.rested
     proven = when(ask.diverged, lambda _: farkas.is_proven(*proof), ask.diverged)
     status = jnp.where(opens & (ask.otherwise == Status.STALLED), RUNNING, ask.otherwise)
