@@ -70,7 +70,7 @@ def _clear(problem: Problem, x: Vec) -> Vec | float:
 def is_closing(
     problem: Problem, point: Point, verdict: Verdict, last_g: Array, tol: Array
 ) -> Array:
-    """Whether the steps are still closing a gap that rounded data would excuse. NaN is no last g."""
+    """Whether steps may still close a gap that rounded data would excuse. `last_g` may be NaN."""
     if not problem.rounding:
         return jnp.asarray(False)
     now, before = (
