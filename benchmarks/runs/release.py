@@ -72,6 +72,7 @@ def unpacked(commit, package, folder):
     archive = subprocess.check_output(["git", "archive", f"{commit}:{package}"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(f"{folder}/{commit}/jaxfp", filter="data")
+    shutil.copy(ROOT / "jaxfp/_study.py", f"{folder}/{commit}/jaxfp")  # for its clock
     shutil.copytree(ROOT / "benchmarks", f"{folder}/{commit}/benchmarks")
     return f"{folder}/{commit}"
 
