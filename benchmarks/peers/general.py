@@ -37,7 +37,7 @@ def slsqp(f, g, equality, x0, lower, upper):
     return solve
 
 
-def ipopt(f, g, equality, x0, lower, upper, patterns=None):
+def ipopt(f, g, equality, x0, lower, upper, patterns=None, seconds=1e6):
     """`patterns` are the Jacobian's, the Hessian's, and the colours of the Hessian's columns."""
     import casadi
 
@@ -87,7 +87,7 @@ def ipopt(f, g, equality, x0, lower, upper, patterns=None):
         "grad_f": Function(lambda x, _: jax.value_and_grad(f)(x), (n, 0), (dense(1), dense(n))),
         "jac_g": Function(jacobian, (n, 0), (dense(m), of_rows)),
         "hess_lag": Function(hessian, (n, 0, 1, m), [of_hessian]),
-        "ipopt": {"print_level": 0, "sb": "yes"},
+        "ipopt": {"print_level": 0, "sb": "yes", "max_wall_time": seconds},
         "no_nlp_grad": True,
         "calc_lam_p": False,
         "print_time": False,

@@ -10,6 +10,8 @@ from ..peers.general import ipopt
 from ..problems import marketing
 from ..timing import once
 
+SECONDS = 150  # after which IPOPT is stopped
+
 
 def by_ipopt(data):
     """With the sparse Hessian. Its time leaves out the compilation of the functions."""
@@ -18,7 +20,8 @@ def by_ipopt(data):
     f, g = lambda x: posed["f"](shaped(x)), lambda x: ravel_pytree(posed["g"](shaped(x)))[0]
     jacobian = np.asarray(jax.jacrev(g)(x0))
     patterns = jacobian, *marketing.hessian_pattern(*posed["x0"].shape[::2])
-    solve = ipopt(f, g, np.zeros(len(jacobian), bool), np.asarray(x0), 0, np.inf, patterns)
+    equality = np.zeros(len(jacobian), bool)
+    solve = ipopt(f, g, equality, np.asarray(x0), 0, np.inf, patterns, SECONDS)
     seconds, (x, success, evaluations) = once(solve)
     return {"solved": int(success), "evaluations": evaluations, "s": seconds, "f": float(f(x))}
 
@@ -32,8 +35,8 @@ def by_jaxfp(data):
 
 def run(quick, track):
     rows = []
-    for seed in track(range(1 if quick else 2), "marketing"):
-        data = marketing.draw(np.random.default_rng(seed), *((4, 2, 5) if quick else ()))
+    for size in track([(4, 2, 5), (20, 10, 50)][: 1 if quick else None], "marketing"):
+        data = marketing.draw(np.random.default_rng(0), *size)
         for name, solve in (("jaxfp", by_jaxfp), ("IPOPT", by_ipopt)):
-            rows.append({"seed": seed, "solver": name} | solve(jax.device_put(data)))
+            rows.append({"n": data[-1].size, "solver": name} | solve(jax.device_put(data)))
     return {"Marketing plan": rows}
