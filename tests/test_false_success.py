@@ -56,6 +56,15 @@ def test_a_conflict_that_rounding_hides_far_out_is_not_unbounded(curvature):
     assert sol.status in (Status.INFEASIBLE, Status.STALLED, Status.MAX_STEPS)
 
 
+@pytest.mark.slow
+def test_a_pole_on_a_bound_excuses_no_violation_as_rounding(float32):
+    def g(x):
+        return -jnp.log(x[0] - 1) + 0 * abs(x[0])
+
+    sol = jaxfp.minimize(jnp.sum, g, jnp.ones(1), lower=1, method=jaxfp.Adaptive("secant"))
+    solved(sol, [2])
+
+
 def test_a_saddle_that_no_single_variable_shows():
     """f is 0 along each axis through the start, and falls along x = y."""
     sol = jaxfp.minimize(lambda x: -(x[0] - 1) * (x[1] - 1), None, jnp.ones(2), upper=2)

@@ -56,8 +56,14 @@ def gaps(problem: Problem, g: Array, mu: Array) -> Array:
 
 def rounding_of_rows(problem: Problem, point: Point) -> Array:
     """What rounded data may leave of each row's gap. The slope beside a pole counts for no more."""
-    held = point.jac.abs_mv(v.minimum(problem.sizes.absolute(point.x), _clear(problem, point.x)))
-    return held * problem.rounding
+    box, x, jac = problem.box, point.x, point.jac
+    amount = v.minimum(problem.sizes.absolute(x), _clear(problem, x))
+    held = jac.abs_mv(amount)
+    if problem.structure.piecewise and not problem.structure.linear:
+        # A slope from just inside a bound may be a pole's, if it says that leaving would help.
+        outward = v.where(x >= box.upper, amount, 0) - v.where(x <= box.lower, amount, 0)
+        held -= (jac.abs_mv(abs(outward)) + jnp.sign(point.g) * jac.mv(outward)) / 2
+    return jnp.maximum(held, 0) * problem.rounding
 
 
 def _clear(problem: Problem, x: Vec) -> Vec | float:

@@ -40,6 +40,8 @@ _WILD = 1e3
 _PENALTY_GROWTH = 10.0
 # Rows are redundant if their singular value is below this part of what rounded data may leave.
 _REDUNDANT = 0.03
+# Rows that conflict by no more than that give way by this part of it, at their usual multipliers.
+_GIVEN = 0.03
 # A variable is hidden if the tolerance on its rows' terms is a hundredth of its own slopes.
 _HIDING = 100.0
 
@@ -121,6 +123,9 @@ def allocate(
     worth = v.dot(abs(model.grad) + abs(model.curvature.of_f) * length, length) + p.tiny
     owed = violation(model.g, equality) / row_scale
     compliance = 1 / penalty(model.g, equality, scale, row_scale)
+    if model.rounding:  # a conflict that rounded data explain must not inflate the multipliers
+        mild = model.rounding * _GIVEN / (scale * row_scale).max()
+        compliance = jnp.where(owed.max() <= model.rounding, mild, compliance)
     usual_floor = max(p.noise, model.rounding)
     restart = _Line(jnp.sign(model.g) * owed / compliance / row_scale, zero, zero, zero + p.noise)
 
