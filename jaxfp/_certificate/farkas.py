@@ -55,7 +55,7 @@ def is_proven(
         return point.finite & (anywhere < owed)
     # The slopes of a row that is not convex speak only for the points nearby.
     convex = of_g is not None and (of_g.rmv(weights) >= 0).all()
-    nearby = at_rest & (relief(near) < owed / 2)
+    nearby = at_rest & (relief(v.where(abs(cost) > _ROUGHLY * gross, far, near)) < owed / 2)
     return point.finite & (nearby | (anywhere < owed * jnp.where(convex, 1, _AT_REST)))
 
 
