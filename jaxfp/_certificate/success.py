@@ -82,9 +82,8 @@ def _is_settled(
             worst = (problem.rows.violation(point.g) / problem.row_scale(point)).max()
             met &= worst * gross <= _DEGENERATE * most
         else:  # curved rows that leave no interior have huge multipliers, even for their rounding
-            most += jnp.minimum(gross, worth / p.eps) * (
-                problem.rounding * conditioning.OF_ONE_NUMBER
-            )
+            credible = jnp.minimum(gross, worth / p.eps)  # larger ones would hide f altogether
+            most += credible * (problem.rounding * conditioning.OF_ONE_NUMBER)
         met &= jnp.abs((mu * point.g).sum()) <= most
     slopes = abs(point.grad) + problem.cost_size(point, mu)
     noise = p.noise * jnp.maximum(tol / p.tol, 1) ** 2  # a looser tolerance suits noisier slopes
