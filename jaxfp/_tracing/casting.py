@@ -68,7 +68,7 @@ class Cast:
         if self not in known:
             jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
             avals = [self._aval(a.aval) for a in program.binders(jaxpr)[len(consts) :]]
-            closed = jax.make_jaxpr(functools.partial(self._run, jaxpr, *consts))(*avals)
+            closed = jax.make_jaxpr(lambda *a: self._run(jaxpr, *consts, *a))(*avals)
             known[self] = closed if isinstance(traced, core.ClosedJaxpr) else closed.jaxpr
         return known[self]
 

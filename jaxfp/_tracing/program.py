@@ -46,7 +46,12 @@ def binders(jaxpr: core.Jaxpr) -> list[core.Var]:
 
 def run(jaxpr: core.Jaxpr, numbers: Sequence[Array], args: Sequence[Array]) -> list[Array]:
     inputs, count = [*numbers, *args], len(jaxpr.constvars)
-    return list(core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, inputs[:count]))(*inputs[count:]))
+    return function_of(core.ClosedJaxpr(jaxpr, inputs[:count]))(*inputs[count:])
+
+
+def function_of(closed: core.ClosedJaxpr) -> Callable[..., list[Array]]:
+    """Not `jaxpr_as_fun` alone, which JAX would name by printing the whole program."""
+    return lambda *args: list(core.jaxpr_as_fun(closed)(*args))
 
 
 def read(values: dict[Any, Any], atom: Any) -> Any:
@@ -266,7 +271,7 @@ def call_cached(fn: Callable[[T], T], tree: T) -> T:
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
 def _jitted(program: Program) -> Callable[..., list[Array]]:
-    return jax.jit(functools.partial(run, program.jaxpr))
+    return jax.jit(lambda numbers, args: run(program.jaxpr, numbers, args))
 
 
 def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:

@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from .._arrays.target import Target, current, is_sharded, targeting
 from . import program
 from .modes import is_staged, is_x64, lenient
+from .simplify import simplified
 
 T = TypeVar("T")
 
@@ -102,7 +103,7 @@ def _without_tracers(closed: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[A
 
 def _run(*args: Any, body: core.ClosedJaxpr, x64: bool, again: Any) -> Any:
     with jax.enable_x64(x64), lenient():
-        return core.jaxpr_as_fun(body)(*args)
+        return program.function_of(body)(*args)
 
 
 def _types(*_: Any, body: core.ClosedJaxpr, **__: Any) -> tuple[Any, Any]:
@@ -112,13 +113,16 @@ def _types(*_: Any, body: core.ClosedJaxpr, **__: Any) -> tuple[Any, Any]:
 
 
 def _lower(cpu: bool, ctx: Any, *args: Any, body: core.ClosedJaxpr, x64: bool, again: Any) -> Any:
-    function, target = core.jaxpr_as_fun(body), current()
+    target = current()
     if again is not None:
         devices = getattr(ctx.module_context.axis_context, "num_devices", 1)
         target = Target(cpu, again[0].sharded or devices > 1)
-        function = function if target == again[0] else again[1]
     with jax.enable_x64(x64), lenient(), targeting(target):
-        return mlir.lower_fun(function, multiple_results=True)(ctx, *args)
+        if again is not None and target != again[0]:
+            body = jax.make_jaxpr(again[1])(*ctx.avals_in)
+        return mlir.lower_fun(program.function_of(simplified(body)), multiple_results=True)(
+            ctx, *args
+        )
 
 
 def _batch(axis: Any, args: Any, axes: Any, *, body: Any, x64: bool, again: Any) -> tuple[Any, Any]:
@@ -133,7 +137,7 @@ def _batch(axis: Any, args: Any, axes: Any, *, body: Any, x64: bool, again: Any)
 
     avals = list(map(jax.typeof, args))
     with jax.enable_x64(x64), lenient(), targeting(current() if again is None else again[0]):
-        body = jax.make_jaxpr(mapped(core.jaxpr_as_fun(body)))(*avals)
+        body = jax.make_jaxpr(mapped(program.function_of(body)))(*avals)
     again = again and (again[0], mapped(again[1]))
     results = sealed_p.bind(*args, body=body, x64=x64, again=again)
     return results, [0] * len(results)
@@ -146,7 +150,7 @@ def _jvp(primals: Any, tangents: Any, *, body: Any, x64: bool, again: Any) -> tu
     results = sealed_p.bind(*primals, body=body, x64=x64, again=again)
     changes = {}
     if real:
-        part = program.of_some(core.jaxpr_as_fun(body), primals, moving, real)
+        part = program.of_some(program.function_of(body), primals, moving, real)
         points, directions = ([each[i] for i in moving] for each in (primals, tangents))
         pushed = _sealed(lambda: jax.jvp(part, points, directions)[1], x64)[1]
         changes = dict(zip(real, pushed, strict=True))
@@ -159,7 +163,7 @@ def _transpose(cotangents: Any, *args: Any, body: Any, x64: bool, again: Any) ->
     used = [i for i, c in enumerate(cotangents) if not isinstance(c, ad.Zero)]
     if not used:
         return [None] * len(args)
-    part = program.of_some(core.jaxpr_as_fun(body), args, linear, used)
+    part = program.of_some(program.function_of(body), args, linear, used)
     avals, given = [args[i].aval for i in linear], [cotangents[i] for i in used]
     pulled = _sealed(lambda: jax.linear_transpose(part, *avals)(given), x64)[1]
     return list(map(dict(zip(linear, pulled, strict=True)).get, range(len(args))))
