@@ -205,11 +205,12 @@ def _changes(
                 (top.blocks[0], border.ravel()),
             )
             dx, dmu = Vec((move,)), dmu.reshape(mu.shape)
+        elif structure.separable and not mu.ndim:
+            h = bend(length) / length
+            diagonal = linear.Diagonal(abs(h), usual, inside)
+            dx, dmu = linear.solve_separable(normals, h, diagonal, top, border)
         else:
-            scaling = (
-                linear.Diagonal.of_separable if structure.separable else linear.Diagonal.of_coupled
-            )
-            diagonal = scaling(bend, length, usual, inside)
+            diagonal = linear.Diagonal.probed(bend, length, usual, inside)
             # Products that come from differences earn a looser tolerance.
             accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
             dx, dmu = linear.solve_bordered(normals, hessian.in_x, diagonal, top, border, accuracy)

@@ -1,4 +1,4 @@
-"""The bordered linear system of the KKT conditions, by products alone."""
+"""The bordered linear system of the KKT conditions, by products or in closed form."""
 
 import functools
 from collections.abc import Callable
@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import vec as v
-from .._arrays.control import anchor_of, loop, when
+from .._arrays.control import anchor_of, loop
 from .._arrays.linear_operator import LinearOperator
 from .._arrays.precision import Precision
 from .._arrays.random import random_signs
 from .._arrays.vec import Vec
 from .._linalg import minres
-from .._linalg.basis import Basis, orthonormal
+from .._linalg.basis import orthonormal
 from .._linalg.cg import Iterate, conjugate_gradients
 
 T = TypeVar("T")
@@ -44,17 +44,9 @@ class Diagonal(NamedTuple):
     sizes: Vec  # of the Hessian's rows
     usual: Vec  # each variable's cost over its length
     free: Vec
-    is_hessian: Array | None = None  # if separable: each free variable's curvature is its size
 
     @classmethod
-    def of_separable(
-        cls, hessian: Callable[[Vec], Vec], length: Vec, usual: Vec, free: Vec
-    ) -> "Diagonal":
-        h = hessian(length) / length
-        return cls(abs(h), usual, free, ((h > 0) | ~free).all())
-
-    @classmethod
-    def of_coupled(
+    def probed(
         cls, hessian: Callable[[Vec], Vec], length: Vec, usual: Vec, free: Vec
     ) -> "Diagonal":
         def probe(state: tuple[Array, Vec]) -> tuple[Array, Vec]:
@@ -69,6 +61,26 @@ class Diagonal(NamedTuple):
         """The inverse root, and zero unless free. A linear variable takes a part of the usual."""
         sizes = v.where(self.sizes > 0, self.sizes, if_linear * self.usual)
         return v.where(self.free, v.sqrt(1 / v.where(sizes > 0, sizes, 1)), 0)
+
+
+def solve_separable(
+    normal: Vec, h: Vec, diagonal: Diagonal, rhs: Vec, border: Array
+) -> tuple[Vec, Array]:
+    """`solve_bordered` in closed form, for one row and H = diag(h)."""
+    root, sign = diagonal.root(1), v.where(diagonal.free, v.sign(h), 0)
+    basis, linear = orthonormal(normal * root), v.equal(sign, 0)
+    a, rhs, border = basis.rows, rhs * root, basis.coordinates(border)
+    # A linear variable fixes the multiplier, and takes up what the others leave of the row.
+    pinned = (linear & (abs(a) > 0)).any()
+    takers = a * v.where(pinned, v.where(linear, 1, sign * 0), sign)
+    scale = jnp.where(v.dot(a, a) == 0, 0, 1 / v.dot(takers, a))
+    dmu = (v.dot(takers, rhs) - jnp.where(pinned, 0, border)) * scale
+    left = rhs - a * dmu
+    dx = left * sign + takers * ((border - v.dot(a, left * sign)) * scale)
+    # Linear variables that tie can follow only a change that keeps them tied.
+    untied = linear & (abs(left) > Precision.of(rhs.dtype).eps ** 0.5 * abs(rhs))
+    exists = jnp.where(untied.any(), jnp.nan, jnp.ones_like(dmu))
+    return dx * root * exists, basis.weights_of(dmu) * exists
 
 
 @functools.singledispatch
@@ -96,32 +108,13 @@ def solve_bordered(
     def apply(u: Vec) -> Vec:
         return v.where(root > 0, root * hessian(root * u), 0)
 
-    # The multipliers' part may dwarf the rest, so it is removed twice.
-    along = basis.without(basis.without(rhs))
-    if_diagonal = basis.rows.rmv(border) + along, basis.weights(rhs) - basis.weights_of(border)
-    iterated = functools.partial(_iterated, apply, basis, rhs, border, accuracy)
-    if diagonal.is_hessian is None:
-        dx, dmu = iterated(jnp.asarray(True), if_diagonal)
-    else:
-        needed = ~diagonal.is_hessian
-        dx, dmu = when(needed, functools.partial(iterated, needed), if_diagonal)
-    return dx * root, dmu
+    def along(u: Vec) -> Vec:
+        """The multipliers' part may dwarf the rest, so it is removed twice."""
+        return basis.without(basis.without(u))
 
-
-def _iterated(
-    apply: Callable[[Vec], Vec],
-    basis: Basis,
-    rhs: Vec,
-    border: Array,
-    accuracy: float,
-    active: Array,
-    guess: tuple[Vec, Array],
-) -> tuple[Vec, Array]:
-    """By projected conjugate gradients, in units where the diagonal is about 1."""
-    p = Precision.of(rhs.dtype)
     size = jnp.maximum(abs(rhs).max(), jnp.abs(border).max())
     size = jnp.where(size > 0, size, 1)
-    start = guess[0] / size
+    start = (basis.rows.rmv(border) + along(rhs)) / size
 
     def unsolved(s: Iterate, tolerance: float) -> Array:
         # Rounding in the multiplier's part of the residual sets a floor.
@@ -133,9 +126,9 @@ def _iterated(
         apply,
         rhs / size,
         start,
-        lambda u: basis.without(basis.without(u)),
+        along,
         lambda s: unsolved(s, accuracy) & (s.steps < limit),
-        active & (goal >= 0),
+        goal >= 0,
     )
     # A solution this long has run along a direction with no curvature: it does not exist.
     failed = (
@@ -144,7 +137,7 @@ def _iterated(
         | (abs(end.x).max() > 1 / p.noise)
     )
     size = jnp.where(failed, jnp.nan, size)
-    return end.x * size, basis.weights(end.residual) * size
+    return end.x * size * root, basis.weights(end.residual) * size
 
 
 @solve_bordered.register(LinearOperator)
