@@ -80,6 +80,18 @@ def by_products(
     )
 
 
+def with_ties(problem: Problem, point: Point, curvature: Curvature, mu: Array, length: Vec) -> Vec:
+    """f's gradient, shifted so that linear variables whose ties only rounding broke tie again.
+
+    They would otherwise drift along a face for ever. The simplex method shifts its costs likewise.
+    """
+    if not problem.rounding:
+        return point.grad
+    descent, slopes = point.descent(mu), problem.slope_size(point, mu)
+    linear = abs(curvature.at(mu)) * length < _LINEAR * slopes
+    return point.grad + v.where(linear & (abs(descent) < problem.rounding * slopes), descent, 0)
+
+
 def _is_linear(problem: Problem, h: Vec, usual: Vec, weight: Array) -> Vec:
     return ~(h > jnp.maximum(_LINEAR * weight, problem.precision.eps**0.5) * usual)
 

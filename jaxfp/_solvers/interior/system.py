@@ -77,7 +77,9 @@ def newton(
     pull = ((relaxation * (_PULL / _RELAXATION) + lasting) * slopes + unused) / scales.size
     # A row that forces its variables to zero would lose its scale with them, and its interior.
     span = _SPAN * jnp.minimum(first.rows, abs(at.jacobian).mv(first.reach(it.x)))
-    shift = jnp.maximum(relaxation, least_relaxation(problem)) * scales.rows
+    # A multiplier that outgrows f shows a conflict. Its row gives way by what rounding explains.
+    conflict = problem.rounding * jnp.minimum(scales.price * scales.rows / net, 1) / 2
+    shift = jnp.maximum(relaxation, least_relaxation(problem) + conflict) * scales.rows
     shift = jnp.maximum(shift, relaxation * span)
     penalty = shift / jnp.minimum(scales.price, _DEAREST * net / scales.rows)
     slope = at.values.grad + at.jacobian.rmv(y) + pull * it.x

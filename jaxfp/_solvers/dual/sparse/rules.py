@@ -87,9 +87,15 @@ class Sparse:
         proves = functools.partial(farkas.is_proven, problem, point, model.curvature.of_g)
         parts = split.of(problem, point.x)
         test = feasibility.Test(problem, point, proves, parts.total)
-        usual = v.maximum(returns.slopes, abs(point.jac.rmv(mu))) / length
+        # A variable that f ignores must follow its rows, however small their multipliers are.
+        cost = abs(point.jac).rmv(jnp.abs(mu))
+        ignored = v.equal(abs(point.grad) + abs(model.curvature.of_f), 0) & (cost > 0)
+        usual = v.where(ignored, v.minimum(returns.slopes, cost), returns.slopes)
+        usual = v.maximum(usual, abs(point.jac.rmv(mu))) / length
         curvature = convex.by_products(problem, point, model.curvature, mu, usual, weight)
-        model, most = convex.away_from_poles(model._replace(curvature=curvature)), returns.most(mu)
+        grad = convex.with_ties(problem, point, model.curvature, mu, length)
+        model = convex.away_from_poles(model._replace(grad=grad, curvature=curvature))
+        most = returns.most(mu)
         mu = jnp.clip(mu, -most, most)
         search = problem.rows.equality, mu, returns, most, test, active
         end = newton_cg.allocate(parts.model(model), *search)
