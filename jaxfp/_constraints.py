@@ -99,7 +99,7 @@ class Constraints:
         mu = jnp.concatenate([*parts, jnp.zeros(int(not self.count))]).astype(dtype)
         mu = jnp.where(np.array(self.equalities(equality, method)), mu, jnp.maximum(mu, 0))
         solved = earlier.success & jnp.isfinite(mu).all()
-        return Warm(solved, jnp.where(solved, mu if self.count > 1 else mu[0], 0))
+        return Warm(solved, jnp.where(solved, mu if self.count > 1 else mu[0], 0), earlier.secants)
 
     def restore(self, sol: Solution) -> Solution:
         """The solution, with its rows in the form that g returns."""

@@ -173,6 +173,7 @@ class Solution:
     history: History | None = None
     nhev: Any = 0  #: Hessian products, and passes for higher derivatives
     solver: Any = 0  #: a `Solver`, as an integer array
+    secants: tuple[Array, ...] | None = None  #: curvature that was fitted, for a warm start
 
     @property
     def message(self) -> str:

@@ -42,6 +42,7 @@ class Warm(NamedTuple):
 
     solved: Array  # if not, its multipliers say nothing, and are zero here
     mu: Array
+    secants: tuple[Array, ...] | None
 
 
 class Problem(NamedTuple):

@@ -69,6 +69,7 @@ class Outcome(NamedTuple):
     nfev: Array
     nhev: Array
     history: History | None
+    secants: tuple[Array, ...] | None = None
 
 
 def with_values_on_bounds(problem: Problem, slopes: Slopes, end: Outcome, x: Vec) -> Outcome:

@@ -110,6 +110,7 @@ class Posed(NamedTuple):
             history=history and history._replace(constraint=of_rows(history.constraint)),
             nhev=end.nhev,
             solver=jnp.full_like(end.status, name),
+            secants=end.secants,
         )
 
 

@@ -47,7 +47,8 @@ def solve(method: Method, test: Any, problem: Problem, pieces: Pieces, options: 
     body = functools.partial(iterate, method, pieces, options)
     s = begin(method, test, problem, options)._replace(travel=pieces.blank())
     s = loop(lambda s: s.proposal.status == RUNNING, body, s, v.isnan(problem.start).any())
-    end = outcome(problem, s, options.tol)._replace(nfev=s.nfev + pieces.evaluations(s.travel))
+    nfev, secants = s.nfev + pieces.evaluations(s.travel), method.secants(s.proposal.memory.value)
+    end = outcome(problem, s, options.tol)._replace(nfev=nfev, secants=secants)
     if problem.structure.piecewise:
         return with_values_on_bounds(problem, pieces.slopes, end, end.best.x)
     return end

@@ -46,6 +46,10 @@ class Method(abc.ABC):
         """The scale of each variable's moves from x, at which to measure a coupled Hessian."""
         return problem.sizes.size(x)
 
+    def secants(self, state: Any) -> tuple[Array, ...] | None:
+        """What a `Solution` keeps of the last state."""
+        return None
+
     @abc.abstractmethod
     def step(
         self, problem: Problem, state: Any, trial: Evaluation, first: Array, active: Array

@@ -52,8 +52,8 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
     assert trial.curvature is not None and trial.hessian is not None
     point, first = review.point, review.first & jnp.logical_not(trial.final | problem.is_warm)
     violated = (problem.rows.violation(point.g) > 0).any()
-    spread = _spread(problem, review)
-    damping, stretch = _adapt(problem, s, review, violated, spread)
+    imbalance = review.imbalance(problem)
+    damping, stretch = _adapt(problem, s, review, violated, imbalance)
     damping = jnp.where(trial.final, problem.precision.eps, damping)
     stretch = jnp.where(trial.final, 1, stretch)
     # A violated constraint will bind, whatever the last step took it to do.
@@ -88,7 +88,7 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
         )
 
     applies = ~first & (~review.restoring | trial.final)
-    accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _forcing_term(problem, review, spread))
+    accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _forcing_term(problem, review, imbalance))
     caution = jnp.where(applies, _CAUTION, 1).astype(damping.dtype)
     trips = 1 if problem.structure.costly else PRODUCTS_PER_TEST
     effort = s.effort, trips, review.length * (2 * s.radius)
@@ -99,7 +99,7 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
 
 
 def _adapt(
-    problem: Problem, s: Damping, review: Review, violated: Array, spread: Array
+    problem: Problem, s: Damping, review: Review, violated: Array, imbalance: Array
 ) -> tuple[Array, Array]:
     """The damping and the stretch for the next step."""
     point, p = review.point, problem.precision
@@ -107,10 +107,10 @@ def _adapt(
     clear = s.predicted > 100 * rounding
     ratio = jnp.where(clear, review.fall / s.predicted, 1)
     poor = ~review.accepted | (review.passed & (ratio < _POOR))
-    most = jnp.where(review.steps == 1, spread, jnp.inf)
+    most = jnp.where(review.steps == 1, imbalance, jnp.inf)
     damping = jnp.where(review.passed, jnp.fmin(_RELAX * s.damping, most), s.damping)
     damping = jnp.where(poor, jnp.fmax(_STIFFEN * s.damping, s.effective / 2), damping)
-    first = jnp.where(problem.is_warm, jnp.fmin(spread, 1) * _RELAX, 1)
+    first = jnp.where(problem.is_warm, jnp.fmin(imbalance, 1) * _RELAX, 1)
     damping = jnp.where(review.first, first, jnp.clip(damping, p.eps, _MOST_DAMPING))
     if problem.structure.quadratic:
         return damping, jnp.ones_like(damping)
@@ -120,16 +120,11 @@ def _adapt(
     return damping, jnp.where(steep, 2 * s.stretch, 1)
 
 
-def _forcing_term(problem: Problem, review: Review, spread: Array) -> Array:
+def _forcing_term(problem: Problem, review: Review, imbalance: Array) -> Array:
     """How closely to solve the model: loosely at first, as its active set will still change."""
-    error = jnp.fmin(spread, (abs(review.move) / review.length).max())
+    error = jnp.fmin(imbalance, (abs(review.move) / review.length).max())
     cold = jnp.fmax(jnp.fmin(jnp.sqrt(error) / 2, _COARSEST), _FINEST)
     # From a warm start the set is nearly known, and quadratic convergence pays.
-    return jnp.where(problem.is_warm, jnp.fmin(jnp.fmax(spread / 10, _FINAL_ACCURACY), cold), cold)
-
-
-def _spread(problem: Problem, review: Review) -> Array:
-    """The part of the slopes that the rows do not balance. Only that part needs damping."""
-    point, descent = review.point, review.point.descent(review.mu)
-    length = v.where(problem.box.can_move(point.x, descent), review.length, 0)
-    return v.dot(abs(descent), length) / v.dot(problem.slope_size(point, review.mu), length)
+    return jnp.where(
+        problem.is_warm, jnp.fmin(jnp.fmax(imbalance / 10, _FINAL_ACCURACY), cold), cold
+    )

@@ -12,10 +12,13 @@ fitted as one, which is their sum weighted by the multipliers.
    satisfies the secant equations of up to 32 recent steps at once (`pairs`). For the first steps it
    works in log x and log r, where resource problems are nearly linear.
 
-`source` switches between the two. The certificate's curvature comes from `general.probe`.
+`source` switches between the two, and a warm start goes on with the B of its `Solution`. The
+certificate's curvature comes from `general.probe`.
 """
 
 from typing import Any, ClassVar
+
+from jax import Array
 
 from ..sqp import SQP
 from . import source
@@ -23,3 +26,6 @@ from . import source
 
 class Secant(SQP):
     _source: ClassVar[Any] = source
+
+    def secants(self, state: Any) -> tuple[Array, ...] | None:
+        return source.saved(state.source)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +22,8 @@ from .returns import Returns, Secant
 _SEPARABLE_STEPS = 6
 # The model is only a model, so its own solve may be rough.
 _ACCURACY = 0.03
+# A start is near its answer if the rows balance all but this part of the slopes.
+_NEAR = 0.3
 
 
 class Secants(NamedTuple):
@@ -47,6 +50,23 @@ def _at(problem: Problem, returns: Returns, span: Vec, length: Vec) -> Secants:
     memory = None if problem.structure.separable else coupled.init(problem, returns, span, length)
     fit, zero = separable.init(problem, returns, span), jnp.int32(0)
     return Secants(returns.point, zero, fit, memory, jnp.asarray(False), zero)
+
+
+def saved(s: Secants) -> tuple[Array, ...] | None:
+    return None if s.memory is None else tuple(jax.tree.leaves((s.seen_coupling, s.memory)))
+
+
+def _resumed(problem: Problem, fresh: Secants, review: Review) -> Secants:
+    """With the coupled model of a warm start, if that is of this form and near its answer."""
+    blank, treedef = jax.tree.flatten((fresh.seen_coupling, fresh.memory))
+    old = problem.warm and problem.warm.secants
+    if not old or [jnp.shape(a) for a in old] != [a.shape for a in blank]:
+        return fresh
+    seen, memory = treedef.unflatten(a.astype(b.dtype) for a, b in zip(old, blank, strict=True))
+    # Rounding to the caller's type may have spoilt it.
+    sound = jnp.isfinite(sum(a.sum() for a in old)) & (memory.curvature > 0).all()
+    resumes = problem.is_warm & seen & sound & ~(review.imbalance(problem) > _NEAR)
+    return select(resumes, fresh._replace(memory=memory, seen_coupling=seen), fresh)
 
 
 def origin(s: Secants, trial: Point, accepted: Array) -> tuple[Point, Array]:
@@ -96,7 +116,7 @@ def _supply(problem: Problem, s: Secants, review: Review, trial: Point) -> Suppl
         # No pair is kept from before the first step, so the rows need not be cleared.
         pairs = learned.memory.pairs._replace(pushes=fresh.memory.pairs.pushes)
         fresh = fresh._replace(memory=fresh.memory._replace(pairs=pairs))
-    s = select(review.first, fresh, learned)
+    s = select(review.first, _resumed(problem, fresh, review), learned)
     overshot &= review.passed & ~s.is_coupled
 
     curvature = separable.curvature(problem, returns, s.fit)

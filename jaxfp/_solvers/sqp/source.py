@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from ..._arrays import vec as v
 from ..._arrays.vec import Vec
-from ..._nlp import Curvature, Point
+from ..._nlp import Curvature, Point, Problem
 from .coupling import Coupling, Result
 
 # The most that one step may multiply a variable's length by. A model of each variable on its
@@ -33,6 +34,12 @@ class Review(NamedTuple):
     length: Vec  # what a move is relative to
     typical: Vec  # see `Problem.typical`
     steps: Array  # that have passed
+
+    def imbalance(self, problem: Problem) -> Array:
+        """The part of the slopes that the rows do not balance."""
+        point, descent = self.point, self.point.descent(self.mu)
+        length = v.where(problem.box.can_move(point.x, descent), self.length, 0)
+        return v.dot(abs(descent), length) / v.dot(problem.slope_size(point, self.mu), length)
 
 
 class Supply(NamedTuple):
