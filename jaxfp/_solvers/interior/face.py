@@ -45,6 +45,13 @@ def is_wild(change: Iterate, scales: Scales) -> Array:
     return worth > _WILD * scales.worth
 
 
+def pivots(pairs: Pairs, old: Face, new: Face, change: Iterate, scales: Scales) -> Array:
+    """Whether a variable leaves its bound with too little curvature to stop it, as in an LP."""
+    lower, upper, _ = pairs.split(old.binds & ~new.binds)
+    slope = abs(change.x) * scales.held * scales.stiffness
+    return ((lower | upper) & (slope > scales.bend * scales.size)).any()
+
+
 def moved(pairs: Pairs, face: Face, change: Iterate, scales: Scales, unit: Array) -> Face:
     (lower, upper, rows), noise = pairs.split(face.binds), _NOISE * Precision.of(face.x.dtype).noise
     x, y, dy = face.x + change.x, face.y + change.y, change.y / scales.price

@@ -142,6 +142,9 @@ class _Iteration:
         it, step, trials = self._barrier_step(work.it, at, model, going & ~on_face, answer.ray)
         of_barrier = plan.after_barrier(problem, step, model.convex)
         faces, wrong = self._face_step(work.face, model)
+        if problem.warm is not None:  # the barrier makes many pivots at once, and a face cannot
+            pivots = face.pivots(pairs, work.face, faces, model.way.change, model.scales)
+            wrong |= plan.is_warm & (plan.tries == 0) & pivots
         saddle = ask.offered & answer.saddle
         of_face, concave = plan.after_face(problem, model.convex, wrong, saddle, answer.residual)
         plan = select(on_face, of_face, of_barrier)

@@ -28,6 +28,8 @@ _DEAREST = 1e6
 # As in Levenberg and Marquardt's method, this part of its residual damps a curved row.
 _DAMPED = 0.01
 _SPAN = 1e-2
+# A variable whose range is at most so many of its units cannot drift, and needs no pull.
+_BOXED = 10.0
 
 
 class Errors(NamedTuple):
@@ -75,6 +77,7 @@ def newton(
     bent = problem.structure.quadratic and not problem.structure.linear_objective
     lasting = jnp.where(on_face, 0, problem.rounding * _ROUNDED * bent)
     pull = ((relaxation * (_PULL / _RELAXATION) + lasting) * slopes + unused) / scales.size
+    pull = jnp.where(pairs.upper - pairs.lower < _BOXED * first.unit, 0, pull)
     # A row that forces its variables to zero would lose its scale with them, and its interior.
     span = _SPAN * jnp.minimum(first.rows, abs(at.jacobian).mv(first.reach(it.x)))
     # A multiplier that outgrows f shows a conflict. Its row gives way by what rounding explains.
