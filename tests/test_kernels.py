@@ -8,6 +8,7 @@ import scipy.optimize
 
 from jaxfp._arrays.rows import Rows
 from jaxfp._arrays.vec import Vec
+from jaxfp._derivatives import linear
 from jaxfp._linalg import complementarity, definite, minres
 from jaxfp._linalg.cg import conjugate_gradients
 from jaxfp._linalg.kkt_matrix import KKTMatrix
@@ -15,6 +16,8 @@ from jaxfp._nlp import Curvature, Shape
 from jaxfp._resizing import multiplier
 from jaxfp._resizing.formula import Model, MoveLimits
 from jaxfp._solvers.secant.bfgs import block_bfgs
+from jaxfp._tracing import program
+from jaxfp._tracing.simplify import simplified
 
 from .common import close
 
@@ -70,6 +73,41 @@ def test_a_complementarity_problem_is_bounded_least_squares():
     end = jax.jit(complementarity.solve)(matrix, -DESIGN.T @ TARGET, *bounds, np.zeros(6), YES)
     assert end.solved
     close(end.u, scipy.optimize.lsq_linear(DESIGN, TARGET, bounds, "bvls").x)
+
+
+def bordered(h, normal, rhs, border):
+    diagonal = linear.Diagonal(abs(vec(h)), vec(np.ones(3)), vec(np.ones(3)) > 0)
+    dx, dmu = linear.solve_separable(vec(normal), vec(h), diagonal, vec(rhs), jnp.asarray(border))
+    return np.append(dx.blocks[0], dmu)
+
+
+@pytest.mark.parametrize("h", [(1, 2, 3), (1, 0, 3), (1, -0.1, 3), (1, 1e-14, 3)])
+def test_a_bordered_diagonal_system_with_a_linear_or_a_concave_variable(h):
+    normal, rhs = np.array([1.0, -2, 5]), TARGET[:4]
+    matrix = np.block([[np.diag(h), normal[:, None]], [normal, 0]])
+    close(bordered(h, normal, rhs[:3], rhs[3]), np.linalg.solve(matrix, rhs), 1e-10)
+
+
+def test_linear_variables_that_tie_follow_only_a_change_that_keeps_the_tie():
+    close(bordered((2, 0, 0), np.ones(3), (5, 1, 1), 8.0), [2, 3, 3, 1])
+    assert np.isnan(bordered((2, 0, 0), np.ones(3), (5, 1, 2), 8.0)).all()
+
+
+@pytest.mark.versions
+def test_a_simplified_program_is_shorter_and_keeps_its_effects():
+    seen = []
+
+    def body(_, x):
+        jax.debug.callback(seen.append, jnp.cos(x))
+        jnp.tan(x)
+        return jax.jit(jnp.sin)(x) + jnp.where(x > 0, jnp.sin(x), jnp.sin(x))
+
+    closed = simplified(jax.make_jaxpr(lambda x: jax.lax.fori_loop(0, 2, body, x))(1.0))
+    names = [eqn.primitive.name for eqn in program.equations(closed.jaxpr)]
+    assert names.count("sin") == 1 and not {"tan", "jit", "select_n"} & set(names)
+    close(program.function_of(closed)(1.0), [2 * np.sin(2 * np.sin(1))])
+    jax.effects_barrier()
+    close(np.sort(seen), np.cos([2 * np.sin(1), 1]))
 
 
 def test_block_bfgs_satisfies_every_secant_equation():

@@ -1,5 +1,7 @@
 """A `Solution` as the start."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +34,25 @@ def test_it_is_quicker_as_the_carry_of_a_scan(solver):
     assert warm.success.all() and (warm.solver == solver).all()
     close(warm.x, cold.x, 1e-6, 1e-7)
     assert warm.nit.sum() <= 0.6 * cold.nit.sum()
+
+
+def test_secants_go_on_from_their_curvature_and_survive_a_wrong_one(float32):
+    factors, own, mean = map(np.float32, coupled.draw_portfolio(RNG, 60))
+    method = jaxfp.Adaptive("secant")
+
+    @jax.jit
+    def solve(mean, x0):
+        return jaxfp.minimize(**coupled.portfolio(factors, own, mean) | {"x0": x0}, method=method)
+
+    first = solve(mean, np.full(60, 1 / 60))
+    mean = np.float32(mean * RNG.normal(1, 0.01, 60))
+    cold, warm = solve(mean, np.full(60, 1 / 60)), solve(mean, first)
+    assert warm.success and warm.solver == Solver.SECANT and warm.nit <= cold.nit / 2
+    for spoil in (jnp.flip, jnp.zeros_like, lambda a: (a * 1e30).astype(a.dtype)):
+        secants = tuple(spoil(a) if a.ndim else a for a in first.secants)
+        sol = solve(mean, dataclasses.replace(first, secants=secants))
+        assert sol.success
+        close(sol.x, cold.x, 1e-4, 1e-6)
 
 
 def test_a_far_or_a_failed_solution_does_no_harm(float32):

@@ -49,13 +49,14 @@ def is_proven(
     def relief(room: Vec) -> Array:
         return v.where(abs(cost) > 0, abs(cost) * room, 0).sum()
 
-    room = v.where(abs(cost) > _ROUGHLY * gross, room, far)
+    uncancelled = abs(cost) > _ROUGHLY * gross
+    room = v.where(uncancelled, room, far)
     anywhere = relief(v.where(abs(cost) > _CANCELLED * gross, room, near))
     if problem.structure.linear:
         return point.finite & (anywhere < owed)
     # The slopes of a row that is not convex speak only for the points nearby.
     convex = of_g is not None and (of_g.rmv(weights) >= 0).all()
-    nearby = at_rest & (relief(v.where(abs(cost) > _ROUGHLY * gross, far, near)) < owed / 2)
+    nearby = at_rest & (relief(v.where(uncancelled, far, near)) < owed / 2)
     return point.finite & (nearby | (anywhere < owed * jnp.where(convex, 1, _AT_REST)))
 
 

@@ -63,7 +63,8 @@ def rounding_of_rows(problem: Problem, point: Point) -> Array:
         # A slope from just inside a bound may be a pole's, if it says that leaving would help.
         outward = v.where(x >= box.upper, amount, 0) - v.where(x <= box.lower, amount, 0)
         held -= (jac.abs_mv(abs(outward)) + jnp.sign(point.g) * jac.mv(outward)) / 2
-    return jnp.maximum(held, 0) * problem.rounding
+        held = jnp.maximum(held, 0)
+    return held * problem.rounding
 
 
 def _clear(problem: Problem, x: Vec) -> Vec | float:

@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from .._arrays.rows import product
-from . import complementarity
+from . import complementarity, dense
 
 
 class Definite(NamedTuple):
@@ -17,8 +17,8 @@ class Definite(NamedTuple):
         return product(self.entries, u)
 
     def solve(self, rhs: Array, free: Array) -> Array:
-        part = jnp.where(free & free[:, None], self.entries, jnp.eye(len(rhs), dtype=rhs.dtype))
-        return cho_solve((jnp.linalg.cholesky(part), True), jnp.where(free, rhs, 0))
+        root = jnp.linalg.cholesky(dense.or_identity(self.entries, free))
+        return cho_solve((root, True), jnp.where(free, rhs, 0))
 
 
 def minimum(matrix: Array, rhs: Array, lower: Array | None, active: Array) -> Array:

@@ -30,6 +30,11 @@ def matrix_of(apply: Callable[[Array], Array], x: Array) -> Array:
     return products.reshape(len(units), -1)[:size]
 
 
+def or_identity(matrix: Array, free: Array) -> Array:
+    """The identity in the rows and columns that are not free."""
+    return jnp.where(free & free[:, None], matrix, jnp.eye(len(free), dtype=matrix.dtype))
+
+
 def is_definite(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1] > 0
 

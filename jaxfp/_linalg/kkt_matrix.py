@@ -54,7 +54,7 @@ class KKTMatrix(NamedTuple):
         def of_part(part: KKTMatrix, kept: Any, free: Array) -> Array:
             n = len(part.root)
             matrix = part._scaled_hessian + jnp.diag(part.damping[:n])
-            return dense.is_definite(_or_identity(matrix, free[kept][:n]))
+            return dense.is_definite(dense.or_identity(matrix, free[kept][:n]))
 
         return self._on_free_part(of_part, free)
 
@@ -66,7 +66,9 @@ class KKTMatrix(NamedTuple):
         zeros = jnp.zeros((len(self.rows),) * 2, rhs.dtype)
         # By columns, as LAPACK stores it.
         columns = jnp.block([[self._scaled_hessian, -self.rows.T], [self.rows, zeros]])
-        columns = _or_identity(columns + jnp.eye(len(rhs), dtype=rhs.dtype) * self.damping, free)
+        columns = dense.or_identity(
+            columns + jnp.eye(len(rhs), dtype=rhs.dtype) * self.damping, free
+        )
         # Elimination carries the right-hand side along, so that no permutation need be formed.
         upper = lax.linalg.lu(jnp.vstack([columns, jnp.where(free, rhs, 0)]).T)[0]
         return lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)[:, 0]
@@ -97,7 +99,3 @@ class KKTMatrix(NamedTuple):
         branches = [functools.partial(gathered, size) for size in sizes]
         choice = (marks.sum() > jnp.array(sizes, marks.dtype)).sum()
         return lax.switch(choice, [*branches, whole])
-
-
-def _or_identity(matrix: Array, free: Array) -> Array:
-    return jnp.where(free & free[:, None], matrix, jnp.eye(len(free), dtype=matrix.dtype))
