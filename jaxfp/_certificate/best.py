@@ -40,14 +40,6 @@ class Record(NamedTuple):
     def is_feasible(self, problem: Problem, margin: Array) -> Array:
         return (problem.rows.violation(self.scaled_g) <= margin).all()
 
-    def deflated(self, old: "Record", restoring: Array) -> "Record":
-        """In restoration, no violation may be excused by a scale that it inflated."""
-        if self.scale is None or old.scale is None:
-            return self
-        return self._replace(
-            scale=jnp.where(restoring, jnp.fmin(self.scale, old.scale), self.scale)
-        )
-
     def beats(
         self, problem: Problem, old: "Record", row_scale: Array, margin: Array
     ) -> tuple[Array, Array]:

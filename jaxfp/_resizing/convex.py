@@ -21,8 +21,6 @@ FADE = 0.1
 _LINEAR = 1e-3
 # A variable that only its sparse rows curve takes this part of that term, in case they fall idle.
 _BESIDE_ROWS = 0.1
-# Rows that may come to bind count for at most this many times a variable's present slopes.
-_LIKELY = 1e3
 # The logarithm of the most that a row's modelled curvature may grow by.
 _CURVATURE_RANGE = 30.0
 
@@ -40,9 +38,7 @@ def convexified(
     """`known_mu` is zero while `mu` is only a guess, and `scale` is each row's mean return."""
     weight = jnp.maximum(FADE ** steps.astype(mu.dtype), problem.precision.eps**0.5)
     slopes = problem.slope_size(point, known_mu)
-    likely = problem.slope_size(point, jnp.abs(mu) + jnp.abs(scale) / len(mu))
-    # A row whose variables are all but empty has a huge mean return, which would pin them.
-    proximal = v.where(slopes > 0, v.minimum(likely, slopes * _LIKELY), likely) / length
+    proximal = problem.slope_size(point, jnp.abs(mu) + jnp.abs(scale) / len(mu)) / length
     of_f, of_g, shape = curvature
     total = curvature.at(mu)
     linear = _is_linear(problem, total, slopes / length, weight)

@@ -20,7 +20,7 @@ from .._arrays.control import Unheld, loop, select, when
 from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .._linalg import definite
-from .._nlp import Curvature, Point, Problem, violation
+from .._nlp import Point, Problem, violation
 from .._nlp.rows import cancellation
 from . import multiplier
 from .formula import Model
@@ -34,16 +34,12 @@ _LINE_ACCURACY = 0.01
 _DAMPING, _RELAX, _SHORT = 0.1, 0.1, 0.1
 # Steps that may fail to halve a residual which is below the tolerance already.
 _PATIENCE = 2
-# A larger relative violation comes from a pole of the model, and says no more than this one.
-_WILD = 1e3
 # The most that the penalty of restoration grows by in a step.
 _PENALTY_GROWTH = 10.0
 # Rows are redundant if their singular value is below this part of what rounded data may leave.
 _REDUNDANT = 0.03
-# Rows that conflict by no more than that give way by this part of it, at their usual multipliers.
+# Rows that conflict only by the data's rounding give way by this part of it, at usual multipliers.
 _GIVEN = 0.03
-# A variable is hidden if the tolerance on its rows' terms is a hundredth of its own slopes.
-_HIDING = 100.0
 
 
 class _Line(NamedTuple):
@@ -98,16 +94,6 @@ def is_stale(problem: Problem, point: Point, mu: Array) -> Array:
     return cancellation(problem.box, problem.sizes, point, mu) > 1
 
 
-def hides(problem: Problem, point: Point, curvature: Curvature, mu: Array) -> Array:
-    """Whether the part that cancels is so large that the KKT test could not see some variable."""
-    h = curvature.at(mu) * problem.sizes.magnitude(point.x)
-    own = abs(point.grad) + abs(point.jac.rmv(mu)) + h
-    gross = abs(point.jac).rmv(jnp.abs(mu)) * (_HIDING * problem.precision.tol)
-    return (
-        (gross > own) & (h > abs(point.grad) * problem.precision.tol) & problem.box.free(point.x)
-    ).any()
-
-
 def allocate(
     model: Model, equality: Any, guess: Array, scale: Array, row_scale: Array, active: Array
 ) -> Allocation:
@@ -142,7 +128,7 @@ def allocate(
         mu = jnp.where(t >= room * (1 - 4 * p.eps), 0, s.mu + t * direction)
 
         held = mu * row_scale
-        excess = jnp.clip(model.values(move) / row_scale - give * held, -_WILD, _WILD)
+        excess = model.values(move) / row_scale - give * held
         residual = jnp.where(mu == 0, violation(excess, equality), jnp.abs(excess)).max()
         grad = s.grad + along.jac * t
         paid = v.dot(abs(model.grad - grad), length)

@@ -23,8 +23,6 @@ from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .._nlp import Box, Curvature, Logistic, Shape
 
-# A slope that falls faster than this power of its variable is taken for an exponential's.
-_STEEPEST_POWER = 12.0
 # A variable on a bound has this weight in the mean return.
 _BOUND_WEIGHT = 1e-3
 # The third and fourth derivatives must be within this part of those of binary entropy.
@@ -44,13 +42,12 @@ class Model(NamedTuple):
     jac: Vec
     curvature: Curvature
     limits: Any  # with `down` and `up`, as `MoveLimits` has
-    relax: Array | None = None  # whether to aim short of a constraint that is out of reach
+    relax: bool = False  # whether to aim short of a constraint that is out of reach
     idle: Vec | None = None  # what stands for the move in a lane that is not active
     shift: Vec | None = None  # added to t, to allow for the other variables' moves
     length: Vec | None = None  # the scale of a move, which several rows need
     stiffness: Array | None = None  # g may exceed zero by this times mu
     most: Array | None = None  # a limit on |mu|
-    floor: Array | None = None  # the least h, relative to |grad jac|
     rounding: float = 0.0  # see `Problem`
 
     @property
@@ -64,8 +61,7 @@ class Model(NamedTuple):
 
     def second_derivative(self, mu: Array) -> Vec:
         """h, kept positive: a concave variable moves as a linear one does, to its limit."""
-        h = v.maximum(self.curvature.at(mu), self.precision.tiny)
-        return h if self.floor is None else v.maximum(h, abs(self.grad * (self.jac * self.floor)))
+        return v.maximum(self.curvature.at(mu), self.precision.tiny)
 
     def parameter(self, mu: Array) -> Vec:
         """t, without the shift."""
@@ -92,7 +88,7 @@ class Model(NamedTuple):
         _, of_g, shape = self.curvature
         curvature = Curvature(self.curvature.at(mu), of_g and of_g.rmv(direction), shape)
         g, jac = (direction * self.g).sum(), self.jac.rmv(direction)
-        return self._replace(g=g, grad=grad, jac=jac, curvature=curvature, relax=None, idle=None)
+        return self._replace(g=g, grad=grad, jac=jac, curvature=curvature, relax=False, idle=None)
 
     def newton(self, mu: Array) -> Vec:
         """N. Over the move, the slope of each row changes by this times its curvature."""
@@ -182,28 +178,18 @@ class Model(NamedTuple):
         return v.where(free & (rate > 0), rate, 0).or_zero()
 
 
-def decay_of(gap: Vec, second: Vec, third: Vec, steepest: tuple[Vec, Vec]) -> Vec:
-    """p + q = -h'/h. Where h' overflows, the first two derivatives of its `steepest` term serve.
-
-    Those show a power with its pole `gap` below, if the slope falls like one; or an exponential.
-    """
-    known = v.isfinite(third)
-    first, second = v.where(known, second, steepest[0]), v.where(known, second, steepest[1])
-    ratio = -v.where(known, third, second) / first
-    power = ~known & (ratio > 0) & (ratio * gap < _STEEPEST_POWER)
-    return v.where(second > 0, ratio + v.where(power, 1 / gap, 0).or_zero(), 0).or_zero()
+def decay_of(second: Vec, third: Vec) -> Vec:
+    """p + q = -h'/h."""
+    return v.where(second > 0, -third / second, 0).or_zero()
 
 
-def p_of(x: Vec, gap: Vec, decay: Vec, second: Vec, fourth: Vec) -> Vec:
-    """p = h'/h - h''/h'. Where h'' overflows, it is that of a power or an exponential."""
+def p_of(x: Vec, decay: Vec, second: Vec, fourth: Vec) -> Vec:
+    """p = h'/h - h''/h'."""
     p = fourth / (decay * second) - decay
-    known = v.isfinite(p)
     # The model has a pole at the move -1 / p. Near a turning point of h that is an artefact, so
     # it may be no nearer than a power's: 1 / decay, or the origin.
-    pole = v.maximum(1 / v.where(known, x, gap), 0).or_zero()
-    power = (decay > 0) & (decay * gap < _STEEPEST_POWER + 1)
-    p = v.clip(p, v.minimum(decay, 0), v.maximum(decay, pole))
-    return v.where(known, p, v.where(power, pole, 0))
+    pole = v.maximum(1 / x, 0).or_zero()
+    return v.where(v.isfinite(p), v.clip(p, v.minimum(decay, 0), v.maximum(decay, pole)), 0)
 
 
 def with_logistic(shape: Shape, below: Vec, above: Vec, second: Vec, fourth: Vec) -> Logistic:

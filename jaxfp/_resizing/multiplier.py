@@ -119,7 +119,7 @@ def _search(
         step=zero + jnp.inf,
         step_limit=zero + 1,
         weight=active.astype(zero.dtype),
-        target=None if model.relax is None else zero,
+        target=zero if model.relax else None,
         passes=jnp.int32(0),
     )
 
@@ -134,12 +134,12 @@ def _search(
         if model.stiffness is not None:
             excess, rate = excess - model.stiffness * s.size, rate + model.stiffness * s.size
         rest = rate, equality, sizes, tolerance(rate), model.is_piecewise_linear
-        if s.target is None or model.relax is None:
+        if s.target is None:
             return _next(s, excess, *rest), Unheld(move)
         new, owed = _next(s, excess - s.target, *rest), s.sign * model.g
         left = jnp.minimum(_LEFT * (owed - excess), excess + model.precision.noise * owed)
         again = start._replace(sign=s.sign, size=sizes.usual, target=excess + left)
-        relaxed = model.relax & (new.low >= sizes.most) & (s.target == 0) & (excess < 0.999 * owed)
+        relaxed = (new.low >= sizes.most) & (s.target == 0) & (excess < 0.999 * owed)
         return select(relaxed, again, new), Unheld(move)
 
     state = start, Unheld(model.idle or v.full_like(model.grad, 0))

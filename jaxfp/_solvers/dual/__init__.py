@@ -14,8 +14,8 @@ the resizing formula. For given multipliers, each variable minimises its own ter
    progress (`stopping`).
 
 For powers, logarithms, exponentials, entropies and quadratics the model is exact, so that one step
-solves the problem. `iteration` is the loop, `start` repairs a start that is not finite, and
-`sample` guesses the first multiplier of a large problem.
+solves the problem. `iteration` is the loop, and `sample` guesses the first multiplier of a large
+problem.
 """
 
 from .iteration import solve

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from ..._arrays import vec as v
 from ..._arrays.control import materialised, trues, unhoisted
-from ..._arrays.precision import Precision
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Logistic, Point, Problem, Shape, Slopes, SparseRows
 from ..._nlp.problem import one_number
@@ -52,13 +51,11 @@ class Derivatives:
         if problem.structure.linear_objective:
             grad, of_f = self._grad, v.lift(lambda a: jnp.zeros((), a.dtype))(x)
         else:
-            grad, of_f = _stored(problem, x, problem.box.significant(x, grad), of_f, first, second)
+            grad, of_f = _stored(problem, problem.box.significant(x, grad), of_f, first, second)
         if problem.structure.linear:
             jac, curvature = self._jac, Curvature(of_f, None, None)
         else:
-            jac, of_g = self._of_rows(
-                problem, x, jac.without(problem.box.fixed), of_g, first, second
-            )
+            jac, of_g = self._of_rows(problem, jac.without(problem.box.fixed), of_g, first, second)
             curvature = Curvature(of_f, of_g, None)
         return problem.rows.point(problem.sizes, x, f, g, grad, jac), curvature
 
@@ -75,12 +72,10 @@ class Derivatives:
 
         at, second, third = with_order(3, true := next(flags))
         terms = self._of_lagrangian(at, second, mu), self._of_lagrangian(at, third, mu)
-        steepest = self._steepest(at, second, mu, v.isfinite(third.of_f))
-        decay = materialised(true, formula.decay_of(at.x - problem.box.lower, *terms, steepest))
-
+        decay = materialised(true, formula.decay_of(*terms))
         at, second, fourth = with_order(4, true := next(flags))
         terms = self._of_lagrangian(at, second, mu), self._of_lagrangian(at, fourth, mu)
-        p = formula.p_of(at.x, at.x - problem.box.lower, decay, *terms)
+        p = formula.p_of(at.x, decay, *terms)
         if not problem.structure.logistic:
             return Shape(materialised(true, p), decay)
         gaps = at.x - problem.box.lower, problem.box.upper - at.x
@@ -89,8 +84,8 @@ class Derivatives:
     def _of_order(self, order: int, x: Vec, true: Array) -> tuple[Vec, Vec]:
         return self._chain(unhoisted(true, x), true)[1][order - 1]
 
-    def _of_rows(self, problem: Problem, x: Vec, *derivatives: Any) -> tuple[Vec, Vec]:
-        return _stored(problem, x, *derivatives)
+    def _of_rows(self, problem: Problem, *derivatives: Any) -> tuple[Vec, Vec]:
+        return _stored(problem, *derivatives)
 
     def _of_lagrangian(self, point: Point, terms: Curvature, mu: Array) -> Vec:
         """Without a multiplier yet, each variable's own return weighs g."""
@@ -99,15 +94,6 @@ class Derivatives:
         weights = _row_weights(point, mu)
         own = v.where((mu == 0).all(), _own_return(point, weights), 1)
         return terms.of_f + terms.of_g.rmv(weights) * own
-
-    def _steepest(self, point: Point, h: Curvature, mu: Array, in_g: Vec) -> tuple[Vec, Vec]:
-        """The slope and the curvature of f, or of g where `in_g` holds."""
-        if h.of_g is None:
-            return point.grad, h.of_f
-        unit = _row_weights(point, mu)
-        unit /= abs(unit).max()
-        slope = v.where(in_g, point.jac.rmv(unit), point.grad)
-        return slope, v.where(in_g, h.of_g.rmv(unit), h.of_f)
 
 
 class ByProducts(Derivatives):
@@ -142,13 +128,8 @@ class ByProducts(Derivatives):
 
         return (linear.jacobian if order == 1 else linear.curvatures)(pull, x, self._rows)
 
-    def _of_rows(self, problem: Problem, x: Vec, *derivatives: Any) -> tuple[Vec, Vec]:
+    def _of_rows(self, problem: Problem, *derivatives: Any) -> tuple[Vec, Vec]:
         return derivatives[0], derivatives[1]
-
-    def _steepest(self, point: Point, h: Curvature, mu: Array, in_g: Vec) -> tuple[Vec, Vec]:
-        """A term of f is taken for x log x, whose model has no pole that could stop the search."""
-        slope, second = super()._steepest(point, h, mu, in_g)
-        return v.where(in_g, slope, -second * Precision.of(slope.dtype).huge), second
 
     def _of_lagrangian(self, point: Point, terms: Curvature, mu: Array) -> Vec:
         """With a trace of every row, for the variables whose own rows are all idle."""
@@ -162,12 +143,11 @@ def of(problem: Problem, slopes: Slopes) -> Derivatives:
     return (ByProducts if isinstance(problem.rows, SparseRows) else Derivatives)(problem, slopes)
 
 
-def _stored(problem: Problem, x: Vec, slope: Vec, h: Vec, *flags: Array) -> tuple[Vec, Vec]:
+def _stored(problem: Problem, slope: Vec, h: Vec, *flags: Array) -> tuple[Vec, Vec]:
     """A slope and its derivative. Those of a quadratic are cheaper to compute again."""
     if problem.structure.quadratic:
         return slope, h
-    slope = materialised(flags[0], slope)
-    return slope, materialised(flags[1], _finite(problem, x, slope, h))
+    return materialised(flags[0], slope), materialised(flags[1], h.or_zero())
 
 
 def _row_weights(point: Point, mu: Array) -> Array:
@@ -178,14 +158,6 @@ def _row_weights(point: Point, mu: Array) -> Array:
 def _own_return(point: Point, weights: Array) -> Vec:
     own = abs(point.grad / abs(point.jac).rmv(weights)).or_zero()
     return v.where(own > 0, own, 1)
-
-
-def _finite(problem: Problem, x: Vec, slope: Vec, h: Vec) -> Vec:
-    """Where h overflows, a logarithm's stands for it. On a bound that is none."""
-    box = problem.box
-    gap = v.minimum(v.minimum(x - box.lower, box.upper - x), problem.sizes.magnitude(x))
-    guess = v.minimum(abs(slope) / gap, problem.precision.largest / 16)
-    return v.where(v.isfinite(h), h, v.where(box.free(x), guess, 0))
 
 
 def _chain(slopes: Slopes, passes: int, x: Vec) -> tuple[Any, list[tuple[Vec, Vec]]]:

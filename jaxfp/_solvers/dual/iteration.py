@@ -77,7 +77,7 @@ def _iterate(
     priced = rules.price(problem, step._replace(mu=place.mu), point, curvature, tol)
     trial = Trial.of(problem, step, priced, curvature, tol, running, old.is_failing)
     usable = trial.point.finite & ~(trial.point.flat & (s.nfev == 0))
-    improves = trial.is_acceptable(problem, step, old.least_residual, old.ceiling)
+    improves = trial.is_acceptable(problem, step, old.ceiling)
     accepted = stored(jnp.where(step.is_first, usable, improves))
 
     monitor, (status, kept, restart) = old.observe(

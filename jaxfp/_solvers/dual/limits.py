@@ -23,8 +23,6 @@ _FACTOR = 2e4
 _GROWTH, _LEAP = 3.0, 1e3
 # Without curvature, |dx| <= 3 x + 1.5 budget / (n |dg/dx|). x^3 too has none at zero.
 _SHARES = 1.5
-# The part of that which a concave variable may take. An S-curve soon levels out.
-_CONCAVE = 0.3
 # The least length of an empty variable, as a part of its value.
 _VISIBLE = 1e-3
 # A rejection is blamed on the variables that did all but this part of the harm.
@@ -67,7 +65,7 @@ class Limits(NamedTuple):
     box: Box
     sizes: Sizes
     radius: Vec
-    factor: Array  # the most that a length may grow by
+    factor: Array | float  # the most that a length may grow by
     share: Share
     curvatures: tuple[Vec, ...]  # of f, and of g; none if the model is the problem
 
@@ -76,9 +74,7 @@ class Limits(NamedTuple):
         of_f, of_g, _ = curvature
         both = (of_f,) if of_g is None else (of_f, of_g.rmv(jnp.ones_like(point.g)))
         curvatures = () if problem.structure.quadratic else both
-        factor = jnp.minimum(
-            step.factor, max(_FACTOR, 2.0 * point.x.size) * _shortfall(problem, point)
-        )
+        factor = max(_FACTOR, 2.0 * point.x.size) * _shortfall(problem, point)
         share = Share.of(problem, point)
         return cls(
             point.x, problem.reach, problem.sizes, step.radius.value, factor, share, curvatures
@@ -93,7 +89,7 @@ class Limits(NamedTuple):
             of_f, *of_g = self.curvatures
             linear = functools.reduce(operator.and_, (v.equal(h, 0) for h in of_g), of_f <= 0)
             near = self.sizes.amount(self.x) * _GROWTH + self.share.each(self.x) * _SHARES
-            far = v.where(linear, v.where(of_f < 0, near * _CONCAVE, near), far)
+            far = v.where(linear, near, far)
         return v.minimum(abs(self.radius), far)
 
     @property
@@ -112,11 +108,6 @@ def _shortfall(problem: Problem, point: Point) -> Array | float:
     owed = problem.rows.violation(point.g)
     held = jnp.maximum(point.scale - owed, problem.precision.eps * point.scale)
     return jnp.maximum((owed / held).max(), 1)
-
-
-def common_factor(step: Step, accepted: Array) -> Array:
-    """The limit on growth that a rejection sets for all variables, and that acceptances lift."""
-    return jnp.where(accepted, step.factor**2, jnp.where(step.is_first, jnp.inf, _GROWTH**0.5))
 
 
 def moved(problem: Problem, x: Vec, move: Vec, shape: Shape | Logistic | None) -> Vec:
@@ -159,9 +150,7 @@ def after_rejection(problem: Problem, step: Step, trial: Trial, blame: Blame) ->
     part = v.minimum(v.where(amount > 0, v.sqrt(amount / abs(move)), 1), most)
     radius = abs(move) * v.where(part < 0.5, v.sqrt(part) / 4, -part)
 
-    # On a bound, an infinite slope shows a pole; NaN may be only 0 * infinity.
     on_pole = singular & box.on_bound(point.x) & (step.rejections < _REJECTIONS)
-    undefined = v.isnan(point.grad + point.row_sum) & jnp.isfinite(point.f + point.g.sum())
-    beside = box.just_inside(v.where(undefined, point.x, point.x - _KEPT * move))
+    beside = box.just_inside(point.x - _KEPT * move)
     x = v.where(on_pole, beside, v.where(blamed | blame.everyone, origin + part * move, point.x))
     return x, v.where(blamed, v.where(on_pole, -abs(move), radius), step.radius.value)

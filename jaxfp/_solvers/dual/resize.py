@@ -7,9 +7,12 @@ from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.control import Unheld, in_place_when, materialised, select, stored, trues, unhoisted
+from ..._arrays.vec import Vec
+from ..._certificate import second_order
 from ..._nlp import Problem
 from ..._resizing.formula import Model
-from . import limits, start
+from .. import start
+from . import limits
 from .derivatives import Derivatives
 from .rows import Rules
 from .trial import Step, Trial
@@ -42,7 +45,7 @@ class Resize(NamedTuple):
         # A usable start is the origin already.
         moved = self.rejected | (self.accepted & (self.counts.evaluations > 0))
         step = in_place_when(moved, self._reviewed, step)
-        return self._resized(true, step._replace(factor=self.rules.factor(step, self.accepted)))
+        return self._resized(true, step)
 
     def _reviewed(self, true: Array, step: Step) -> Step:
         """With the origin and the radius that follow from the trial; and x, if it was rejected."""
@@ -53,7 +56,7 @@ class Resize(NamedTuple):
         length = limits.Share.of(problem, trial.point).length(problem.box, problem.sizes, x)
         another = start.next_try(problem, trial.point, origin, length, self.counts.evaluations)
         seed = jnp.where(true, self.counts.steps, 0)  # so that it is not hoisted either
-        afresh = start.afresh(problem, trial, length, seed)
+        afresh = _afresh(problem, trial, length, seed)
         another = v.where(self.restart, afresh, another)
         blame = self.rules.blame(problem, step, trial)
         back = limits.after_rejection(problem, step, trial, blame)[0]
@@ -87,3 +90,13 @@ class Resize(NamedTuple):
         step = step._replace(x=Unheld(problem.where_evaluated(x)), rejections=step.rejections + 1)
         new = step._replace(f=point.f, g=point.g, mu=plan.mu, restoring=plan.infeasible)
         return select(self.accepted, new._replace(rejections=jnp.int32(0), memory=memory), step)
+
+
+def _afresh(problem: Problem, trial: Trial, length: Vec, seed: Array) -> Vec:
+    """A new start: beside a saddle; or with free linear variables at zero, if they cancel in g."""
+    x, mu, box = trial.point.x, trial.verdict.multiplier, problem.box
+    h = trial.curvature.at(mu)
+    concave = second_order.concave(problem, trial.point, h, mu, trial.verdict.residual)
+    emptied = v.where(v.equal(h, 0) & box.free(x), box.clip(v.full_like(x, 0)), x)
+    beside = second_order.scattered(problem, x, length, concave, seed)
+    return v.where(trial.certificate.finding.saddle, beside, v.where(trial.offsetting, emptied, x))

@@ -18,7 +18,6 @@ from ..._resizing.multiplier import Allocation
 from ..._solution import Status
 from ..outcome import Outcome
 from . import sample
-from .limits import common_factor
 from .sparse import Sparse
 from .trial import Blame, Priced, Step, Trial
 
@@ -26,8 +25,6 @@ from .trial import Blame, Priced, Step, Trial
 _VERTEX = 1e-3
 # Variables offset each other if their net use is below this part of the resource.
 _NET = 1e-3
-# More rejections than this, of one step, show that the multipliers were wrong.
-_PATIENCE = 1
 # Rejections in a row after which every variable goes back: the slopes cannot show a hill between.
 _REJECTIONS = 2
 # From a warm start, the proximal term has faded as it would in so many steps.
@@ -42,8 +39,6 @@ class _Returns(NamedTuple):
 
 class _Few:
     """All variables share the rows. Restoration minimises the violation, and all but forgets f."""
-
-    factor = staticmethod(common_factor)
 
     def blame(self, _: Problem, step: Step, trial: Trial) -> Blame:
         return Blame(False, (step.rejections >= _REJECTIONS) | ~trial.foreseen)
@@ -92,8 +87,6 @@ class One(_Few):
         smooth = jnp.logical_not(problem.on_kink)
         mu = jnp.where(step.is_first & smooth, problem.first_mu(jnp.where(binds, mean, 0)), step.mu)
         offsetting = abs(point.jac.mv(point.x)) < _NET * row_scale
-        # Beside a pole of g the rounding of x would excuse a violation that the verdict does not.
-        row_scale = jnp.minimum(row_scale, held * (p.tol / (4 * p.eps)) + jnp.abs(point.g))
         returns = _Returns(mean, row_scale, (use < _VERTEX * held) & smooth)
         return Priced(point, mu, jnp.asarray(True), offsetting, returns)
 
@@ -101,11 +94,6 @@ class One(_Few):
         self, problem: Problem, step: Step, point: Point, model: Model, _: Array, active: Array
     ) -> tuple[Allocation, _Returns]:
         mean, row_scale, _vertex = step.memory
-        model = model._replace(
-            relax=None if problem.structure.linear else jnp.asarray(True),
-            # A tie between linear variables, broken only by rounding, must not send them far.
-            floor=problem.precision.noise / jnp.where(row_scale > 0, row_scale, 1),
-        )
         equality, fresh = bool(problem.rows.equality), step.is_first | step.restoring
         guess = sample.guess(model, equality, mean, row_scale, active & fresh)
         guess, scale = jnp.where(fresh, guess, step.mu), jnp.where(fresh, guess, mean)
@@ -174,17 +162,10 @@ class Several(_Few):
 
         fresh = dual_newton.first_guess(problem, point, mean)
         mu = jnp.where(first, problem.first_mu(fresh), step.mu)
-        mu = jnp.where(step.rejections > _PATIENCE, fresh, mu)
         steps += _WARM * problem.is_warm
         curvature = convexified(problem, point, model.curvature, mu, step.mu, mean, length, steps)
-        stale = dual_newton.is_stale(problem, point, mu) | dual_newton.hides(
-            problem, point, curvature, mu
-        )
-        stale &= ~step.restoring
-        model, guess = (
-            away_from_poles(model._replace(curvature=curvature, length=length)),
-            jnp.where(stale, fresh, mu),
-        )
+        model = away_from_poles(model._replace(curvature=curvature, length=length))
+        guess = jnp.where(dual_newton.is_stale(problem, point, mu) & ~step.restoring, fresh, mu)
         search = problem.rows.equality, guess, mean, row_scale, active
         allocation = split.of(problem, point.x).solved(
             model, lambda a: dual_newton.allocate(a, *search)

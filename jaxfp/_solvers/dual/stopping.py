@@ -12,8 +12,8 @@ from ..._certificate.best import Record
 from ..._nlp import Problem
 from ..._solution import RUNNING, Status
 from ..refusals import Refusals
+from ..start import TRIES
 from .rows import Rules
-from .start import TRIES
 from .trial import Step, Trial
 
 # Steps in a row without progress before a solve is stalled.
@@ -85,7 +85,7 @@ class Monitor(NamedTuple):
             success & ~restart & ~closing & ~kkt.is_worse(problem, point, verdict, ceiling)
         )
 
-        record = _without_x(Record.of(problem, point, verdict)).deflated(old, step.restoring)
+        record = _without_x(Record.of(problem, point, verdict))
         better = record.beats(problem, old, verdict.row_scale, margin)[0] & accepted & ~restart
         kept = stored((nfev == 0) | success | better)
         # A start without a slope is the answer, if the point beside it is no better.

@@ -13,9 +13,6 @@ from ..._certificate import kkt, second_order
 from ..._certificate.success import Certificate, certify
 from ..._nlp import Curvature, Point, Problem
 
-# Within this residual, halving it shows a good step, even if rounding hides the fall in f.
-_LOCAL = 0.01
-
 
 class Step(NamedTuple):
     x: Unheld[Vec]  # the point to try
@@ -25,7 +22,6 @@ class Step(NamedTuple):
     g: Array
     mu: Array
     restoring: Array  # no move could meet the rows, so this one only lessens their violation
-    factor: Array  # see `limits.common_factor`
     rejections: Array  # since the origin
     memory: Any  # see `rows`
 
@@ -34,7 +30,7 @@ class Step(NamedTuple):
         zero, x = problem.blank_point(), Unheld(problem.where_evaluated(problem.start))
         radius, nan, no = Unheld(zero.x + jnp.inf), zero.f + jnp.nan, jnp.asarray(False)
         mu = problem.first_mu(zero.g)
-        return cls(x, x, radius, nan, zero.g, mu, no, zero.f + jnp.inf, jnp.int32(0), memory)
+        return cls(x, x, radius, nan, zero.g, mu, no, jnp.int32(0), memory)
 
     def at(self, x: Vec, start: Array) -> "Step":
         """With its point moved onto the kinks that are within rounding of it."""
@@ -101,9 +97,7 @@ class Trial(NamedTuple):
     def verdict(self) -> kkt.Verdict:
         return self.certificate.verdict
 
-    def is_acceptable(
-        self, problem: Problem, step: Step, least_residual: Array, ceiling: Array
-    ) -> Array:
+    def is_acceptable(self, problem: Problem, step: Step, ceiling: Array) -> Array:
         """Each variable was to lower its own term of the Lagrangian, so their sum must fall.
 
         The multipliers may be wrong, though. So a step also passes if it halves a violation and
@@ -113,7 +107,6 @@ class Trial(NamedTuple):
         fell = (self.rise <= p.noise * jnp.abs(point.f) + p.tol * self.worth) & (
             self.rise < jnp.inf
         )
-        converging = (self.verdict.residual < least_residual / 2) & (least_residual < _LOCAL)
         before, now = (problem.rows.total_violation(g, point.scale) for g in (step.g, point.g))
         owed, owes = (
             (problem.rows.violation(g) > p.tol * self.verdict.row_scale).any()
@@ -121,4 +114,4 @@ class Trial(NamedTuple):
         )
         restored = owed & (now < before / 2) & (point.f <= ceiling)
         cheaper = ~owes & (point.f < step.f)
-        return point.finite & self.foreseen & (fell | converging | restored | cheaper)
+        return point.finite & self.foreseen & (fell | restored | cheaper)

@@ -20,8 +20,6 @@ from ..._nlp import Curvature, Point, Problem
 
 # Steps without progress after which a probe is worth its evaluation.
 _EVERY = 8
-# A start looks like an earlier answer if its slopes balance to within this.
-_WARM = 1e-3
 # After probes that were in vain, the residual must fall by this factor, down to its square.
 _CLOSER = 0.03
 
@@ -46,11 +44,10 @@ class Probe(NamedTuple):
         """Take in an evaluation, whether of a probe or of the next iterate."""
         old, first = self.origin, self.pending & (self.taken == 1)
         of_f, of_g = ((a / self.offset).or_zero() for a in (new.grad - old.grad, new.jac - old.jac))
-        # Rounding can hide the curvature from so short a move. Only a long one shows it is zero.
+        # Rounding can hide the curvature from so short a move.
         size = problem.sizes.size(old.x)
-        unbent = self.linear & (abs(old.x - problem.start) > size / 10)
         hidden = (abs(old.grad) * (2 * problem.precision.noise) / size).or_zero()
-        of_f = v.where(v.equal(of_f, 0) & ~unbent, hidden, of_f)
+        of_f = v.where(v.equal(of_f, 0), hidden, of_f)
         curvature = Curvature(of_f, None if problem.structure.linear else of_g, None)
         change = abs(old.grad - new.grad) + abs(new.jac.rmv(mu) - old.jac.rmv(mu))
         bent = (change > 4 * problem.precision.eps * problem.slope_size(new, mu)) & (step > 0)
@@ -65,17 +62,12 @@ class Probe(NamedTuple):
     def is_wanted(
         self, problem: Problem, verdict: Verdict, tol: Array, idle: Array, last_step: Array
     ) -> Array:
-        """Whether to take a first probe. `last_step` is NaN at the start."""
+        """Whether to take a first probe."""
         point, residual = self.origin, verdict.residual
-        slope = point.descent(verdict.multiplier)
-        size = v.where(problem.box.free(point.x), problem.sizes.size(point.x), 0)
-        total, scale = (abs(slope) * size).sum(), (abs(point.grad) * size).sum() + jnp.abs(point.f)
-        # Near a minimum whose value is zero, f vanishes faster than its slope.
-        warm = jnp.isnan(last_step) & ((total < _WARM * scale) | (total * _WARM > jnp.abs(point.f)))
         # Settled in x but not in its slopes: perhaps they vanish, and need a scale.
         settled = last_step <= 3 * jnp.maximum(tol, problem.precision.tol)
         settled &= ~self.known & (residual > 100 * last_step)
-        wanted = warm | settled | (idle % _EVERY == _EVERY - 1) | (residual <= tol * self.bar)
+        wanted = settled | (idle % _EVERY == _EVERY - 1) | (residual <= tol * self.bar)
         return wanted & point.finite & (self.taken == 0)
 
     def after_refusal(self, refused: Array) -> "Probe":

@@ -70,10 +70,10 @@ class Monitor(NamedTuple):
         p, point, verdict = problem.precision, now.point, now.certificate.verdict
         self = self.afresh(jnp.asarray(now.seen.rescaled))
         margin, success = jnp.maximum(tol, p.tol), now.certificate.success & offered
-        record = Record.of(problem, point, verdict).deflated(self.best, arrival.restoring)
+        record = Record.of(problem, point, verdict)
         better, clearly = record.beats(problem, self.best, verdict.row_scale, margin)
         kept = stored(self.best.is_blank | success | (point.finite & better))
-        progress = stored(self._progress(problem, record, point.finite, clearly, arrival, margin))
+        progress = stored(self._progress(problem, record, point.finite, clearly, arrival))
         largest, is_step = problem.sizes.absolute(point.x).max(), jnp.logical_not(now.seen.is_probe)
         new = self._replace(
             best=select(kept, record, self.best),
@@ -99,14 +99,12 @@ class Monitor(NamedTuple):
         finite: Array,
         clearly_better: Array,
         arrival: Arrival,
-        margin: Array,
     ) -> Array:
-        now, before, least = (
-            problem.rows.total_violation(g, record.scale) for g in (record.g, self.g, self.landmark)
+        now, least = (
+            problem.rows.total_violation(g, record.scale) for g in (record.g, self.landmark)
         )
-        gap = problem.rows.violation(record.scaled_g).max()
         progress = finite & (clearly_better | ~(record.residual >= 0.999 * self.least_residual))
-        progress |= ((now < 0.9 * before) & (gap > margin**0.5)) | (arrival.length > _SHORT)
+        progress |= arrival.length > _SHORT
         return jnp.where(arrival.restoring, finite & ~(now > _RESTORED * least), progress)
 
     def _failure(

@@ -56,13 +56,10 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
     damping, stretch = _adapt(problem, s, review, violated, imbalance)
     damping = jnp.where(trial.final, problem.precision.eps, damping)
     stretch = jnp.where(trial.final, 1, stretch)
-    # A violated constraint will bind, whatever the last step took it to do.
-    mu = jnp.where((review.mu == 0).all() & violated, review.scale / review.scale.size, review.mu)
+    mu = review.mu
     hessian, rows = trial.hessian(mu), v.where(first, 0, trial.curvature.at(jnp.abs(mu)))
     # The first step has no H: like the paper's, it takes every return to be a power of x.
     slopes = v.where(first, abs(point.grad), problem.slope_size(point, mu))
-    # The multipliers of a restoration step are huge, and mostly cancel.
-    slopes = v.where(review.restoring, abs(point.grad) + abs(point.jac.rmv(mu)), slopes)
     slopes = v.where(
         slopes > 0, slopes, problem.slope_size(point, review.scale / review.scale.size)
     )

@@ -28,8 +28,8 @@ _SHARED_CHANGE, _OWN_RATE_LOG, _OWN_RATE, _FADE = 4.0, 0.1, 0.2, 0.08
 # After a long step, a stiffness this far above what the slopes suggest was learned elsewhere.
 _LONG, _STALE = 0.1, 1e5
 # A step that meets this many times the expected curvature is an outlier, which says little
-# about the curvature here. In logarithms it is toned down; otherwise it is dropped.
-_OUTLIER_LOG, _OUTLIER = 30.0, 1e4
+# about the curvature here. In logarithms it is toned down.
+_OUTLIER = 30.0
 
 
 class Memory(NamedTuple):
@@ -38,7 +38,6 @@ class Memory(NamedTuple):
     slope: Vec
     pairs: Pairs  # in those units, like the two below
     stiffness: Vec  # the diagonal of the Hessian
-    last_step: Array
     elasticity: Array  # of g's slope with respect to its own variable
 
     @property
@@ -57,7 +56,7 @@ def init(problem: Problem, returns: Returns, span: Vec, length: Vec) -> Memory:
     slope = v.where(returns.regular & (slope > 0), slope, v.maximum(slope, abs(returns.point.grad)))
     stiffness = v.where(slope > 0, 2 * length / span, problem.precision.negligible)
     zero, slope = jnp.zeros_like(returns.point.f), v.where(slope > 0, slope, 1)
-    return Memory(jnp.asarray(True), length, slope, Pairs.empty(length), stiffness, zero, zero)
+    return Memory(jnp.asarray(True), length, slope, Pairs.empty(length), stiffness, zero)
 
 
 def remember(
@@ -73,9 +72,6 @@ def remember(
     """Take in the last step, whether it was accepted or not."""
     point, p = returns.point, problem.precision
     m = _follow(problem, returns, length, secant, m, steps)
-    # Too large a mu would inflate the curvature, and so the next mu; too small a one would
-    # hide the curvature of a g that is still violated.
-    mu = returns.scale * jnp.clip(mu / returns.scale, 0.5 * (point.g > 0), 3)
     s, y = secant.dx / m.length, (secant.djac * mu + secant.dgrad) / m.slope
     s = v.where(m.logarithmic, v.log1p(v.maximum(s, -0.999)), s)
     y = v.where(m.logarithmic & secant.same_sign, v.sign(point.grad) * secant.dlog, y)
@@ -92,10 +88,8 @@ def remember(
     # With the right diagonal, y is as large as s: overall, and for each variable on average.
     shared = (yy / ss) ** jnp.where(m.logarithmic, 1 / 2, 1 / 4).astype(ss.dtype)
     shared = jnp.clip(shared, 1 / _SHARED_CHANGE, _SHARED_CHANGE)
-    # A step that found no curvature asks for a longer one; so does a step that went nowhere.
-    stride = (abs(secant.dx) / length).max()
+    # A step that found no curvature asks for a longer one.
     shared = jnp.where(useful, shared, jnp.where(sideways, 0.5, 1))
-    shared = jnp.where(stride < p.eps, 1 / _SHARED_CHANGE, shared)
     own = v.log(abs(change / whole) * jnp.sqrt(ss / yy))
     own = v.where(useful & v.isfinite(own), v.clip(own, -5, 5), 0)
     exponent = v.log(m.stiffness)
@@ -105,18 +99,16 @@ def remember(
 
     steepness = (abs(point.grad) + abs(point.jac * mu)) / m.slope
     ceiling = _STALE * steepness * (m.length / length)
-    stiffness = v.where((stride > _LONG) & (ceiling > 0), v.minimum(stiffness, ceiling), stiffness)
+    long = (abs(secant.dx) / length).max() > _LONG
+    stiffness = v.where(long & (ceiling > 0), v.minimum(stiffness, ceiling), stiffness)
 
     if not problem.structure.linear:
         fitted = _elasticity(returns, secant, s, v.where(free, m.slope * m.length, 0))
         m = m._replace(elasticity=jnp.where(useful & jnp.isfinite(fitted), fitted, m.elasticity))
-    y = y * jnp.where(m.logarithmic, jnp.minimum(1, _OUTLIER_LOG * sy / yy), 1)
+    y = y * jnp.where(m.logarithmic, jnp.minimum(1, _OUTLIER * sy / yy), 1)
     return m._replace(
-        pairs=m.pairs.pushed(
-            s / jnp.sqrt(sy), y / jnp.sqrt(sy), stepped & useful & (yy < _OUTLIER**2 * ss)
-        ),
+        pairs=m.pairs.pushed(s / jnp.sqrt(sy), y / jnp.sqrt(sy), stepped & useful),
         stiffness=v.clip(stiffness, p.tiny, p.huge**2),
-        last_step=abs(s).max(),
     )
 
 

@@ -46,7 +46,7 @@ def first_secant(span: Vec, direction: Vec) -> tuple[Vec, Vec]:
     return span * math.expm1(_FIRST_GAMMA * dlog), direction * -dlog
 
 
-def shape(dx1: Vec, dl1: Vec, dx2: Vec, dl2: Vec, noise: Array) -> Vec:
+def shape(dx1: Vec, dl1: Vec, dx2: Vec, dl2: Vec, noise: float) -> Vec:
     """gamma from the secants to two earlier points; NaN where they cannot tell."""
     gamma = 2 * v.log((dx2 / dx1) * (dl1 / dl2)) / (dl1 - dl2)
     spread = v.minimum(abs(dl2 - dl1), 1) * v.minimum(abs(dl2), abs(dl1))
@@ -91,10 +91,9 @@ def refit(
     mu: Array,
     accepted: Array,
     steps: Array,
-    noise: Array,
 ) -> tuple[Fit, Vec]:
     """The new fit, and which variables overshot their root by much."""
-    point, p = returns.point, problem.precision
+    point, p, noise = returns.point, problem.precision, problem.precision.noise
     short = p.eps**0.5 * v.maximum(length, abs(point.x))
     long = abs(s.dx) > short
     changed = v.where(s.same_sign, abs(s.dlog) > noise, (abs(s.dgrad) > 0) | (abs(s.djac) > 0))
@@ -111,15 +110,9 @@ def refit(
         (steps >= _TRIAL_STEPS) | (~s.same_sign & reversed_by(_OVERSHOOT))
     )
     # Without logarithms, a secant on a steep curve is far too stiff. It must not keep the
-    # variable from leaving a point that was good, or from speeding up down a long slope.
-    slow = long & accepted & fit.measured & (s.dx / fit.dx > 0.7) & (ratio > 0) & (ratio < 2 / 3)
+    # variable from leaving a point that was good.
     too_steep = ~accepted & reversed_by(_OVERSHOOT)
-    softening = v.where(
-        slow | too_steep,
-        ratio / (1 - ratio) * v.where(too_steep, -1 - _OVERSHOOT, v.full_like(ratio, 0.5)),
-        1,
-    )
-
+    softening = v.where(too_steep, ratio / (ratio - 1) * (1 + _OVERSHOOT), 1)
     # A long move that found no curvature, or the wrong kind, asks for a longer one.
     falling = v.sign(s.dx) * v.sign(point.grad)
     dlog = v.where(measured, s.dlog, falling * v.maximum(abs(s.dlog) / 3, noise))
@@ -127,11 +120,7 @@ def refit(
 
     # So does a move too short to show anything, unless a short secant confirms the fit.
     unopposed = v.where(slope > 0, point.x < problem.box.upper, point.x > problem.box.lower)
-    stuck = (
-        ~fresh
-        & unopposed
-        & (abs(slope) > jnp.where(noise < p.noise, 1, 4) * noise * abs(point.grad))
-    )
+    stuck = ~fresh & unopposed & (abs(slope) > 4 * noise * abs(point.grad))
     stuck &= ~fit.measured | (abs(fit.dx) > short)
     restart = stuck & (abs(fit.dx) > short) & (abs(s.dx) < short / 16)
 

@@ -17,9 +17,6 @@ from ..sqp.source import FACTOR_COUPLED, FACTOR_SEPARABLE, Review, Supply
 from . import coupled, separable
 from .returns import Returns, Secant
 
-# After a trial far beyond what the slopes foresaw, each variable's own steepness outweighs any
-# coupling, so the separable model takes this many steps.
-_SEPARABLE_STEPS = 6
 # The model is only a model, so its own solve may be rough.
 _ACCURACY = 0.03
 # A start is near its answer if the rows balance all but this part of the slopes.
@@ -32,11 +29,6 @@ class Secants(NamedTuple):
     fit: separable.Fit
     memory: coupled.Memory | None  # None where the problem is proven separable
     seen_coupling: Array
-    separable_steps: Array  # that remain before the coupled model resumes
-
-    @property
-    def is_coupled(self) -> Array:
-        return self.seen_coupling & (self.separable_steps <= 0)
 
 
 def init(problem: Problem) -> Secants:
@@ -49,7 +41,7 @@ def init(problem: Problem) -> Secants:
 def _at(problem: Problem, returns: Returns, span: Vec, length: Vec) -> Secants:
     memory = None if problem.structure.separable else coupled.init(problem, returns, span, length)
     fit, zero = separable.init(problem, returns, span), jnp.int32(0)
-    return Secants(returns.point, zero, fit, memory, jnp.asarray(False), zero)
+    return Secants(returns.point, zero, fit, memory, jnp.asarray(False))
 
 
 def saved(s: Secants) -> tuple[Array, ...] | None:
@@ -117,15 +109,15 @@ def _supply(problem: Problem, s: Secants, review: Review, trial: Point) -> Suppl
         pairs = learned.memory.pairs._replace(pushes=fresh.memory.pairs.pushes)
         fresh = fresh._replace(memory=fresh.memory._replace(pairs=pairs))
     s = select(review.first, _resumed(problem, fresh, review), learned)
-    overshot &= review.passed & ~s.is_coupled
+    overshot &= review.passed & ~s.seen_coupling
 
     curvature = separable.curvature(problem, returns, s.fit)
     if s.memory is None:
         return Supply(curvature, None, review.point.g, FACTOR_SEPARABLE, overshot, lambda _: s)
-    curvature = select(s.is_coupled, coupled.curvature(problem, returns, s.memory), curvature)
+    curvature = select(s.seen_coupling, coupled.curvature(problem, returns, s.memory), curvature)
     zero = jnp.zeros_like(review.mu)
     coupling = Coupling(
-        coupled.hessian(s.memory), s.memory.curvature, _ACCURACY, None, s.is_coupled
+        coupled.hessian(s.memory), s.memory.curvature, _ACCURACY, None, s.seen_coupling
     )
     factor = jnp.where(s.seen_coupling, FACTOR_COUPLED, zero + FACTOR_SEPARABLE)
     return Supply(curvature, coupling, review.point.g, factor, overshot, lambda _: s)
@@ -138,16 +130,10 @@ def _learn(
     accepted, mu, length = review.accepted, review.mu, review.length
     secant = Secant.between(returns, select(accepted | ~trial.finite, s.base, trial))
 
-    # Once the slopes agree to within tol, only their last digits can show the way.
-    p = problem.precision
-    noise = jnp.where(review.final, 2 * p.eps, p.noise).astype(length.dtype)
-
     def refit(_: tuple[separable.Fit, Vec]) -> tuple[separable.Fit, Vec]:
-        return separable.refit(
-            problem, returns, secant, s.fit, length, mu, accepted, s.steps, noise
-        )
+        return separable.refit(problem, returns, secant, s.fit, length, mu, accepted, s.steps)
 
-    wanted = trial.finite & ~review.first & ~(s.is_coupled & review.foreseen)
+    wanted = trial.finite & ~review.first & ~s.seen_coupling
     fit, overshot = when(wanted, refit, (s.fit, v.falses_like(length)))
     if s.memory is not None:
         shown = separable.shows_coupling(problem, returns, secant, mu, accepted, s.steps)
@@ -156,6 +142,5 @@ def _learn(
                 problem, returns, length, secant, s.memory, mu, s.steps, ~review.first
             ),
             seen_coupling=s.seen_coupling | (trial.finite & shown),
-            separable_steps=jnp.where(review.foreseen, s.separable_steps - 1, _SEPARABLE_STEPS),
         )
     return s._replace(base=review.point, fit=fit), overshot

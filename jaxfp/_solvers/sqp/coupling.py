@@ -61,7 +61,7 @@ class Result(NamedTuple):
 
 class _Round(NamedTuple):
     result: Result  # the best step so far
-    last: Allocation
+    last: Array  # multipliers
     guess: Array  # of the multipliers
     shift: Vec
     reached: Vec  # by the last conjugate gradients
@@ -92,7 +92,7 @@ def solve(
     reach = coupling.reach and coupling.reach * root
 
     def improve(s: _Round) -> _Round:
-        side = jnp.where(s.last.mu * scale < 0, -scale, scale)
+        side = jnp.where(s.last * scale < 0, -scale, scale)
         plan = allocate(model._replace(shift=s.shift), equality, s.guess, side, row_scale, ~s.done)
         going = ~s.done & coupling.applies & ~plan.infeasible
 
@@ -100,13 +100,7 @@ def solve(
         usable = v.isfinite(t) & (abs(rhs) < p.huge)
         t, rhs = v.where(usable, t, 0), v.where(usable, rhs, 0)
         low, high = plan.move <= model.limits.down, plan.move >= model.limits.up
-        # A variable that leapt from one limit to the other belongs between them.
-        leapt = (low & (s.last.move >= model.limits.up)) | (
-            high & (s.last.move <= model.limits.down)
-        )
-        free = usable & (
-            ~(low | high) | (leapt & (s.number > 0) & (model.limits.down < model.limits.up))
-        )
+        free = usable & ~(low | high)
         binds = ((plan.mu != 0) | equality).astype(scale.dtype)
         normals = v.where(free, model.jac / root, 0).scaled(binds)
         basis = orthonormal(normals)
@@ -145,25 +139,19 @@ def solve(
         value, first = (jnp.where(landed, s.expected, a) for a in (end.value, end.first_value))
         end = end._replace(value=value, first_value=first)
 
-        # In case no round settles, keep the best of the steps, each cut to its best length.
-        slope = (rhs * t).sum()
-        curvature = 2 * (end.first_value + slope)
-        whole = settled(end) | ~going | ~jnp.isfinite(curvature)
-        cut = ~whole & (curvature > jnp.maximum(slope, 0)) & (coupling.caution is not None)
-        length = jnp.where(cut, jnp.maximum(slope, 0) / curvature, 1)
-        value = length * (length * curvature / 2 - slope)
-        better = settled(end) | (value < jnp.minimum(s.result.value, 0)) | (s.number == 0)
-        kept = select(better, plan._replace(move=plan.move * length), s.result.allocation)
+        # In case no round settles, keep the best of the steps.
+        whole = settled(end) | ~going | ~jnp.isfinite(first)
+        better = settled(end) | (first < jnp.minimum(s.result.value, 0)) | (s.number == 0)
         return _Round(
             Result(
-                kept,
-                jnp.where(better, value, s.result.value),
+                select(better, plan, s.result.allocation),
+                jnp.where(better, first, s.result.value),
                 whole,
                 s.result.products + end.steps.astype(jnp.int32),
                 s.result.effort,
                 s.result.concave | (end.curvature < 0),
             ),
-            plan,
+            plan.mu,
             # Several rows may be dependent on this face, and their change then means nothing.
             plan.mu if plan.mu.ndim else plan.mu + jnp.nan_to_num(basis.weights(end.residual)),
             (end.x + end.residual - project(end.residual) - rhs) / root,
@@ -177,8 +165,6 @@ def solve(
     blank = Result.blank(model, guess)
     zero, zeros = blank.value, blank.allocation.move
     shift = zeros if coupling.caution is None else model.at(guess) * (coupling.caution - 1)
-    start = _Round(
-        blank, blank.allocation, guess, shift.or_zero(), zeros, zero + jnp.nan, zero, zero, ~active
-    )
+    start = _Round(blank, guess, guess, shift.or_zero(), zeros, zero + jnp.nan, zero, zero, ~active)
     end = loop(lambda s: ~s.done, improve, start, active).result
     return end._replace(effort=jnp.where(end.settled, end.products, _MAX_PRODUCTS))

@@ -59,8 +59,6 @@ class Limits(NamedTuple):
         below = room(x - problem.reach.lower, _LOWER, problem.box.lower)
         above = room(problem.reach.upper - x, _UPPER, problem.box.upper)
         fall = length * (1 - 1 / factor)
-        if problem.sizes.start is not None:  # far from its bound, a variable falls as it rises
-            fall = v.where(x - problem.box.lower > length * factor, fall * factor, fall)
         return -v.minimum(below, fall), v.minimum(above, length * (factor - 1))
 
     def accepted(self, problem: Problem, old: Vec, new: Vec) -> "Limits":
@@ -79,7 +77,7 @@ class Limits(NamedTuple):
         `slope` is that of the merit function at the trial. Times a move, it bounds the harm.
         `worth` is the value of the resource: a harm that is large beside it is never excused.
         """
-        move, singular, span = abs(trial.x - old), ~trial.finite_slopes, self.span
+        move, singular = abs(trial.x - old), ~trial.finite_slopes
         harm = v.where(singular, jnp.inf, v.maximum(slope * (trial.x - old), 0))
         harm = v.where(move > 0, harm, 0)
         total = jnp.fmin(harm.sum(), jnp.where(worth > 0, worth, jnp.inf))
@@ -88,12 +86,9 @@ class Limits(NamedTuple):
         length = v.maximum(amount, move / _FAR)
         length = v.where(singular, length, self.length(problem, old))
         radius = length * v.expm1(_RETRY * v.inverse_box_cox(v.full_like(move, 1), move / length))
-        # A rejected leap from nearly nothing shows that the span was a bad guess.
-        narrowed = v.clip(v.maximum(_FAR * amount, move), span / _FALL, span)
-        span = v.where(blamed, narrowed, span)
         bits = v.where(
             trial.x <= problem.box.lower, v.full_like(self.singular, _LOWER), self.singular
         )
         bits = v.where(trial.x >= problem.box.upper, _UPPER, bits)
         flagged = v.where(singular, self.singular | bits, self.singular)
-        return Limits(v.where(blamed, radius, self.radius), flagged, span)
+        return Limits(v.where(blamed, radius, self.radius), flagged, self.span)

@@ -22,19 +22,16 @@ _MEMORY, _MARGIN = 3, 0.1
 class Merit(NamedTuple):
     recent_f: Array  # at the last accepted points, latest last
     recent_g: Array
-    ceiling: Array  # f at a feasible start, which no feasible point may rise above
     mu: Array  # of the step on trial, like the rest
     infeasible: Array
     penalty: Array  # the last |mu| that was not zero
     row_scale: Array  # the scale of g
 
     @classmethod
-    def at(cls, problem: Problem, point: Point) -> "Merit":
-        ceiling = point.f + problem.precision.noise * jnp.abs(point.f)
-        ceiling = jnp.where(problem.rows.violation(point.g).max() == 0, ceiling, jnp.inf)
+    def at(cls, point: Point) -> "Merit":
         zero = jnp.zeros_like(point.g)
         f, g = (jnp.broadcast_to(a, (_MEMORY, *a.shape)) for a in (point.f, point.g))
-        return cls(f, g, ceiling, zero, jnp.asarray(False), zero, zero)
+        return cls(f, g, zero, jnp.asarray(False), zero, zero)
 
     def foresaw(self, problem: Problem, trial: Point) -> Array:
         """Whether a trial is finite, with a violation of a size that the slopes foresaw."""
@@ -62,11 +59,7 @@ class Merit(NamedTuple):
         restoration: Callable[[Array, Array], Array],
         rounding: Array,
     ) -> Array:
-        mu, f, g, g_noise = self.mu, self.recent_f[-1], self.recent_g[-1], self.g_noise(problem)
-        usual_mu, over_rows = jnp.abs(usual_mu), tuple(range(-mu.ndim, 0))
-
-        def violation(g: Array) -> Array:
-            return problem.rows.total_violation(g, self.row_scale)
+        mu, usual_mu, over_rows = self.mu, jnp.abs(usual_mu), tuple(range(-self.mu.ndim, 0))
 
         def merit(f: Array, g: Array) -> Array:
             # More than half of |mu g| would reject good steps along a curved constraint.
@@ -77,11 +70,7 @@ class Merit(NamedTuple):
 
         recent = merit(self.recent_f, self.recent_g)
         worst, latest = recent.max(), recent[-1]
-        ceiling = self.ceiling + (jnp.minimum(jnp.abs(mu), usual_mu) * g_noise).sum()
-        # The way back from a violation may lead over the ceiling, though it may not end there.
-        returning = (violation(trial.g) > violation(g_noise)) & (violation(trial.g) < violation(g))
-        allowed = (trial.f <= jnp.maximum(ceiling, f)) | returning
-        return (merit(trial.f, trial.g) <= worst - _MARGIN * (worst - latest) + rounding) & allowed
+        return merit(trial.f, trial.g) <= worst - _MARGIN * (worst - latest) + rounding
 
     def after(self, trial: Point, accepted: Array) -> "Merit":
         def push(recent: Array, value: Array) -> Array:

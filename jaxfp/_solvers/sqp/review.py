@@ -17,9 +17,6 @@ from .limits import Limits
 from .merit import Merit
 from .source import Review
 
-# The relative error in an f that solves an ill-conditioned system may be eps to this power.
-_NOISE = 0.7
-
 
 class Iterate(NamedTuple):
     x: Vec  # the last accepted point
@@ -39,10 +36,7 @@ def review(
     trial, merit, rules = evaluation.point, s.merit, rows.of(problem)
     stepped, foreseen = ~first & ~s.returning, merit.foresaw(problem, trial)
     restoration = functools.partial(rules.restoration, merit, s.scale)
-    # If the slopes still lead on past the trial, a slight rise is only the noise of a simulation.
-    onward = ~merit.infeasible & (v.dot(trial.descent(merit.mu), trial.x - s.x) > 0)
-    noise = jnp.where(onward, problem.precision.eps**_NOISE * jnp.abs(trial.f), 0)
-    improves = merit.accepts(problem, trial, s.scale, restoration, rules.rounding(merit) + noise)
+    improves = merit.accepts(problem, trial, s.scale, restoration, rules.rounding(merit))
     passed = stored(stepped & foreseen & (improves | evaluation.final))
     accepted = ~stepped | passed
     point, returning = source.origin(s.source, trial, accepted)
@@ -61,8 +55,6 @@ def review(
         first=first,
         passed=passed,
         accepted=accepted,
-        foreseen=foreseen,
-        final=evaluation.final,
         move=trial.x - s.x,
         fall=merit.fall(trial),
         mu=jnp.where(
@@ -74,7 +66,7 @@ def review(
         typical=typical,
         steps=steps,
     )
-    merit = select(first, Merit.at(problem, trial), merit.after(trial, passed))
+    merit = select(first, Merit.at(trial), merit.after(trial, passed))
     x = v.where(accepted, trial.x, s.x)
     return Iterate(x, scale, merit, limits, returning, steps, s.source, seen), told
 

@@ -69,21 +69,8 @@ class One:
 
     def subproblem(self, model: Model, merit: Merit, review: Review) -> tuple[Model, Array, Array]:
         """The model to solve, a guess at its multipliers, and the scale of g."""
-        point = review.point
-        return (
-            model._replace(relax=self._may_relax(point)),
-            review.mu,
-            self.problem.row_scale(point),
-        )
-
-    def _may_relax(self, point: Point) -> Array | None:
-        """Whether a later step could meet the constraint, if the move limits hold this one back."""
-        if not self.problem.structure.linear:
-            return jnp.asarray(True)
-        if self.problem.structure.separable:  # whose limits are wide enough
-            return None
-        relief = abs(point.jac) * self.problem.box.room(point.x, -point.jac * jnp.sign(point.g))
-        return v.where(relief > 0, relief, 0).sum() > jnp.abs(point.g)
+        relax = not self.problem.structure.linear
+        return model._replace(relax=relax), review.mu, self.problem.row_scale(review.point)
 
 
 class Several(One):
@@ -120,12 +107,13 @@ class Several(One):
 
     def subproblem(self, model: Model, merit: Merit, review: Review) -> tuple[Model, Array, Array]:
         problem, point = self.problem, review.point
-        # Were a row's scale to grow with its violation, restoration could run into a pole.
-        row_scale = problem.row_scale(point)
-        row_scale = jnp.where(review.restoring, jnp.minimum(row_scale, merit.row_scale), row_scale)
         stale = dual_newton.is_stale(problem, point, review.mu) & ~review.restoring
         guess = jnp.where(stale, self.first_guess(point, review.scale), review.mu)
-        return away_from_poles(model._replace(length=review.length)), guess, row_scale
+        return (
+            away_from_poles(model._replace(length=review.length)),
+            guess,
+            problem.row_scale(point),
+        )
 
 
 def _split(parts: split.Whole, coupled: Coupling) -> Coupling:

@@ -24,8 +24,6 @@ class Review(NamedTuple):
     first: Array  # that is the start
     passed: Array  # the trial was a step, and passed the acceptance test
     accepted: Array  # the trial is the point to step from
-    foreseen: Array  # it was finite, and not far more violated than the slopes foresaw
-    final: Array | bool  # it passed the KKT test, yet f may still fall
     move: Vec  # that led to the trial
     fall: Array  # in f + mu g, over that move
     mu: Array  # of that step

@@ -24,7 +24,7 @@ class SQP(Method):
 
     def init(self, problem: Problem) -> Iterate:
         point = problem.blank_point()
-        merit, limits = Merit.at(problem, point), Limits.blank(point.x)
+        merit, limits = Merit.at(point), Limits.blank(point.x)
         seen = kinks.Kinks.blank(point) if problem.structure.hides_kinks else None
         no, zero = jnp.asarray(False), jnp.int32(0)
         return Iterate(point.x, point.g, merit, limits, no, zero, self._source.init(problem), seen)

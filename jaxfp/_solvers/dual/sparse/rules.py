@@ -58,9 +58,6 @@ class Sparse:
         )
         return Priced(point, mu, foreseen, jnp.asarray(False), step.memory)
 
-    def factor(self, step: Step, _: Array) -> Array:
-        return step.factor
-
     def blame(self, problem: Problem, step: Step, trial: Trial) -> Blame:
         g, jac = trial.point.g, trial.point.jac
         far = problem.unforeseen(g, _LENIENCE * step.memory.row_scale)

@@ -3,11 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays import vec as v
-from ..._arrays.vec import Vec
-from ..._certificate import second_order
-from ..._nlp import Point, Problem
-from .trial import Trial
+from .._arrays import vec as v
+from .._arrays.vec import Vec
+from .._nlp import Point, Problem
 
 # Each try resizes far more than the last, so a few cover many orders of magnitude.
 TRIES = 5
@@ -35,13 +33,3 @@ def next_try(problem: Problem, point: Point, start: Vec, length: Vec, tries: Arr
     blamed = ~point.finite_slopes | (~jnp.isfinite(point.f + point.g.sum()) & (tries > 0))
     moved = v.where(blamed, v.where(box.free(x), resized, beside), x)
     return box.clip(v.where(v.isnan(x), x, v.where(point.finite, beside, moved)))
-
-
-def afresh(problem: Problem, trial: Trial, length: Vec, seed: Array) -> Vec:
-    """A new start: beside a saddle; or with free linear variables at zero, if they cancel in g."""
-    x, mu, box = trial.point.x, trial.verdict.multiplier, problem.box
-    h = trial.curvature.at(mu)
-    concave = second_order.concave(problem, trial.point, h, mu, trial.verdict.residual)
-    emptied = v.where(v.equal(h, 0) & box.free(x), box.clip(v.full_like(x, 0)), x)
-    beside = second_order.scattered(problem, x, length, concave, seed)
-    return v.where(trial.certificate.finding.saddle, beside, v.where(trial.offsetting, emptied, x))
