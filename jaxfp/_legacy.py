@@ -19,6 +19,9 @@ from ._solvers.adaptive import Adaptive
 from ._solvers.paper.criteria import OptimalityCriteria
 from ._solvers.paper.fixed_point import Averaged, Geometric, PaperStop
 
+# What formats 2 and 3 hold of a method's state, and no step reads any more.
+_UNUSED = frozenset({"merit.ceiling", "source.memory.last_step", "source.separable_steps"})
+
 
 class _Fields:
     """Stands in for a dataclass, which is made empty and then given its fields."""
@@ -42,6 +45,8 @@ def _paper_state(band: dict[str, Any], previous_f: Any, quiet: Any) -> dict[str,
 
 def _resizer_state(cls: type, *args: Any, **kwargs: Any) -> Any:
     state: Any = _new_resizer_state(cls, *args, **kwargs)
+    if isinstance(state.method, dict) and not _UNUSED.isdisjoint(state.method):
+        return state._replace(method={k: a for k, a in state.method.items() if k not in _UNUSED})
     if not isinstance(state.start, _Fields):
         return state
     blocks = state.start.blocks

@@ -11,7 +11,7 @@ import jaxfp
 from ..problems.planted_kinks import Kind, plant_batch
 from .stress import ACCURACY, solved_in, table, verdicts
 
-SEED = 6
+SEED = 7
 COUNT = 200
 # Variables, kinks in each, rows, equalities among them, and how the kinks are written.
 SIZES = (

@@ -8,7 +8,7 @@ from jaxfp import Status
 from ..problems import planted_quadratic as planted
 from .stress import solved_in, table, verdicts
 
-SEED = 5
+SEED = 6
 SHAPES = [(6, 1), (40, 1), (8, 6), (40, 10), (20, 60)]
 ACCURACY = {"float64": 1e-7, "float32": 1e-5}
 

@@ -15,7 +15,7 @@ import jaxfp
 from ..problems.planted_rows import plant_batch
 from .stress import ACCURACY, CURVATURES, rounded, solved_in, table, truly_infeasible, verdicts
 
-SEED = 17
+SEED = 18
 # Variables, rows, equalities among them, and problems of each structure.
 SIZES = ((4, 2, 0, 700), (3, 8, 1, 600), (12, 5, 2, 700), (40, 30, 6, 500))
 

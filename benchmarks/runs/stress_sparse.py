@@ -15,7 +15,7 @@ from .stress import solved_in, table, verdicts
 from .stress_rows import describe
 
 ACCURACY = {"float64": 1e-6, "float32": 1e-4}
-SEED = 2032
+SEED = 2033
 # Variables, rows, whether f is coupled, and the problems of each kind of row.
 SIZES = (
     (400, 300, False, 400),

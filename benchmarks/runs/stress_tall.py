@@ -6,7 +6,7 @@ import numpy as np
 from ..problems import planted_tall as planted
 from .stress import solved_in, table, verdicts
 
-SEED = 3  # one that no fix was tried on
+SEED = 4  # one that no fix was tried on
 SHAPES = [(20, 1), (100, 1), (100, 4), (300, 1)]
 ACCURACY = {"float64": 1e-7, "float32": 1e-5}
 

@@ -48,7 +48,7 @@ class Start(NamedTuple):
 
 
 def retreat(problem: Problem, point: Point, tries: Array) -> Vec:
-    """`next_try`. A feasible point without a slope may be the answer, and leaves only its bounds."""
+    """`next_try`. A feasible point without a slope may be the answer, so it only leaves bounds."""
     stays = point.finite & (problem.rows.violation(point.g) == 0).all()
     tries += point.finite_slopes.all()  # no variable stands out, so all are resized at once
     x = next_try(problem, point, problem.start, problem.typical(point), tries)

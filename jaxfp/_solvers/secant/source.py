@@ -54,7 +54,8 @@ def _resumed(problem: Problem, fresh: Secants, review: Review) -> Secants:
     old = problem.warm and problem.warm.secants
     if not old or [jnp.shape(a) for a in old] != [a.shape for a in blank]:
         return fresh
-    seen, memory = treedef.unflatten(a.astype(b.dtype) for a, b in zip(old, blank, strict=True))
+    leaves = [a.astype(b.dtype) for a, b in zip(old, blank, strict=True)]
+    seen, memory = jax.tree.unflatten(treedef, leaves)
     # Rounding to the caller's type may have spoilt it.
     sound = jnp.isfinite(sum(a.sum() for a in old)) & (memory.curvature > 0).all()
     resumes = problem.is_warm & seen & sound & ~(review.imbalance(problem) > _NEAR)

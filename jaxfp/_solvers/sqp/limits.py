@@ -59,6 +59,8 @@ class Limits(NamedTuple):
         below = room(x - problem.reach.lower, _LOWER, problem.box.lower)
         above = room(problem.reach.upper - x, _UPPER, problem.box.upper)
         fall = length * (1 - 1 / factor)
+        if problem.sizes.start is not None:  # far from its bound, a variable falls as it rises
+            fall = v.where(x - problem.box.lower > length * factor, fall * factor, fall)
         return -v.minimum(below, fall), v.minimum(above, length * (factor - 1))
 
     def accepted(self, problem: Problem, old: Vec, new: Vec) -> "Limits":
