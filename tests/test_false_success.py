@@ -177,3 +177,16 @@ def test_a_conflict_is_not_lost_far_out_along_a_ray(curvature):
     method = jaxfp.Adaptive(curvature)
     sol = quietly(jaxfp.minimize, lambda x: -x.sum(), g, jnp.ones(2), method=method)
     assert sol.status not in (Status.SUCCESS, Status.UNBOUNDED)
+
+
+@pytest.mark.parametrize(("rows", "tol"), [(1, 1e-4), (1100, None)])
+def test_the_slope_beside_a_pole_excuses_no_violation(rows, tol):
+    def g(x):
+        return jnp.squeeze((1 / (x - 100)).sum(1) - 2)
+
+    def solve(x0):
+        return jaxfp.minimize(lambda x: jnp.sum((x - x0) ** 2), g, x0, lower=100, tol=tol)
+
+    sol = jax.jit(solve)(jnp.full((rows, 2), 100 + 1e-9))
+    assert sol.success
+    close(sol.x, 101, 1e-5)

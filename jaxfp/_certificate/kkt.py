@@ -37,8 +37,8 @@ class Verdict(NamedTuple):
     row_scale: Array  # |J| |x| over the free variables
 
 
-def verdict(problem: Problem, point: Point, mu: Array, curvature: Curvature) -> Verdict:
-    row_scale = free_row_scale(problem, point, curvature)
+def verdict(problem: Problem, point: Point, mu: Array, curvature: Curvature, tol: Array) -> Verdict:
+    row_scale = free_row_scale(problem, point, curvature, tol)
     stationarity = slope_errors(problem, point, curvature, mu).max()
     scaled_g = jnp.where(point.g == 0, 0, point.g / row_scale)
     gap = gaps(problem, scaled_g, mu)
@@ -108,61 +108,63 @@ def free_size(problem: Problem, x: Vec) -> Vec:
     return size + problem.precision.negligible
 
 
-def free_row_scale(problem: Problem, point: Point, curvature: Curvature | None) -> Array:
+def free_row_scale(
+    problem: Problem, point: Point, curvature: Curvature | None, tol: Array
+) -> Array:
     """|J| |x| over the free variables. One on a bound counts only for its rounding."""
-    held = _held(problem, point, curvature)
-    if not isinstance(point.jac, LinearOperator):
-        return held
-    p = problem.precision
-    return jnp.maximum(held, max(_OF_SPARSE, p.noise / p.tol) * problem.row_scale(point))
-
-
-def _held(problem: Problem, point: Point, curvature: Curvature | None) -> Array:
     x, jac, p = point.x, point.jac, problem.precision
     # A few roundings in each term, and half an eps for each level of a pairwise sum.
     rounding = (4 + math.log2(x.size) / 2) * p.eps / p.tol
     free, magnitude, least = free_size(problem, x), problem.sizes.magnitude(x), p.negligible / p.tol
     if problem.structure.linear:  # these sums are needed elsewhere too
         total = (1 - rounding) * jac.abs_mv(free) + rounding * jac.abs_mv(magnitude)
-        return total + least * jac.abs_mv(v.full_like(x, 1))
+        total += least * jac.abs_mv(v.full_like(x, 1))
+        return jnp.maximum(total, _least_scale(problem, point))
     held = v.maximum(free, rounding * magnitude) + least
-    # Beside a pole of g, a huge slope would pass any violation off as rounding in x.
+    # Beside a pole of g, a huge slope would pass any violation off as an error in x within tol.
     of_g = None if curvature is None else curvature.of_g
-    return _held_near_poles(jac, problem, point, of_g, held)
+    return _held_near_poles(jac, problem, point, of_g, held, _TRUSTED / jnp.maximum(tol, p.tol))
 
 
-def _trusted(problem: Problem, extent: Vec) -> Vec:
+def _least_scale(problem: Problem, point: Point) -> Array | float:
+    if not isinstance(point.jac, LinearOperator):
+        return 0.0
     p = problem.precision
-    return extent * (_TRUSTED / p.tol) + p.negligible / p.tol
+    return max(_OF_SPARSE, p.noise / p.tol) * problem.row_scale(point)
 
 
 @functools.singledispatch
 def _held_near_poles(
-    jac: Vec, problem: Problem, point: Point, of_g: Vec | None, held: Vec
+    jac: Vec, problem: Problem, point: Point, of_g: Vec | None, held: Vec, trust: Array
 ) -> Array:
     """In a violated row, a variable counts only over the length where its slope is constant."""
-    box, x = problem.box, problem.where_evaluated(point.x)
+    box, x, p = problem.box, problem.where_evaluated(point.x), problem.precision
     extent = v.where(box.on_bound(x), jnp.inf, box.room(x, jac.scaled(jnp.sign(point.g))))
     if of_g is not None:
         bend = abs(jac) / abs(of_g)
         extent = v.where(bend < extent, bend, extent)
     violated = problem.rows.violation(point.g) > 0
-    most = _trusted(problem, extent).scaled(jnp.where(violated, 1, jnp.inf).astype(x.dtype))
+    most = extent * trust + p.negligible / p.tol
+    most = most.scaled(jnp.where(violated, 1, jnp.inf).astype(x.dtype))
     return v.where(most < held, abs(jac * most), abs(jac * held)).mv(v.full_like(x, 1))
 
 
 @_held_near_poles.register(LinearOperator)
-def _by_products(jac: Vec, problem: Problem, point: Point, of_g: Vec | None, held: Vec) -> Array:
+def _by_products(
+    jac: Vec, problem: Problem, point: Point, of_g: Vec | None, held: Vec, trust: Array
+) -> Array:
     """Without the entries, each variable has one such length for all its violated rows."""
-    box, x = problem.box, problem.where_evaluated(point.x)
-    violated = problem.rows.violation(point.g) > 0
+    box, x, p = problem.box, problem.where_evaluated(point.x), problem.precision
+    violated, least = problem.rows.violation(point.g) > 0, _least_scale(problem, point)
     weights = jnp.where(violated, jnp.sign(point.g) / problem.row_scale(point), 0)
     extent = v.where(box.on_bound(x), jnp.inf, box.room(x, jac.rmv(weights)))
     if of_g is not None:
         bend = abs(jac).rmv(jnp.abs(weights)) / abs(of_g).rmv(jnp.abs(weights))
-        extent = v.where(bend < extent, bend, extent)
-    most = v.minimum(_trusted(problem, extent), held)
-    return jnp.where(violated, jac.abs_mv(most), jac.abs_mv(held))
+        extent, size = v.where(bend < extent, bend, extent), problem.sizes.magnitude(x)
+        steady = jac.abs_mv(v.where(bend * trust < size, 0, size))
+        least = jnp.where(violated & (2 * steady < jac.abs_mv(size)), steady * _OF_SPARSE, least)
+    most = v.minimum(extent * trust + p.negligible / p.tol, held)
+    return jnp.maximum(jnp.where(violated, jac.abs_mv(most), jac.abs_mv(held)), least)
 
 
 def resolution(problem: Problem, point: Point, h: Vec) -> Vec:

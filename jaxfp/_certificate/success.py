@@ -51,7 +51,7 @@ def certify(
     The third is also made where the solver is `failing`, to find out why.
     """
     point = point.beyond_rounding()
-    verdict = kkt.verdict(problem, point, mu, curvature)
+    verdict = kkt.verdict(problem, point, mu, curvature, tol)
     passed = active & (verdict.residual <= tol)
     passed = when(passed, lambda _: _is_settled(problem, point, mu, curvature, tol), passed)
     dependence = conditioning.test(problem, point, mu, tol, passed, active & failing)

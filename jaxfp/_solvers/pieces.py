@@ -153,7 +153,7 @@ class Kinked(Pieces):
             point = problem.point(x, f, g, *slopes)
             low, high = multipliers.return_range(problem, point, None, tol)
             least, most = jnp.maximum(least, low), jnp.minimum(most, high)
-        met = jnp.abs(g) <= tol * kkt.free_row_scale(problem.near(x), point, None)
+        met = jnp.abs(g) <= tol * kkt.free_row_scale(problem.near(x), point, None, tol)
         best = multipliers.within(problem, least, most)
         steep = jnp.sign(g) * jnp.abs(mu) * problem.precision.steep
         # Between `most` and `least`, some variables would take more and others would give it.

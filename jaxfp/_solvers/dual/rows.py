@@ -63,13 +63,13 @@ class One(_Few):
         step: Step,
         point: Point,
         curvature: Curvature,
-        _: Array,
+        tol: Array,
     ) -> Priced:
         """The start has no multiplier yet, so it takes the free variables' mean return."""
         p, rows, row_scale = problem.precision, problem.rows, problem.row_scale(point)
         weight, held = (
             kkt.free_size(problem, point.x),
-            kkt.free_row_scale(problem, point, curvature),
+            kkt.free_row_scale(problem, point, curvature, tol),
         )
         fall, use = point.grad.abs_mv(weight), point.jac.abs_mv(weight)
         point = point._replace(
