@@ -208,3 +208,27 @@ def test_curves_that_the_formula_does_not_fit_take_few_steps_at_any_size(term, r
     )
     solved(sol, root(slope), 1, 1e-5)
     assert sol.nit <= 20
+
+
+def test_coupled_variables_leave_a_bound_where_the_curvature_is_infinite():
+    gain = np.random.default_rng(0).uniform(0.2, 2, 40)
+
+    def mixed(x):
+        return x + 0.3 * jnp.roll(x, 1)
+
+    slopes = jax.grad(lambda x: jnp.sum(mixed(x) ** 1.5))(gain)
+    sol = jaxfp.minimize(lambda x: jnp.sum(mixed(x) ** 1.5) - slopes @ x, None, jnp.zeros(40))
+    assert sol.success and sol.solver == jaxfp.Solver.NEWTON and sol.nit < 30
+    close(sol.x, gain)
+
+
+@pytest.mark.slow
+def test_secants_speed_up_down_a_long_exponential_slope():
+    rate = np.random.default_rng(0).uniform(0.5, 2, 300)
+
+    def f(x):
+        return jnp.sum(jnp.exp(rate * (x - 3)) - 2 * rate * x)
+
+    sol = jaxfp.minimize(f, None, jnp.full(300, 60.0), method=jaxfp.Adaptive("secant"))
+    assert sol.success and sol.nfev < 40
+    close(sol.x, 3 + np.log(2) / rate)

@@ -203,3 +203,13 @@ def test_planted_problems(curved):
     for p in stress_sparse.problems(7, 12, kind):
         sol, right, _ = stress_sparse.trial(p, kind, "float64")
         assert right, sol
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("size", "index"), [((1200, 100, False, True), 67), ((200, 600, False, False), 45)]
+)
+def test_ties_and_conflicts_that_rounding_makes(size, index):
+    kind = stress_sparse.Kind(*size)
+    sol, right, _ = stress_sparse.trial(stress_sparse.problems(2032, index + 1, kind)[index], kind)
+    assert right, sol

@@ -66,9 +66,8 @@ class KKTMatrix(NamedTuple):
         zeros = jnp.zeros((len(self.rows),) * 2, rhs.dtype)
         # By columns, as LAPACK stores it.
         columns = jnp.block([[self._scaled_hessian, -self.rows.T], [self.rows, zeros]])
-        columns = dense.or_identity(
-            columns + jnp.eye(len(rhs), dtype=rhs.dtype) * self.damping, free
-        )
+        columns += jnp.eye(len(rhs), dtype=rhs.dtype) * self.damping
+        columns = dense.or_identity(columns, free)
         # Elimination carries the right-hand side along, so that no permutation need be formed.
         upper = lax.linalg.lu(jnp.vstack([columns, jnp.where(free, rhs, 0)]).T)[0]
         return lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)[:, 0]

@@ -120,9 +120,8 @@ def _lower(cpu: bool, ctx: Any, *args: Any, body: core.ClosedJaxpr, x64: bool, a
     with jax.enable_x64(x64), lenient(), targeting(target):
         if again is not None and target != again[0]:
             body = jax.make_jaxpr(again[1])(*ctx.avals_in)
-        return mlir.lower_fun(program.function_of(simplified(body)), multiple_results=True)(
-            ctx, *args
-        )
+        function = program.function_of(simplified(body))
+        return mlir.lower_fun(function, multiple_results=True)(ctx, *args)
 
 
 def _batch(axis: Any, args: Any, axes: Any, *, body: Any, x64: bool, again: Any) -> tuple[Any, Any]:

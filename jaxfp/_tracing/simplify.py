@@ -59,9 +59,8 @@ class _Flat:
         key = (eqn.primitive, eqn.ctx, keys, *eqn.params.items()) if shared else object()
         if key not in self._seen:
             self._seen[key] = results = [core.Var(a.aval) for a in eqn.outvars]
-            place = source_info_util.new_source_info().replace(
-                name_stack=eqn.source_info.name_stack
-            )
+            scope = eqn.source_info.name_stack  # which profiles show
+            place = source_info_util.new_source_info().replace(name_stack=scope)
             self.eqns.append(eqn.replace(invars=inputs, outvars=results, source_info=place))
         return self._seen[key]
 

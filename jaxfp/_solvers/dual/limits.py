@@ -23,6 +23,8 @@ _FACTOR = 2e4
 _GROWTH, _LEAP = 3.0, 1e3
 # Without curvature, |dx| <= 3 x + 1.5 budget / (n |dg/dx|). x^3 too has none at zero.
 _SHARES = 1.5
+# The part of that which a concave variable may take. More leads S-curves to worse local minima.
+_CONCAVE = 0.3
 # The least length of an empty variable, as a part of its value.
 _VISIBLE = 1e-3
 # A rejection is blamed on the variables that did all but this part of the harm.
@@ -89,7 +91,7 @@ class Limits(NamedTuple):
             of_f, *of_g = self.curvatures
             linear = functools.reduce(operator.and_, (v.equal(h, 0) for h in of_g), of_f <= 0)
             near = self.sizes.amount(self.x) * _GROWTH + self.share.each(self.x) * _SHARES
-            far = v.where(linear, near, far)
+            far = v.where(linear, v.where(of_f < 0, near * _CONCAVE, near), far)
         return v.minimum(abs(self.radius), far)
 
     @property

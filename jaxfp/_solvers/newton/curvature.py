@@ -77,12 +77,14 @@ def _second_order(
     x = arrival.x
     point, products = _linearised(problem, inside(problem, slopes, x), x, arrival.mu)
     found = measured(problem, point, products, arrival, length, old, count)
-    sizes = found.for_model
+    # On a bound, x^1.5 has an infinite curvature. With a huge one, the variable can edge off it.
+    huge = (problem.slope_size(point, arrival.mu) / (length * problem.precision.tol)).or_zero()
+    sizes = found.for_model._replace(of_f=v.where(found.infinite, huge, found.for_model.of_f))
 
     def hessian(mu: Array) -> Callable[[Vec], Vec]:
         def product(d: Vec) -> Vec:
             in_f, in_g = products(d)
-            return in_f if in_g is None else in_f + in_g * mu
+            return v.where(found.infinite, huge * d, in_f if in_g is None else in_f + in_g * mu)
 
         return product
 

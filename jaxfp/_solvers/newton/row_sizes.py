@@ -38,6 +38,7 @@ class Probes(NamedTuple):
 class RowSizes(NamedTuple):
     for_model: Curvature
     for_test: Curvature
+    infinite: Vec  # the variables on a bound whose rows are
     probes: Probes
     products: Array
 
@@ -69,13 +70,14 @@ def measured(
 
     zeros = [v.full_like(x, 0)] * len(old.mean)
     _, wide, largest = loop(lambda s: s[0] < total, take, (jnp.int32(0), zeros, zeros), total > 0)
+    infinite = problem.box.on_bound(x) & ~v.isfinite(sum(wide[1:], wide[0]))
     wide = [(a * length).or_zero() for a in wide]
     # The projection alone would spread one stiff variable's change over all the others.
     wide = [v.minimum(abs(a), abs(along(a))) for a in wide]
 
     mean = [_joined(a, b, length, count) for a, b in zip(wide, old.mean, strict=True)]
     sizes = _per_unit(mean, length), _per_unit(largest, size)
-    return RowSizes(*sizes, Probes(tuple(mean)), total)
+    return RowSizes(*sizes, infinite, Probes(tuple(mean)), total)
 
 
 def _along_rows(problem: Problem, point: Point, mu: Array, length: Vec) -> Callable[[Vec], Vec]:

@@ -122,6 +122,5 @@ def _forcing_term(problem: Problem, review: Review, imbalance: Array) -> Array:
     error = jnp.fmin(imbalance, (abs(review.move) / review.length).max())
     cold = jnp.fmax(jnp.fmin(jnp.sqrt(error) / 2, _COARSEST), _FINEST)
     # From a warm start the set is nearly known, and quadratic convergence pays.
-    return jnp.where(
-        problem.is_warm, jnp.fmin(jnp.fmax(imbalance / 10, _FINAL_ACCURACY), cold), cold
-    )
+    warm = jnp.fmin(jnp.fmax(imbalance / 10, _FINAL_ACCURACY), cold)
+    return jnp.where(problem.is_warm, warm, cold)

@@ -110,9 +110,11 @@ def refit(
         (steps >= _TRIAL_STEPS) | (~s.same_sign & reversed_by(_OVERSHOOT))
     )
     # Without logarithms, a secant on a steep curve is far too stiff. It must not keep the
-    # variable from leaving a point that was good.
+    # variable from leaving a point that was good, or from speeding up down a long slope.
+    slow = long & accepted & fit.measured & (s.dx / fit.dx > 0.7) & (ratio > 0) & (ratio < 2 / 3)
     too_steep = ~accepted & reversed_by(_OVERSHOOT)
-    softening = v.where(too_steep, ratio / (ratio - 1) * (1 + _OVERSHOOT), 1)
+    factor = v.where(too_steep, -1 - _OVERSHOOT, v.full_like(ratio, 0.5))
+    softening = v.where(slow | too_steep, ratio / (1 - ratio) * factor, 1)
     # A long move that found no curvature, or the wrong kind, asks for a longer one.
     falling = v.sign(s.dx) * v.sign(point.grad)
     dlog = v.where(measured, s.dlog, falling * v.maximum(abs(s.dlog) / 3, noise))

@@ -61,8 +61,8 @@ class Result(NamedTuple):
 
 class _Round(NamedTuple):
     result: Result  # the best step so far
-    last: Array  # multipliers
-    guess: Array  # of the multipliers
+    last: Array  # the multipliers of the last round
+    guess: Array  # of the next
     shift: Vec
     reached: Vec  # by the last conjugate gradients
     expected: Array  # the value there

@@ -109,11 +109,8 @@ class Several(One):
         problem, point = self.problem, review.point
         stale = dual_newton.is_stale(problem, point, review.mu) & ~review.restoring
         guess = jnp.where(stale, self.first_guess(point, review.scale), review.mu)
-        return (
-            away_from_poles(model._replace(length=review.length)),
-            guess,
-            problem.row_scale(point),
-        )
+        model = away_from_poles(model._replace(length=review.length))
+        return model, guess, problem.row_scale(point)
 
 
 def _split(parts: split.Whole, coupled: Coupling) -> Coupling:
