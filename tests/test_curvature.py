@@ -210,25 +210,29 @@ def test_curves_that_the_formula_does_not_fit_take_few_steps_at_any_size(term, r
     assert sol.nit <= 20
 
 
-def test_coupled_variables_leave_a_bound_where_the_curvature_is_infinite():
-    gain = np.random.default_rng(0).uniform(0.2, 2, 40)
+def test_newton_copes_with_infinite_curvature_on_a_bound():
+    rng = np.random.default_rng(0)
+    best = rng.uniform(0.2, 2, 40) * (rng.random(40) < 0.5)
 
-    def mixed(x):
-        return x + 0.3 * jnp.roll(x, 1)
+    def impact(x):
+        return jnp.sum((x + 0.3 * jnp.roll(x, 1)) ** 1.5)
 
-    slopes = jax.grad(lambda x: jnp.sum(mixed(x) ** 1.5))(gain)
-    sol = jaxfp.minimize(lambda x: jnp.sum(mixed(x) ** 1.5) - slopes @ x, None, jnp.zeros(40))
+    gain = jax.grad(impact)(best) - 0.5 * (best == 0)
+    sol = jaxfp.minimize(lambda x: impact(x) - gain @ x, None, jnp.zeros(40))
     assert sol.success and sol.solver == jaxfp.Solver.NEWTON and sol.nit < 30
-    close(sol.x, gain)
+    close(sol.x, best)
 
 
 @pytest.mark.slow
 def test_secants_speed_up_down_a_long_exponential_slope():
-    rate = np.random.default_rng(0).uniform(0.5, 2, 300)
+    rng = np.random.default_rng(0)
+    weight, rate = rng.lognormal(size=300), rng.uniform(0.5, 2, 300)
+    best = np.maximum(3 - np.arcsinh(20 / weight / rate) / rate, 0)
 
     def f(x):
-        return jnp.sum(jnp.exp(rate * (x - 3)) - 2 * rate * x)
+        return jnp.sum(weight * jnp.cosh(rate * (x - 3)))
 
-    sol = jaxfp.minimize(f, None, jnp.full(300, 60.0), method=jaxfp.Adaptive("secant"))
+    method = jaxfp.Adaptive("secant")
+    sol = jaxfp.minimize(f, lambda x: x.sum() - best.sum(), jnp.full(300, 1e6), method=method)
     assert sol.success and sol.nfev < 40
-    close(sol.x, 3 + np.log(2) / rate)
+    close(sol.x, best)
