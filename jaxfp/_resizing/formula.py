@@ -48,6 +48,7 @@ class Model(NamedTuple):
     length: Vec | None = None  # the scale of a move, which several rows need
     stiffness: Array | None = None  # g may exceed zero by this times mu
     most: Array | None = None  # a limit on |mu|
+    floor: Array | None = None  # the least h, relative to |grad jac|
     rounding: float = 0.0  # see `Problem`
 
     @property
@@ -61,7 +62,8 @@ class Model(NamedTuple):
 
     def second_derivative(self, mu: Array) -> Vec:
         """h, kept positive: a concave variable moves as a linear one does, to its limit."""
-        return v.maximum(self.curvature.at(mu), self.precision.tiny)
+        h = v.maximum(self.curvature.at(mu), self.precision.tiny)
+        return h if self.floor is None else v.maximum(h, abs(self.grad * (self.jac * self.floor)))
 
     def parameter(self, mu: Array) -> Vec:
         """t, without the shift."""

@@ -94,6 +94,11 @@ class One(_Few):
         self, problem: Problem, step: Step, point: Point, model: Model, _: Array, active: Array
     ) -> tuple[Allocation, _Returns]:
         mean, row_scale, _vertex = step.memory
+        model = model._replace(
+            relax=not problem.structure.linear,
+            # A tie between linear variables, broken only by rounding, must not send them far.
+            floor=problem.precision.noise / jnp.where(row_scale > 0, row_scale, 1),
+        )
         equality, fresh = bool(problem.rows.equality), step.is_first | step.restoring
         guess = sample.guess(model, equality, mean, row_scale, active & fresh)
         guess, scale = jnp.where(fresh, guess, step.mu), jnp.where(fresh, guess, mean)

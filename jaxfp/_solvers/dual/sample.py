@@ -28,7 +28,7 @@ def guess(model: Model, equality: bool, mean: Array, row_scale: Array, active: A
     every = v.lift(lambda a, b: jnp.broadcast_to(a, b.shape).ravel()[::stride] if a.ndim else a)
     model = jax.tree.map(
         lambda a: every(a, x) if isinstance(a, Vec) else a,
-        model._replace(g=model.g / stride, idle=None),
+        model._replace(g=model.g / stride, idle=None, relax=False),
         is_leaf=lambda a: isinstance(a, Vec),
     )
     plan = multiplier.search(model, equality, mean, mean, _ACCURACY * row_scale / stride, active)
