@@ -28,7 +28,7 @@ COUNTS = {2: 1200, 5: 1200, 20: 1200, 100: 100}
 HARD_COUNT, HARD_ACCURACY = 500, {"float64": 1e-5, "float32": 1e-4}
 KINDS = planted_hard.KINDS | planted_tables.KINDS
 CURVATURES = "exact", "secant"
-SEED = 56
+SEED = 57
 
 
 class Path(NamedTuple):

@@ -79,9 +79,10 @@ def by_products(
 def with_ties(problem: Problem, point: Point, curvature: Curvature, mu: Array, length: Vec) -> Vec:
     """f's gradient, shifted so that linear variables whose ties only rounding broke tie again.
 
-    They would otherwise drift along a face for ever. The simplex method shifts its costs likewise.
+    Along curved rows they would drift for ever, and upset the others. Along linear ones they soon
+    reach a vertex, and the shift would only slow that.
     """
-    if not problem.rounding:
+    if problem.structure.linear or not problem.rounding:
         return point.grad
     descent, slopes = point.descent(mu), problem.slope_size(point, mu)
     linear = abs(curvature.at(mu)) * length < _LINEAR * slopes

@@ -77,7 +77,8 @@ class Monitor(NamedTuple):
         success = usable & trial.certificate.success
         # Linear variables that tie can run so far that their rounding hides f and g.
         largest = problem.sizes.absolute(point.x).max()
-        far = (self.horizon > 0) & (largest > self.horizon * p.eps**2)
+        growth = max(p.eps, problem.rounding) ** -0.5  # the answer is rounded as the data were
+        far = (self.horizon > 0) & (largest > self.horizon * p.negligible * growth)
         restart = success & far & trial.offsetting & ~self.restarted
         last_g = jnp.where(step.is_first, jnp.nan, step.g)
         closing = kkt.is_closing(problem, point, verdict, last_g, tol)

@@ -84,9 +84,10 @@ class Sparse:
         proves = functools.partial(farkas.is_proven, problem, point, model.curvature.of_g)
         parts = split.of(problem, point.x)
         test = feasibility.Test(problem, point, proves, parts.total)
-        # A variable that f ignores must follow its rows, however small their multipliers are.
+        # A variable that only its rows curve must follow them, however small their multipliers.
         cost = abs(point.jac).rmv(jnp.abs(mu))
-        ignored = v.equal(abs(point.grad) + abs(model.curvature.of_f), 0) & (cost > 0)
+        ignored = v.equal(abs(point.grad) + abs(model.curvature.of_f), 0)
+        ignored &= model.curvature.at(mu) > 0
         usual = v.where(ignored, v.minimum(returns.slopes, cost), returns.slopes)
         usual = v.maximum(usual, abs(point.jac.rmv(mu))) / length
         curvature = convex.by_products(problem, point, model.curvature, mu, usual, weight)
