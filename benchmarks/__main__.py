@@ -29,11 +29,6 @@ from .runs import (
     several,
     speed,
     stress,
-    stress_kinks,
-    stress_quadratic,
-    stress_rows,
-    stress_sparse,
-    stress_tall,
     textbook,
     waits,
 )
@@ -42,12 +37,6 @@ PARTS = {
     module.__name__.split(".")[-1]: module
     for module in (
         evaluations,
-        stress,
-        stress_rows,
-        stress_sparse,
-        stress_kinks,
-        stress_quadratic,
-        stress_tall,
         textbook,
         speed,
         coupled,
@@ -66,7 +55,7 @@ PARTS = {
         release,
         device,
     )
-}
+} | stress.RUNS
 # What --quick runs, unless parts are named: those whose figures depend most on the device.
 QUICK = "speed coupled several many_rows pipelines scipy_clients evaluations stress waits".split()
 PACKAGES = """jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver clarabel pot

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxfp
-from benchmarks.problems import coupled, planted_tall
+from benchmarks.planted import runner, tall
+from benchmarks.problems import coupled
 from benchmarks.problems.beam import beam
-from benchmarks.runs import stress_tall
 from jaxfp import Solver
 from jaxfp._tracing import program
 from jaxfp._tracing.curvature import choose_curvature
@@ -18,46 +18,48 @@ from .common import slow
 
 @pytest.mark.parametrize(("n", "m"), [(100, 4), slow(150, 1)])
 def test_planted_fits(n, m):
-    for kind in planted_tall.KINDS:
-        for sol, right, _ in stress_tall.trials(1, 2, kind, n, m, "float64"):
-            assert right and sol.nit < 40, (kind, sol)
+    for kind in (tall.Kind(label, n, m) for label in tall.KINDS):
+        sol, right, _ = runner.trial(kind, kind.draw(1, 2), dtype="float64")
+        assert right.all() and sol.nit.max() < 40, kind
 
 
 @pytest.mark.slow
 def test_nested_batches_of_fits_with_one_bad_lane():
     """Lanes this large run one at a time."""
     rng = np.random.default_rng(0)
-    fits = [planted_tall.draw(rng, kind, 80, 1) for kind in planted_tall.KINDS]
+    fits = [tall.draw(rng, kind, 80, 1) for kind in tall.KINDS]
     fits[0].design[0, 0] = np.nan
     twice = jax.tree.map(lambda *a: np.stack([a, a]), *fits)
-    sols = jax.tree.map(lambda a: a[1], jax.vmap(jax.vmap(planted_tall.Fit.solve))(twice))
+    sols = jax.tree.map(
+        lambda a: a[1], jax.vmap(jax.vmap(lambda a: jaxfp.minimize(**a.posed())))(twice)
+    )
     assert sols.status[0] == jaxfp.Status.NONFINITE and sols.success[1:].all()
     for fit, x in zip(fits[1:], np.array(sols.x[1:]), strict=True):
-        assert planted_tall.is_right(fit, x, 1e-8)
+        assert fit.error(x) <= 1e-8
 
 
 @pytest.mark.slow
 def test_a_batch_of_starts_for_one_fit():
     """Lanes that share their matrix run together."""
     rng = np.random.default_rng(0)
-    fit = planted_tall.draw(rng, "correlated", 80, 1)
+    fit = tall.draw(rng, "correlated", 80, 1)
     starts = fit.x0 * rng.uniform(0.5, 1, (3, 80))
-    sols = jax.vmap(lambda x0: fit._replace(x0=x0).solve())(starts)
+    sols = jax.vmap(lambda x0: jaxfp.minimize(**fit._replace(x0=x0).posed()))(starts)
     assert sols.success.all()
-    assert all(planted_tall.is_right(fit, x, 1e-8) for x in np.array(sols.x))
+    assert all(fit.error(x) <= 1e-8 for x in np.array(sols.x))
 
 
 @pytest.mark.slow
 def test_a_factored_step_does_not_settle_on_a_saddle():
     """f is concave along the last column, so its least value has that variable on a bound."""
-    fit = planted_tall.draw(np.random.default_rng(0), "correlated", 30, 1)
+    fit = tall.draw(np.random.default_rng(0), "correlated", 30, 1)
 
     def f(x):
         return fit.f(x[:-1]) - (x[-1] - 0.5) ** 2
 
     x0, upper = np.append(fit.x0, 0.5), np.append(fit.upper, 1)
     sol = jaxfp.minimize(f, lambda x: fit.g(x[:-1]), x0, upper=upper, equality=True)
-    assert sol.success and sol.x[-1] in (0, 1) and planted_tall.is_right(fit, sol.x[:-1], 1e-8)
+    assert sol.success and sol.x[-1] in (0, 1) and fit.error(sol.x[:-1]) <= 1e-8
 
 
 @pytest.mark.slow

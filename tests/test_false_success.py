@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxfp
-from benchmarks.problems.planted_hard import guarded
-from benchmarks.problems.planted_tables import fitted
-from benchmarks.runs import stress
+from benchmarks.planted import runner
+from benchmarks.planted.hard import guarded
+from benchmarks.planted.tables import KINDS, fitted
 from jaxfp import Status
 from jaxfp.problems import Calibration
 
@@ -41,7 +41,8 @@ def test_a_start_within_the_rounding_of_a_large_fixed_term_is_no_answer(float32)
 @pytest.mark.slow
 @pytest.mark.parametrize("curvature", ["exact", "secant"])
 def test_consecutive_years_and_their_squares_are_not_taken_for_redundant(curvature):
-    _, right, false = stress.hard_trial(52, 500, "a year and its square", curvature)
+    kind = KINDS["a year and its square"]
+    _, right, false = runner.trial(kind, kind.draw(52, 500), curvature)
     assert not false.any() and right.mean() >= 0.99
 
 

@@ -9,9 +9,10 @@ from jax.ops import segment_sum
 
 import jaxfp
 from benchmarks.peers import sparse as forms
+from benchmarks.planted import runner
+from benchmarks.planted.sparse import Kind
 from benchmarks.problems import programs, public, sparse
 from benchmarks.problems.layers import battery_gradient
-from benchmarks.runs import stress_sparse
 from jaxfp import Solver, Status
 
 from .common import close, one_in, quietly, shared_path, slow
@@ -262,10 +263,8 @@ def test_a_battery_in_float32_is_right_or_says_not(float32):
 
 @pytest.mark.parametrize("curved", [slow(False), True])
 def test_planted_coupled_problems(curved):
-    kind = stress_sparse.Kind(100, 80, True, curved)
-    for p in stress_sparse.problems(3, 20, kind):
-        sol, right, _ = stress_sparse.trial(p, kind)
-        assert right, sol
+    kind = Kind(100, 80, True, curved)
+    assert all(runner.trial(kind, [p]).right for p in kind.draw(3, 20))
 
 
 @pytest.mark.parametrize(
@@ -273,15 +272,15 @@ def test_planted_coupled_problems(curved):
 )
 def test_rows_that_force_their_variables_to_zero(n, rows, numbers):
     """Such a row is a part of the conflict in the first case, and binds in the others."""
-    kind = stress_sparse.Kind(n, rows, True, True)
-    problems = stress_sparse.problems(2030, max(numbers) + 1, kind)
-    assert all(stress_sparse.trial(problems[k], kind)[1] for k in numbers)
+    kind = Kind(n, rows, True, True)
+    problems = kind.draw(2030, max(numbers) + 1)
+    assert all(runner.trial(kind, [problems[k]]).right for k in numbers)
 
 
 def test_the_slope_at_a_pole_of_a_row_excuses_no_violation():
     """The first face that this problem tries puts a variable on a pole."""
-    kind = stress_sparse.Kind(100, 80, True, True)
-    sol, right, _ = stress_sparse.trial(stress_sparse.problems(0, 100, kind)[90], kind)
+    kind = Kind(100, 80, True, True)
+    sol, right, _ = runner.trial(kind, kind.draw(0, 91)[90:])
     assert right and np.isfinite(sol.constraint).all()
 
 

@@ -76,8 +76,8 @@ def test_a_complementarity_problem_is_bounded_least_squares():
 
 
 def bordered(h, normal, rhs, border):
-    diagonal = linear.Diagonal(abs(vec(h)), vec(np.ones(3)), vec(np.ones(3)) > 0)
-    dx, dmu = linear.solve_separable(vec(normal), vec(h), diagonal, vec(rhs), jnp.asarray(border))
+    diagonal = linear.Diagonal(vec(h), vec(np.ones(3)), vec(np.ones(3)) > 0)
+    dx, dmu = linear.solve_separable(vec(normal), diagonal, vec(rhs), jnp.asarray(border))
     return np.append(dx.blocks[0], dmu)
 
 

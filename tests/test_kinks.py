@@ -8,9 +8,9 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxfp
+from benchmarks.planted import runner
+from benchmarks.planted.kinks import Kind
 from benchmarks.problems import coupled
-from benchmarks.problems.planted_kinks import Kind
-from benchmarks.runs import stress_kinks
 from jaxfp import Status
 
 from .common import A, close, quietly, slow, solved, within
@@ -182,7 +182,7 @@ def test_overtime_rates_with_sparse_rows_against_a_linear_program():
     ids=lambda kind: kind.writing,
 )
 def test_planted_kinks(kind):
-    sol, right, _ = stress_kinks.trial(0, 30, kind, "float64")
+    sol, right, _ = runner.trial(kind, kind.draw(0, 30), dtype="float64")
     assert sol.success.all() and right.all() and sol.nit.max() < 100
 
 

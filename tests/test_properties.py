@@ -8,9 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfp
+from benchmarks.planted import hard, one_row, rows, runner, tables
 from benchmarks.problems import families
-from benchmarks.problems.planted import plant, plant_batch
-from benchmarks.runs import stress, stress_rows
 
 from .common import close, one_in, slow, solved, within
 
@@ -34,7 +33,7 @@ def solve(p, x0, order, scale):
 
 
 def problem(seed):
-    return plant(np.random.default_rng(seed), N, coupled=seed % 2, equality=False)
+    return one_row.plant(np.random.default_rng(seed), N, coupled=seed % 2, equality=False)
 
 
 @seeded
@@ -48,10 +47,7 @@ def test_permuting_and_rescaling_change_nothing(seed, order, exponents):
     p = problem(seed)
     x, sol = solve(p, p.x0, np.array(order), 2.0 ** np.array(exponents))
     assert sol.success
-    error = stress.errors(
-        *jax.tree.map(lambda a: np.asarray(a)[None], (p, x, sol.multiplier)), False
-    )
-    assert error <= 1e-6
+    assert one_row.Kind(N, "coupled", "curved").error(p, x, sol.multiplier) <= 1e-6
 
 
 @seeded
@@ -85,7 +81,8 @@ def test_a_batch_equals_its_solo_solves():
     ],
 )
 def test_a_slice_of_the_stress_run(structure, constraint, curvature):
-    _, right, false = stress.trial(0, 200, N, stress.Path(structure, constraint, curvature))
+    kind = one_row.Kind(N, structure, constraint)
+    _, right, false = runner.trial(kind, kind.draw(0, 200), curvature)
     assert not false.any() and right.mean() >= 0.999
 
 
@@ -94,46 +91,49 @@ def test_a_slice_of_the_stress_run(structure, constraint, curvature):
     "name", ["slopes with a common part", "equal S-curves, unproven", slow("free variables")]
 )
 def test_a_slice_of_the_hard_kinds(name, curvature):
-    _, right, false = stress.hard_trial(1, 200, name, curvature)
+    kind = (hard.KINDS | tables.KINDS)[name]
+    _, right, false = runner.trial(kind, kind.draw(1, 200), curvature)
     assert not false.any() and right.mean() >= 0.99
 
 
 @pytest.mark.slow
 def test_a_bound_beside_a_narrow_valley_does_not_hide_its_fall():
     """Only one fit in thousands pauses so near a bound."""
-    _, right, false = stress.hard_trial(48, 5000, "fit to a common trend", "secant")
+    kind = hard.KINDS["fit to a common trend"]
+    _, right, false = runner.trial(kind, kind.draw(48, 5000), "secant")
     assert not false.any() and right.mean() >= 0.999
 
 
 @pytest.mark.parametrize("curvature", ["exact", slow("secant")])
 def test_a_slice_of_the_stress_run_with_more_rows_than_variables(curvature):
-    kind = stress_rows.Kind(n=3, rows=8, equalities=1, coupled=False, curved=True)
-    *_, right, false = stress_rows.trial(0, 400, kind, curvature)
+    kind = rows.Kind(n=3, rows=8, equalities=1, coupled=False, curved=True)
+    _, right, false = runner.trial(kind, kind.draw(0, 400), curvature)
     assert not false.any() and right.mean() >= 0.99
 
 
 @pytest.mark.slow
 def test_rows_that_leave_no_interior_do_not_hide_f_behind_their_multipliers():
     """Two rows oppose each other in every variable but one, which they hold on its bound."""
-    kind = stress_rows.Kind(n=4, rows=2, equalities=0, coupled=False, curved=False)
-    sol, right, false = stress_rows.trial(7, 700, kind, "secant")
+    kind = rows.Kind(n=4, rows=2, equalities=0, coupled=False, curved=False)
+    sol, right, false = runner.trial(kind, kind.draw(7, 700), "secant")
     assert right[448] and sol.nfev[448] < 20 and not false.any()
 
 
 @pytest.mark.slow
 def test_the_curvature_of_multipliers_that_have_fallen_excuses_no_slope():
     """From these far starts they fall by ten orders in one step, while x stands still."""
-    kind = stress_rows.Kind(n=40, rows=30, equalities=6, coupled=True, curved=True)
-    batch = jax.tree.map(lambda a: a[[297, 494]], stress_rows.planted(10, 500, *kind))
-    sol = stress_rows.solve_batch(batch, kind, "exact")
+    kind = rows.Kind(n=40, rows=30, equalities=6, coupled=True, curved=True)
+    problems = kind.draw(10, 495)[297::197]
+    sol = runner.trial(kind, problems, dtype="float64").sol
     assert sol.success.all()
-    close(sol.fun / jax.vmap(lambda p: p.f(p.x))(batch), 1)
+    close(sol.fun / np.array([p.f(p.x) for p in problems]), 1)
 
 
 def test_the_judge_rejects_a_wrong_answer():
-    batch = plant_batch(0, 200, N, False, False)
-    assert (stress.errors(batch, batch.x, batch.mu, False) < 1e-9).all()
-    assert (stress.errors(batch, batch.x + 1e-3 * batch.unit, batch.mu, False) > 1e-6).mean() > 0.97
+    kind = one_row.Kind(N, "separable", "curved")
+    problems = kind.draw(0, 200)
+    assert all(kind.error(p, p.x, p.mu) < 1e-9 for p in problems)
+    assert np.mean([kind.error(p, p.x + 1e-3 * p.unit, p.mu) > 1e-6 for p in problems]) > 0.97
 
 
 @pytest.mark.parametrize("n", [10, slow(200)])

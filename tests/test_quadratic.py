@@ -8,15 +8,15 @@ import scipy.optimize
 from numpy.testing import assert_allclose as close
 
 import jaxfp
-from benchmarks.problems import layers, planted_quadratic
-from benchmarks.runs import stress_quadratic
+from benchmarks.planted import quadratic, runner
+from benchmarks.problems import layers
 from jaxfp import Solver
 
 
 @pytest.mark.parametrize("shape", [(8, 6), pytest.param((40, 1), marks=pytest.mark.slow)])
 def test_planted_programs(shape):
-    for kind in planted_quadratic.KINDS:
-        sol, right, _ = stress_quadratic.trial(1, 20, kind, *shape, "float64")
+    for kind in (quadratic.Kind(label, *shape) for label in quadratic.KINDS):
+        sol, right, _ = runner.trial(kind, kind.draw(1, 20), dtype="float64")
         assert right.all(), (kind, sol.status)
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import jaxfp
-from benchmarks.runs import stress
+from benchmarks.planted import hard, runner
 from jaxfp import Solver, Status
 
 from .common import close, slow, solved, within
@@ -64,7 +64,8 @@ def test_linear_variables_that_tie_do_not_run_off_to_make_up_for_a_steep_start()
 
 @pytest.mark.parametrize("name", ["start where f is least", slow("sorted, heavy-tailed")])
 def test_a_slice_of_the_hard_kinds(name):
-    assert stress.hard_trial(1, 50, name, "exact")[1].all()
+    kind = hard.KINDS[name]
+    assert runner.trial(kind, kind.draw(1, 50)).right.all()
 
 
 def test_binary_entropy_on_any_box_takes_one_step():

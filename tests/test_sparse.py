@@ -13,8 +13,9 @@ from jax.ops import segment_sum
 
 import jaxfp
 from benchmarks.peers import sparse as sparse_peers
+from benchmarks.planted import runner
+from benchmarks.planted.sparse import Kind
 from benchmarks.problems import sparse
-from benchmarks.runs import stress_sparse
 from jaxfp import Status, plot
 
 from .common import close, quietly, slow, solved
@@ -199,10 +200,8 @@ def test_routes_with_dense_rows_refuse_before_they_allocate():
 
 @pytest.mark.parametrize("curved", [slow(False), True])
 def test_planted_problems(curved):
-    kind = stress_sparse.Kind(400, 300, False, curved)
-    for p in stress_sparse.problems(7, 12, kind):
-        sol, right, _ = stress_sparse.trial(p, kind, "float64")
-        assert right, sol
+    kind = Kind(400, 300, False, curved)
+    assert runner.trial(kind, kind.draw(7, 12), dtype="float64").right.all()
 
 
 @pytest.mark.slow
@@ -210,6 +209,5 @@ def test_planted_problems(curved):
     ("size", "index"), [((1200, 100, False, True), 67), ((200, 600, False, False), 45)]
 )
 def test_ties_and_conflicts_that_rounding_makes(size, index):
-    kind = stress_sparse.Kind(*size)
-    sol, right, _ = stress_sparse.trial(stress_sparse.problems(2032, index + 1, kind)[index], kind)
-    assert right, sol
+    kind = Kind(*size)
+    assert runner.trial(kind, kind.draw(2032, index + 1)[index:]).right.all()

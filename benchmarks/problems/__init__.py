@@ -1,1 +1,1 @@
-"""The problems, written as their owners would write them, or planted around a known answer."""
+"""The problems, written as their owners would write them."""

@@ -20,10 +20,12 @@ import jaxfp
 
 from .. import figures
 from ..peers.layers import by_hand
+from ..planted import one_row, quadratic, runner, sparse
+from ..planted.rows import Kind as SeveralRows
 from ..problems import layers, programs, separable
 from ..process import apart
 from ..timing import compiled_run
-from . import stress, stress_quadratic, stress_rows, stress_sparse
+from .stress import SEED
 
 # Seconds for the tests and the verdicts, which run together; for the whole; and for one row.
 CHECKS, WHOLE, ROW = 190, 440, 60
@@ -56,26 +58,20 @@ def tests(seconds):
 
 def verdicts():
     """A slice of the stress runs for each solver: the statuses, and the counts of verdicts."""
-    seed, kind = stress.SEED, stress_sparse.Kind(400, 300, False, False)
-    paths = ("separable", "exact"), ("coupled", "exact"), ("coupled", "secant")
+    cases = {
+        "one row, separable": (one_row.Kind(5, "separable", "curved"), 100, "exact"),
+        "one row, coupled": (one_row.Kind(5, "coupled", "curved"), 100, "exact"),
+        "one row, secants": (one_row.Kind(5, "coupled", "curved"), 100, "secant"),
+        "several rows": (SeveralRows(12, 5, 2, False, True), 50, "exact"),
+        "quadratic": (quadratic.Kind("plain", 8, 6), 20, "exact"),
+        "infeasible": (quadratic.Kind("infeasible", 8, 6), 20, "exact"),
+        "sparse rows": (sparse.Kind(400, 300, False, False), 4, "exact"),
+    }
     trials = {
-        f"one row, {structure}, {curvature}": [
-            stress.trial(seed, 100, 5, stress.Path(structure, "curved", curvature))
-        ]
-        for structure, curvature in paths
+        name: runner.trial(kind, kind.draw(SEED, count), curvature)
+        for name, (kind, count, curvature) in cases.items()
     }
-    rows = stress_rows.Kind(12, 5, 2, False, True)
-    trials["several rows"] = [stress_rows.trial(seed, 50, rows, "exact")]
-    trials["quadratic"] = [
-        stress_quadratic.trial(seed, 20, k, 8, 6) for k in ("plain", "infeasible")
-    ]
-    trials["sparse rows"] = [
-        stress_sparse.trial(p, kind) for p in stress_sparse.problems(seed, 4, kind)
-    ]
-    return {
-        name: stress.summary(each) | {"statuses": np.hstack([t[0].status for t in each]).tolist()}
-        for name, each in trials.items()
-    }
+    return {k: runner.summary([t]) | {"statuses": t.sol.status.tolist()} for k, t in trials.items()}
 
 
 def compared(ours, of_cpu):

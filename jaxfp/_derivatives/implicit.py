@@ -206,11 +206,11 @@ def _changes(
             )
             dx, dmu = Vec((move,)), dmu.reshape(mu.shape)
         elif structure.separable and not mu.ndim:
-            h = bend(length) / length
-            diagonal = linear.Diagonal(abs(h), usual, inside)
-            dx, dmu = linear.solve_separable(normals, h, diagonal, top, border)
+            diagonal = linear.Diagonal(bend(length) / length, usual, inside)
+            dx, dmu = linear.solve_separable(normals, diagonal, top, border)
         else:
-            diagonal = linear.Diagonal.probed(bend, length, usual, inside)
+            sizes = bend(length) / length if structure.separable else linear.probed(bend, length)
+            diagonal = linear.Diagonal(sizes, usual, inside)
             # Products that come from differences earn a looser tolerance.
             accuracy = float(jnp.finfo(x.dtype).eps) ** (0.8 if hessian.exact else 0.55)
             dx, dmu = linear.solve_bordered(normals, hessian.in_x, diagonal, top, border, accuracy)

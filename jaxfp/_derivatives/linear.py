@@ -41,33 +41,31 @@ def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -
 class Diagonal(NamedTuple):
     """What scales the variables."""
 
-    sizes: Vec  # of the Hessian's rows
+    entries: Vec  # of a diagonal Hessian; or else the sizes of its rows
     usual: Vec  # each variable's cost over its length
     free: Vec
 
-    @classmethod
-    def probed(
-        cls, hessian: Callable[[Vec], Vec], length: Vec, usual: Vec, free: Vec
-    ) -> "Diagonal":
-        def probe(state: tuple[Array, Vec]) -> tuple[Array, Vec]:
-            count, largest = state
-            signs = random_signs(length, count)
-            return count + 1, v.maximum(largest, abs(hessian(signs * length)) / length)
-
-        start = jnp.uint32(0), v.full_like(length, 0)
-        return cls(loop(lambda s: s[0] < _PROBES, probe, start, anchor_of(length))[1], usual, free)
-
     def root(self, if_linear: float) -> Vec:
         """The inverse root, and zero unless free. A linear variable takes a part of the usual."""
-        sizes = v.where(self.sizes > 0, self.sizes, if_linear * self.usual)
+        sizes = v.where(abs(self.entries) > 0, abs(self.entries), if_linear * self.usual)
         return v.where(self.free, v.sqrt(1 / v.where(sizes > 0, sizes, 1)), 0)
 
 
-def solve_separable(
-    normal: Vec, h: Vec, diagonal: Diagonal, rhs: Vec, border: Array
-) -> tuple[Vec, Array]:
-    """`solve_bordered` in closed form, for one row and H = diag(h)."""
-    root, sign = diagonal.root(1), v.where(diagonal.free, v.sign(h), 0)
+def probed(hessian: Callable[[Vec], Vec], length: Vec) -> Vec:
+    """The size of each of its rows, from a few random products."""
+
+    def probe(state: tuple[Array, Vec]) -> tuple[Array, Vec]:
+        count, largest = state
+        signs = random_signs(length, count)
+        return count + 1, v.maximum(largest, abs(hessian(signs * length)) / length)
+
+    start = jnp.uint32(0), v.full_like(length, 0)
+    return loop(lambda s: s[0] < _PROBES, probe, start, anchor_of(length))[1]
+
+
+def solve_separable(normal: Vec, diagonal: Diagonal, rhs: Vec, border: Array) -> tuple[Vec, Array]:
+    """`solve_bordered` in closed form, for one row and a diagonal H."""
+    root, sign = diagonal.root(1), v.where(diagonal.free, v.sign(diagonal.entries), 0)
     basis, linear = orthonormal(normal * root), v.equal(sign, 0)
     a, rhs, border = basis.rows, rhs * root, basis.coordinates(border)
     # A linear variable fixes the multiplier, and takes up what the others leave of the row.

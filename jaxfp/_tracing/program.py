@@ -24,7 +24,8 @@ CACHE_SIZE = 16
 # Evaluating these calls uses only the wrapped function, never their derivative rules.
 _CUSTOM_CALLS = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-CALLS = _CUSTOM_CALLS | {"jit", "closed_call", "remat2", "checkpoint"}
+CHECKPOINTS = frozenset({"remat2", "checkpoint"})
+CALLS = _CUSTOM_CALLS | CHECKPOINTS | {"jit", "closed_call"}
 
 
 def trace(fn: Callable[..., Any], *args: Any) -> tuple[core.Jaxpr, list[Array]]:

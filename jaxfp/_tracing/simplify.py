@@ -13,8 +13,8 @@ from jax.extend import core, source_info_util
 from . import program
 from .incidence import ELEMENTWISE
 
-# No transformation follows, so their custom rules are of no more use.
-_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"})
+# No transformation follows, so custom rules are of no more use. A checkpoint still saves memory.
+_INLINED = program.CALLS - program.CHECKPOINTS | {"custom_vmap_call"}
 _SHARED = ELEMENTWISE | {"broadcast_in_dim", "reduce_max", "reduce_min", "reduce_sum"}
 _CONTROL = frozenset({"cond", "scan", "while"})
 
@@ -67,7 +67,7 @@ class _Flat:
 
 def _body(eqn: core.JaxprEqn) -> core.Jaxpr | None:
     """Of a call that does nothing but run it."""
-    if eqn.primitive.name not in _CALLS or eqn.effects:
+    if eqn.primitive.name not in _INLINED or eqn.effects:
         return None
     shardings = *eqn.params.get("in_shardings", ()), *eqn.params.get("out_shardings", ())
     body = next(core.jaxprs_in_params(eqn.params))

@@ -48,14 +48,18 @@ def is_wild(change: Iterate, scales: Scales) -> Array:
 def pivots(pairs: Pairs, old: Face, new: Face, change: Iterate, scales: Scales) -> Array:
     """Whether a variable leaves its bound with too little curvature to stop it, as in an LP."""
     lower, upper, _ = pairs.split(old.binds & ~new.binds)
-    slope = abs(change.x) * scales.held * scales.stiffness
-    return ((lower | upper) & (slope > scales.bend * scales.size)).any()
+    return ((lower | upper) & (abs(_descent(change, scales)) > scales.bend * scales.size)).any()
+
+
+def _descent(change: Iterate, scales: Scales) -> Array:
+    """Minus the Lagrangian's slope in a variable that is held, from the trifle that it moves."""
+    return change.x * scales.held * scales.stiffness
 
 
 def moved(pairs: Pairs, face: Face, change: Iterate, scales: Scales, unit: Array) -> Face:
     (lower, upper, rows), noise = pairs.split(face.binds), _NOISE * Precision.of(face.x.dtype).noise
     x, y, dy = face.x + change.x, face.y + change.y, change.y / scales.price
-    pull = change.x * scales.held * scales.stiffness / scales.gross
+    pull = _descent(change, scales) / scales.gross
     below, above = (pairs.lower - x) / scales.size, (x - pairs.upper) / scales.size
     least = jnp.minimum(unit, abs(x).max()) * (noise / _NOISE)
     # A degenerate variable that rounding takes past its bound stays free, or the faces would cycle.

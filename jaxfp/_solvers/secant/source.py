@@ -48,18 +48,22 @@ def saved(s: Secants) -> tuple[Array, ...] | None:
     return None if s.memory is None else tuple(jax.tree.leaves((s.seen_coupling, s.memory)))
 
 
-def _resumed(problem: Problem, fresh: Secants, review: Review) -> Secants:
+def _resumed(problem: Problem, now: Secants, review: Review) -> Secants:
     """With the coupled model of a warm start, if that is of this form and near its answer."""
-    blank, treedef = jax.tree.flatten((fresh.seen_coupling, fresh.memory))
+    blank, treedef = jax.tree.flatten((now.seen_coupling, now.memory))
     old = problem.warm and problem.warm.secants
     if not old or [jnp.shape(a) for a in old] != [a.shape for a in blank]:
-        return fresh
-    leaves = [a.astype(b.dtype) for a, b in zip(old, blank, strict=True)]
-    seen, memory = jax.tree.unflatten(treedef, leaves)
-    # Rounding to the caller's type may have spoilt it.
-    sound = jnp.isfinite(sum(a.sum() for a in old)) & (memory.curvature > 0).all()
-    resumes = problem.is_warm & seen & sound & ~(review.imbalance(problem) > _NEAR)
-    return select(resumes, fresh._replace(memory=memory, seen_coupling=seen), fresh)
+        return now
+
+    def resume(s: Secants) -> Secants:
+        leaves = [a.astype(b.dtype) for a, b in zip(old, blank, strict=True)]
+        seen, memory = jax.tree.unflatten(treedef, leaves)
+        # Rounding to the caller's type may have spoilt it.
+        sound = jnp.isfinite(sum(a.sum() for a in old)) & (memory.curvature > 0).all()
+        resumes = seen & sound & ~(review.imbalance(problem) > _NEAR)
+        return select(resumes, s._replace(memory=memory, seen_coupling=seen), s)
+
+    return when(review.first & problem.is_warm, resume, now)
 
 
 def origin(s: Secants, trial: Point, accepted: Array) -> tuple[Point, Array]:
@@ -109,7 +113,7 @@ def _supply(problem: Problem, s: Secants, review: Review, trial: Point) -> Suppl
         # No pair is kept from before the first step, so the rows need not be cleared.
         pairs = learned.memory.pairs._replace(pushes=fresh.memory.pairs.pushes)
         fresh = fresh._replace(memory=fresh.memory._replace(pairs=pairs))
-    s = select(review.first, _resumed(problem, fresh, review), learned)
+    s = _resumed(problem, select(review.first, fresh, learned), review)
     overshot &= review.passed & ~s.seen_coupling
 
     curvature = separable.curvature(problem, returns, s.fit)

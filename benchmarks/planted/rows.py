@@ -4,13 +4,18 @@ Rows may be idle, repeated, sums of others, or met exactly at no price. The slop
 last, to make the point stationary. In some problems one row then contradicts others.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .planted import FALLING, RISING, Curves, curve, heavy_tailed, stack, stationary
+from jaxfp import Status
+
+from . import runner
+from .generator import FALLING, RISING, Curves, Generator, curve, heavy_tailed, stack, stationary
 
 _RANK = 4  # terms that couple the variables
 
@@ -54,17 +59,11 @@ def plant(rng, n, m, equalities, coupled, curved):
     """The first `equalities` rows are equalities, and linear."""
     (rare,) = rng.spawn(1)
 
-    def decades(span, size=None):
-        return 10.0 ** rng.uniform(-span / 2, span / 2, size)
+    draw = Generator(rng, n)
+    decades, some = draw.decades, draw.some
 
-    def some(chance, size=n):
-        """A mask that is empty in half of the problems."""
-        return rng.random(size) < chance * (rng.random() < 0.5)
-
-    place = np.where(some(0.4), -1, np.where(some(0.3), 1, 0))
-    z = np.where((place < 0) & (rng.random(n) < 0.7), 0, decades(1.5, n) / 2)
-    low = np.where(place < 0, z, z * rng.random(n) * some(0.6))
-    high = np.where(place > 0, z, np.where(some(0.7), z + decades(2, n), np.inf))
+    place = draw.places()
+    z, low, high = draw.box(place)
     weight = heavy_tailed(rare, decades(rng.choice([0, 2, 4]), n))
     shift = np.where((z > 0) & (rng.random(n) < 0.6), 0, rng.uniform(0.05, 2, n))
 
@@ -117,26 +116,71 @@ def plant(rng, n, m, equalities, coupled, curved):
         line[last] = -line[parts].sum(0)
         limit[last] = -limit[parts].sum() - held[parts].sum() * 10 ** rng.uniform(-1.5, 0)
 
-    unit = decades(rng.choice([0, 4, 12]), n) * decades(rng.choice([0, 6]))
-    origin = unit * some(0.7) * rng.uniform(-5, 2, n)
+    origin, unit = draw.units(12)
     f_unit, g_unit = decades(12), decades(rng.choice([0, 12]), m)
-    starts = (
-        np.ones(n),
-        np.zeros(n),
-        z * decades(1, n),
-        decades(2, n),
-        (z + 0.1) * 10.0 ** rng.uniform(-5, 1),
-        rng.normal(size=n) * 3,
-        np.where(rng.random(n) < 0.5, low, np.minimum(high, 5)),
-    )
     return PlantedRows(
         origin, unit, stack(costs), spring, rest, line, inverse, shift, square, loss, limit,
         f_unit, g_unit, origin + unit * low, origin + unit * high,
-        origin + unit * stationary(rare, stack(costs), z, starts[rng.integers(len(starts))]),
+        origin + unit * stationary(rare, stack(costs), z, draw.start(z, low, high)),
         origin + unit * z, mu * f_unit / g_unit, feasible,
     )  # fmt: skip
 
 
-def plant_batch(seed, count, *kind):
-    rng = np.random.default_rng([seed, *kind])
-    return jax.tree.map(lambda *a: np.stack(a), *(plant(rng, *kind) for _ in range(count)))
+@functools.partial(jax.jit, static_argnums=3)
+def _error(p, x, mu, equalities):
+    """The worst of the gap in f, the rows' violations, and each variable's imbalance."""
+    z, x, tiny = (p.x - p.origin) / p.unit, jnp.clip(x, p.lower, p.upper), jnp.finfo(float).tiny
+    length = jnp.abs(p.x) + p.unit * (z + 0.1)
+    df, dg = jax.grad(p.f)(p.x), jax.jacfwd(p.g)(p.x)
+    hessian = jax.hessian(lambda y: p.f(y) + p.mu @ p.g(y))(p.x)
+    bend = jnp.nan_to_num(jnp.abs(hessian), posinf=0) @ length
+    scale = (jnp.abs(df) + jnp.abs(p.mu) @ jnp.abs(dg) + bend) @ length
+    gap = jnp.abs(p.f(x) - p.f(p.x)) / (scale + 1e-9 * jnp.abs(p.f(p.x)) + tiny)
+
+    df, dg, g = jax.grad(p.f)(x), jax.jacfwd(p.g)(x), p.g(x)
+    violation = jnp.where(jnp.arange(len(g)) < equalities, jnp.abs(g), g)
+    violation /= jnp.abs(dg) @ jnp.maximum(length, jnp.abs(x)) + tiny
+    push, near = -(df + mu @ dg), 1e-6 * length
+    unopposed = jnp.where(push > 0, x < p.upper - near, x > p.lower + near)
+    own = jnp.abs(jax.hessian(lambda y: mu @ p.g(y))(x)) @ length
+    bend += jnp.nan_to_num(own, posinf=0)  # a variable may be at a row's minimum
+    imbalance = jnp.abs(push) / (jnp.abs(df) + jnp.abs(mu) @ jnp.abs(dg) + bend + tiny)
+    # Where the rows leave a single point, their slopes vanish, and only x can show it right.
+    backward = jnp.maximum(violation.max(), jnp.where(unopposed, imbalance, 0).max())
+    return jnp.maximum(gap, jnp.minimum(backward, (abs(x - p.x) / length).max()))
+
+
+class Rows(runner.Convex):
+    """What dense and sparse rows share. The fields of a kind are the arguments of its `plant`."""
+
+    @property
+    def label(self):
+        return (
+            f"{'coupled' if self.coupled else 'separable'}, {'curved' if self.curved else 'linear'}"
+        )
+
+    def draw(self, seed, count):
+        shape = dataclasses.astuple(self)
+        rng = np.random.default_rng([seed, *shape])
+        return [self.plant(rng, *shape) for _ in range(count)]
+
+    def status(self, p):
+        return Status.SUCCESS if p.feasible else Status.INFEASIBLE
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind(Rows):
+    n: int
+    rows: int
+    equalities: int
+    coupled: bool
+    curved: bool
+
+    plant = staticmethod(plant)
+
+    def pose(self, p):
+        equality = np.arange(self.rows) < self.equalities
+        return runner.posed(p, p.f, p.g, (self.coupled, self.curved), equality)
+
+    def error(self, p, x, mu):
+        return _error(p, x, mu, self.equalities)

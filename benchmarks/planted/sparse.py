@@ -4,13 +4,16 @@ Rows form groups, chains or a random graph. They may be idle, empty, sums of oth
 no price, or have a total of zero. In some problems a few of them contradict others.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .planted import Curves, heavy_tailed, stationary
+from . import runner
+from .generator import Curves, Generator, heavy_tailed, stationary
+from .rows import Rows
 
 _BLOCK = 4  # variables that f couples
 
@@ -85,12 +88,8 @@ def _pattern(rng, n, count):
 def plant(rng, n, m, coupled, curved):
     """The first fifth of the rows are equalities, and linear."""
 
-    def decades(span, size=None):
-        return 10.0 ** rng.uniform(-span / 2, span / 2, size)
-
-    def some(chance, size=n):
-        """A mask that is empty in half of the problems."""
-        return rng.random(size) < chance * (rng.random() < 0.5)
+    draw = Generator(rng, n)
+    decades, some = draw.decades, draw.some
 
     def total(terms):
         return np.bincount(row.ravel(), np.broadcast_to(terms, row.shape).ravel(), m)
@@ -105,10 +104,8 @@ def plant(rng, n, m, coupled, curved):
 
     zero_total = ~bent & some(0.03, m)
     emptied = zero_total[row[:-1]].any(0)
-    place = np.where(some(0.4) | emptied, -1, np.where(some(0.3), 1, 0))
-    z = np.where(emptied | ((place < 0) & (rng.random(n) < 0.7)), 0, decades(1.5, n) / 2)
-    low = np.where(place < 0, z, z * rng.random(n) * some(0.6))
-    high = np.where(place > 0, z, np.where(some(0.7), z + decades(2, n), np.inf))
+    place = draw.places(emptied)
+    z, low, high = draw.box(place, emptied)
     weight = heavy_tailed(rng, decades(rng.choice([0, 2, 4]), n))
     shift = np.where((z > 0) & (rng.random(n) < 0.6), 0, rng.uniform(0.05, 2, n))
 
@@ -151,25 +148,72 @@ def plant(rng, n, m, coupled, curved):
         line[-1] = np.where(row[-1] == last, -line[-1], line[-1])
         limit[last] = -limit[parts].sum() - held[parts].sum() * 10 ** rng.uniform(-1.5, 0)
 
-    unit = decades(rng.choice([0, 4, 8]), n) * decades(rng.choice([0, 6]))
-    origin = unit * some(0.7) * ~emptied * rng.uniform(-5, 2, n)
+    origin, unit = draw.units(8)
+    origin *= ~emptied
     f_unit, g_unit = decades(12), decades(rng.choice([0, 12]), m)
-    starts = (
-        np.ones(n),
-        np.zeros(n),
-        z * decades(1, n),
-        decades(2, n),
-        (z + 0.1) * 10.0 ** rng.uniform(-3, 1),
-        np.where(rng.random(n) < 0.5, low, np.minimum(high, 5)),
-    )
     return PlantedSparse(
         origin, unit, cost, spring, rest, row, line, inverse, shift, square, limit,
         f_unit, g_unit, origin + unit * low, origin + unit * high,
-        origin + unit * stationary(rng, cost, z, starts[rng.integers(len(starts))]),
+        origin + unit * stationary(rng, cost, z, draw.start(z, low, high, wild=False)),
         origin + unit * z, mu * f_unit / g_unit, feasible,
     )  # fmt: skip
 
 
-def plant_batch(seed, count, *kind):
-    rng = np.random.default_rng([seed, *kind])
-    return jax.tree.map(lambda *a: np.stack(a), *(plant(rng, *kind) for _ in range(count)))
+@jax.jit
+def _slopes(p, x, length):
+    """Of f, and the size of its curvature over a length."""
+    own = jax.jvp(jax.grad(lambda y: p.f(y, False, True)), (x,), (length,))[1]
+    springs = p._replace(spring=abs(p.spring))  # so that their terms do not cancel
+    coupled = jax.grad(lambda y: springs.f(y, True, True) - springs.f(y, False, True))
+    bend = abs(own) + abs(jax.jvp(coupled, (x,), (length,))[1])
+    return jax.grad(p.f)(x, True, True), bend
+
+
+@np.errstate(all="ignore")
+def _error(p, x, mu):
+    """The worst of the gap in f, the rows' violations, and each variable's imbalance."""
+    count, tiny, x = len(p.limit), np.finfo(float).tiny, np.clip(x, p.lower, p.upper)
+    length = np.abs(p.x) + p.x - p.origin + 0.1 * p.unit
+
+    def entries(x):
+        z = (x - p.origin) / p.unit
+        first = p.line - p.inverse / (z + p.shift) ** 2 + 2 * p.square * z
+        second = 2 * p.inverse / (z + p.shift) ** 3 + 2 * p.square
+        return first * p.g_unit[p.row] / p.unit, second * p.g_unit[p.row] / p.unit**2
+
+    (df, bend), (dg, curvature) = _slopes(p, p.x, length), entries(p.x)
+    bend = np.nan_to_num(np.abs(bend), posinf=0) + (p.mu[p.row] * curvature).sum(0) * length
+    scale = (np.abs(df) + np.abs(p.mu[p.row] * dg).sum(0) + bend) @ length
+    f, least = (p.f(y, True, True) for y in (x, p.x))
+    gap = np.abs(f - least) / (scale + 1e-9 * np.abs(least) + tiny)
+
+    df, dg, g = _slopes(p, x, length)[0], entries(x)[0], p.g(x, True, True)
+    # With the curvature, for a row that is at its own least value.
+    terms = (np.abs(dg) + curvature * length) * np.maximum(length, np.abs(x))
+    held = np.bincount(p.row.ravel(), terms.ravel(), count)
+    violation = np.where(np.arange(count) < count // 5, np.abs(g), g) / (held + tiny)
+    push, near = -(df + (mu[p.row] * dg).sum(0)), 1e-6 * np.maximum(length, np.abs(x))
+    unopposed = np.where(push > 0, x < p.upper - near, x > p.lower + near)
+    bend += (np.abs(mu[p.row]) * curvature).sum(0) * length  # a variable may be at a row's minimum
+    imbalance = np.abs(push) / (np.abs(df) + np.abs(mu[p.row] * dg).sum(0) + bend + tiny)
+    # Where the rows leave a single point, their slopes vanish, and only x can show it right.
+    imbalance = np.where(unopposed, np.minimum(imbalance, abs(x - p.x) / length), 0)
+    return max(gap, violation.max(), imbalance.max())
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind(Rows):
+    n: int
+    rows: int
+    coupled: bool
+    curved: bool
+
+    accuracy = runner.Accuracy(1e-4, 1e-6)
+    plant = staticmethod(plant)
+
+    def pose(self, p):
+        equality = np.arange(self.rows) < self.rows // 5
+        return runner.posed(p, p.f, p.g, (self.coupled, self.curved), equality)
+
+    def error(self, p, x, mu):
+        return _error(p, x, mu)

@@ -1,11 +1,12 @@
 """Convex fits to tall, dense data, with a planted answer. All kinds share one shape and program."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-import jaxfp
+from . import runner
 
 SAMPLES = 1100
 KINDS = [
@@ -37,9 +38,16 @@ class Fit(NamedTuple):
     def g(self, x):
         return jnp.squeeze(self.rows @ x - self.limits)
 
-    def solve(self):
+    def posed(self):
         equality = np.squeeze(np.arange(len(self.limits)) == 0)
-        return jaxfp.minimize(self.f, self.g, self.x0, upper=self.upper, equality=equality)
+        return {"f": self.f, "g": self.g, "x0": self.x0, "upper": self.upper, "equality": equality}
+
+    def error(self, x):
+        """The larger of the violation and the gap in f, relative to their terms."""
+        g = np.ravel(self.g(x))
+        owed = np.r_[abs(g[0]), g[1:]] / (self.rows @ self.answer)
+        gap = self.f(x) - self.f(self.answer)
+        return max(owed.max(), gap / (1 + np.abs(self.cost) @ self.answer))
 
 
 def _design(rng, kind, n):
@@ -72,9 +80,18 @@ def draw(rng, kind, n, m):
     )
 
 
-def is_right(fit, x, tol):
-    """Whether x is feasible, and f is within `tol` of its least, relative to their terms."""
-    g = np.ravel(fit.g(x))
-    owed = np.r_[abs(g[0]), g[1:]] / (fit.rows @ fit.answer)
-    gap = fit.f(x) - fit.f(fit.answer)
-    return bool(owed.max() <= tol and gap <= tol * (1 + np.abs(fit.cost) @ fit.answer))
+@dataclasses.dataclass(frozen=True)
+class Kind(runner.Kind):
+    label: str = dataclasses.field(compare=False)  # so that all share one compilation
+    n: int
+    rows: int
+
+    accuracy = runner.Accuracy(1e-5, 1e-7)
+    pose = staticmethod(Fit.posed)
+
+    def draw(self, seed, count):
+        rng = np.random.default_rng([seed, self.n, self.rows, KINDS.index(self.label)])
+        return [draw(rng, self.label, self.n, self.rows) for _ in range(count)]
+
+    def error(self, p, x, mu):
+        return p.error(x)

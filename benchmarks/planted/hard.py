@@ -1,11 +1,11 @@
 """Random problems on which a small gap between slopes does not show an optimum.
 
-Each kind draws its data, rounded to the dtype of the solve, and finds the least f for those
+Each kind draws its data, rounded to float32, and finds the least f for those
 very numbers by a method of its own. It says how much of a gain is too much to leave.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,33 @@ import numpy as np
 import scipy.optimize
 from jax.scipy.special import logsumexp
 
+from . import runner
+
 N, HEAVY_N = 12, 2000
 
 
-class Kind(NamedTuple):
-    draw: Callable  # from (rng, rounding) to the data, with the answer last
-    pose: Callable  # from the data to the arguments of `minimize`
-    error: Callable  # from x and the data, in float64, to a relative error
+@dataclasses.dataclass(frozen=True)
+class Kind(runner.Kind):
+    drawn: Callable  # from (rng, rounding) to the data, with the answer last
+    posed: Callable  # from the data to the arguments of `minimize`
+    measure: Callable  # from x, the data and the answer to a relative error
+
+    accuracy = runner.Accuracy(1e-4, 1e-5)
+
+    def draw(self, seed, count):
+        rng, rounding = np.random.default_rng(seed), lambda a: a.astype(np.float32).astype(float)
+        return [
+            tuple(np.asarray(a, float) for a in self.drawn(rng, rounding)) for _ in range(count)
+        ]
+
+    def pose(self, p):
+        return self.posed(*p[:-1])
+
+    def error(self, p, x, mu):
+        return self.measure(x, *p)
+
+    def rounded(self, p, dtype):
+        return p
 
 
 def on_simplex(f, x0, **options):

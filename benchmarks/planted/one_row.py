@@ -4,35 +4,18 @@ Each variable has its own unit, origin, weight, family of cost and of resource u
 and place in its box. The weights of g are chosen last, to make the point stationary.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from . import runner
+from .generator import FALLING, RISING, Curves, Generator, curve, heavy_tailed, stack, stationary
+
 _RANK = 6  # terms that couple the variables
-
-
-class Curves(NamedTuple):
-    """Per variable: power (z + shift)^exponent + exp exp(rate z) + log log(z + floor) + line z."""
-
-    power: np.ndarray
-    shift: np.ndarray
-    exponent: np.ndarray
-    exp: np.ndarray
-    rate: np.ndarray
-    log: np.ndarray
-    floor: np.ndarray
-    line: np.ndarray
-
-    def total(self, z):
-        terms = self.power * (z + self.shift) ** self.exponent + self.exp * jnp.exp(self.rate * z)
-        return jnp.sum(terms + self.log * jnp.log(z + self.floor) + self.line * z)
-
-    def slopes(self, z):
-        power = self.power * self.exponent * (z + self.shift) ** (self.exponent - 1)
-        exp = self.exp * self.rate * np.exp(self.rate * z)
-        return power + exp + self.log / (z + self.floor) + self.line
 
 
 class Planted(NamedTuple):
@@ -73,71 +56,21 @@ class Planted(NamedTuple):
         return self.g_unit * (self.use.line @ ((x - self.origin) / self.unit) - self.budget)
 
 
-FALLING = ("reciprocal", "root", "log", "exp", "line")
-RISING = ("line", "power", "exp")
-
-
-def curve(rng, kind, z, slope):
-    """One convex curve with the given slope at z. Returns its fields and its value there."""
-    c = dict.fromkeys(Curves._fields, 0) | {"shift": 1, "exponent": 1, "floor": 1}
-    if kind == "line" or slope == 0:
-        return c | {"line": slope}, slope * z
-    offset = 0 if z > 0 and rng.random() < 0.6 else rng.uniform(0.05, 2)
-    if kind == "exp":
-        rate = np.sign(slope) * rng.uniform(0.1, 3)
-        return c | {"exp": slope / rate / np.exp(rate * z), "rate": rate}, slope / rate
-    if kind == "log":
-        weight = slope * (z + offset)
-        return c | {"log": weight, "floor": offset}, weight * np.log(z + offset)
-    k = rng.uniform(*{"reciprocal": (-6, -0.5), "root": (0.1, 0.9), "power": (1.5, 4)}[kind])
-    weight = slope / k / (z + offset) ** (k - 1)
-    return c | {"power": weight, "shift": offset, "exponent": k}, slope * (z + offset) / k
-
-
-def stack(curves):
-    return Curves(*(np.array([c[name] for c in curves], float) for name in Curves._fields))
-
-
-def heavy_tailed(rng, usual):
-    """In one problem of ten, sorted weights from a Pareto law that may have no mean."""
-    weights = np.sort(1 + rng.pareto(rng.uniform(0.5, 1.5), len(usual)))[:: rng.choice([-1, 1])]
-    return weights if rng.random() < 0.1 else usual
-
-
-def stationary(rng, costs, answer, usual):
-    """In one problem of ten, a start at the answer, or where each cost that can be is least."""
-    if rng.random() > 0.1:
-        return usual
-    low, high = np.full(len(usual), 1e-3), np.full(len(usual), 30.0)
-    turns = (costs.slopes(low) < 0) & (costs.slopes(high) > 0)
-    for _ in range(60):
-        middle = (low + high) / 2
-        low, high = np.where(costs.slopes(middle) < 0, (middle, high), (low, middle))
-    return np.where(turns & (rng.random() < 0.7), low, answer)
-
-
 def plant(rng, n, coupled, equality, linear=False):
     linear |= equality  # or the problem would not be convex
     (rare,) = rng.spawn(1)
 
-    def decades(span, size=None):
-        return 10.0 ** rng.uniform(-span / 2, span / 2, size)
+    draw = Generator(rng, n)
+    decades, some = draw.decades, draw.some
 
-    def some(chance):
-        """A mask that is empty in half of the problems."""
-        return rng.random(n) < chance * (rng.random() < 0.5)
-
-    # -1: on the lower bound; 1: on the upper; 0: between them.
-    place = np.where(some(0.4), -1, np.where(some(0.3), 1, 0))
+    place = draw.places()
     if rng.random() < 0.03:
         place = rng.choice([-1, 1], n)
     frozen = some(0.1)
     others = np.arange(n) > 0  # the first variable always holds some of the resource
     frozen &= others
-    z = np.where((place < 0) & (rng.random(n) < 0.7) & others, 0, decades(1.5, n) / 2)
-    low = np.where((place < 0) | frozen, z, z * rng.random(n) * some(0.6))
-    high = np.where(some(0.7), z + decades(2, n), np.inf)
-    high = np.where((place > 0) | frozen, z, high)
+    z, low, high = draw.box(place, may_be_zero=others)
+    low, high = np.where(frozen, z, (low, high))
     slack = not equality and rng.random() < 0.12
     weight = heavy_tailed(rare, decades(rng.choice([0, 2, 6]), n))
 
@@ -184,30 +117,77 @@ def plant(rng, n, coupled, equality, linear=False):
         costs.append(cost), uses.append(use)
         used += value
 
-    unit = decades(rng.choice([0, 4, 12]), n) * decades(rng.choice([0, 6]))
-    origin = unit * some(0.7) * rng.uniform(-5, 2, n)
+    origin, unit = draw.units(12)
     f_unit, g_unit = decades(12), decades(12) * (rng.choice([-1, 1]) if equality else 1)
-    starts = (
-        np.ones(n),
-        np.zeros(n),
-        z * decades(1, n),
-        decades(2, n),
-        (z + 0.1) * 10.0 ** rng.uniform(-5, 1),
-        rng.normal(size=n) * 3,
-        np.where(rng.random(n) < 0.5, low, np.minimum(high, 5)),
-    )
+    start = draw.start(z, low, high)
     return Planted(
         origin, unit, stack(costs), stack(uses), cover, miss, spring, rest, loss,
         f_unit, f_unit * weight.sum() * rng.choice([0, 0, 1, 1e3]), g_unit,
         used + slack * weight.sum() * decades(3),
         origin + unit * low, origin + unit * high,
-        origin + unit * stationary(rare, stack(costs), z, starts[rng.integers(len(starts))]),
+        origin + unit * stationary(rare, stack(costs), z, start),
         origin + unit * z, 0.0 if slack else f_unit / g_unit,
     )  # fmt: skip
 
 
-def plant_batch(seed, count, n, coupled, equality, linear=False):
-    rng = np.random.default_rng([seed, n, coupled, equality])
-    return jax.tree.map(
-        lambda *a: np.stack(a), *(plant(rng, n, coupled, equality, linear) for _ in range(count))
+@functools.partial(jax.jit, static_argnums=3)
+def _error(p, x, mu, equality):
+    """The worst of the gap in f, the violation, and each variable's imbalance."""
+    z, x = (p.x - p.origin) / p.unit, jnp.clip(x, p.lower, p.upper)
+    length = jnp.abs(p.x) + p.unit * (z + 0.1)
+    moving = p.lower < p.upper
+
+    def slopes(y):
+        return (jnp.where(moving, jax.grad(fn)(y), 0) for fn in (p.f, p.g))
+
+    df, dg = slopes(p.x)
+    hessian = jax.hessian(lambda y: p.f(y) + p.mu * p.g(y))(p.x)
+    bend = jnp.where(moving, jnp.nan_to_num(jnp.abs(hessian), posinf=0) @ length, 0)
+    tiny = jnp.finfo(float).tiny
+    rounding = 1e-9 * jnp.abs(p.f(p.x))
+    # Rounded data leave the planted point off its row, at a price between these two multipliers.
+    gap = jnp.abs(p.f(x) - p.f(p.x)) - jnp.maximum(abs(p.mu), abs(mu)) * abs(p.g(p.x))
+    gap /= jnp.sum((jnp.abs(df) + bend) * length) + rounding + tiny
+    violation = jnp.abs(p.g(x)) if equality else jnp.maximum(p.g(x), 0)
+    violation /= jnp.sum(jnp.abs(dg) * length) + jnp.abs(p.g_unit * p.budget) * 1e-3 + tiny
+
+    # A variable too light to show in f must be in balance all the same.
+    df, dg = slopes(x)
+    push, near = -(df + mu * dg), 1e-6 * length
+    unopposed = jnp.where(push > 0, x < p.upper - near, x > p.lower + near)
+    imbalance = jnp.where(
+        unopposed, jnp.abs(push) / (jnp.abs(df) + jnp.abs(mu * dg) + bend + tiny), 0
     )
+    return jnp.max(jnp.array([gap, violation, imbalance.max()]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind(runner.Convex):
+    """An unproven problem is separable, but written as if coupled.
+
+    A branching one is coupled, and written as if it might have a kink, which is how the solver sees
+    every NumPy function.
+    """
+
+    n: int
+    structure: str  # "separable", "unproven", "coupled" or "branching"
+    constraint: str  # "curved", "linear" or "equality", which is linear too
+
+    @property
+    def label(self):
+        return f"{self.structure}, {'curved' if self.constraint == 'curved' else 'linear'}"
+
+    def draw(self, seed, count):
+        shape = self.n, self.structure in ("coupled", "branching"), self.constraint == "equality"
+        rng = np.random.default_rng([seed, *shape])
+        return [plant(rng, *shape, self.constraint == "linear") for _ in range(count)]
+
+    def pose(self, p):
+        f = (lambda x, _: p.f(x) + 0 * abs(x[0])) if self.structure == "branching" else p.f
+        g = p.g if self.constraint == "curved" else p.linear_g
+        return runner.posed(
+            p, f, g, (self.structure != "separable",), self.constraint == "equality"
+        )
+
+    def error(self, p, x, mu):
+        return _error(p, x, mu, self.constraint == "equality")

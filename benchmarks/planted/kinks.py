@@ -5,11 +5,16 @@ Rows may also charge for the distance from one of its kinks. Some problems have 
 no curvature, or every variable on a kink, since real tables do.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from . import runner
+from .generator import Generator
 
 
 def _by_table(z, kinks, jumps):
@@ -37,15 +42,6 @@ WRITINGS = {
     "max of lines": _by_lines,
     "indexed relu": _by_index,
 }
-
-
-class Kind(NamedTuple):
-    n: int
-    kinks: int
-    rows: int
-    equalities: int
-    coupled: bool
-    writing: str
 
 
 class PlantedKinks(NamedTuple):
@@ -82,10 +78,9 @@ class PlantedKinks(NamedTuple):
 
 
 def plant(rng, kind):
-    n, count, m = kind[:3]
+    n, count, m = kind.n, kind.kinks, kind.rows
 
-    def decades(span, size=None):
-        return 10.0 ** rng.uniform(-span / 2, span / 2, size)
+    decades = Generator(rng, n).decades
 
     whole, index = rng.random() < 0.3, np.arange(n)
     gaps = rng.integers(1, 4, (n, count)) if whole else rng.exponential(2, (n, count)) + 1e-2
@@ -129,6 +124,39 @@ def plant(rng, kind):
     )  # fmt: skip
 
 
-def plant_batch(seed, count, kind):
-    rng = np.random.default_rng([seed, *kind[:5]])
-    return jax.tree.map(lambda *a: np.stack(a), *(plant(rng, kind) for _ in range(count)))
+@functools.partial(jax.jit, static_argnums=2)
+def _error(p, x, kind):
+    """The worst of the gap in f, the rows' violations, and the error in x where that is unique."""
+    length = abs(p.x - p.origin) / p.unit + 1
+    g = p.g(x, kind) / ((abs(p.line) + p.turnover) @ length)
+    violation = jnp.where(jnp.arange(kind.rows) < kind.equalities, abs(g), g).max()
+    unique = p.held | (p.square + p.log > 0)
+    distance = jnp.where(unique, abs(x - p.x) / p.unit / length, 0).max()
+    gap = abs(p.f(x, kind) - p.f(p.x, kind)) / p.scale
+    return jnp.max(jnp.array([gap, violation, distance / 10]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind(runner.Kind):
+    n: int
+    kinks: int  # in each variable
+    rows: int
+    equalities: int
+    coupled: bool
+    writing: str
+
+    @property
+    def label(self):
+        structure = "coupled" if self.coupled else "separable"
+        return f"{structure}, {self.rows} rows, {self.kinks} kinks by {self.writing}"
+
+    def draw(self, seed, count):
+        rng = np.random.default_rng([seed, *dataclasses.astuple(self)[:5]])
+        return [plant(rng, self) for _ in range(count)]
+
+    def pose(self, p):
+        f, g = (functools.partial(a, kind=self) for a in (p.f, p.g))
+        return runner.posed(p, f, g, (), np.arange(self.rows) < self.equalities)
+
+    def error(self, p, x, mu):
+        return _error(p, x, self)

@@ -1,11 +1,14 @@
 """Small quadratic programs with a planted answer. All kinds share one shape, and so one program."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-import jaxfp
+from jaxfp import Status
+
+from . import runner
 
 EQUALITIES = 2
 KINDS = [
@@ -36,15 +39,12 @@ class Program(NamedTuple):
     def f(self, x):
         return x @ self.hessian @ x / 2 + self.cost @ x
 
-    def solve(self):
-        one = self.limits.shape == (1,)
+    def g(self, x):
+        return jnp.squeeze(self.rows @ x - self.limits)
 
-        def g(x):
-            return jnp.squeeze(self.rows @ x - self.limits)
-
-        equality = False if one else np.arange(len(self.limits)) < EQUALITIES
-        box = {"lower": self.lower, "upper": self.upper}
-        return jaxfp.minimize(self.f, g, self.x0, equality=equality, **box)
+    @property
+    def equality(self):
+        return len(self.limits) > 1 and np.arange(len(self.limits)) < EQUALITIES
 
 
 def _hessian(rng, kind, n):
@@ -91,18 +91,36 @@ def draw(rng, kind, n, m):
     )
 
 
-def is_optimal(kind, p, x, mu, tol):
-    size = np.abs(x) + np.abs(p.answer)
-    g, scale = p.rows @ x - p.limits, np.abs(p.rows) @ size + np.abs(p.limits)
-    equality = (np.arange(len(g)) < EQUALITIES) & (len(g) > 1)
-    if (np.where(equality, np.abs(g), g) > tol * scale).any():
-        return False
-    if kind != "not convex":
-        return p.f(x) - p.f(p.answer) <= tol * (np.abs(p.cost) @ size)
-    # A local minimum: stationary, and convex along its face.
-    free, slope = (x > p.lower + tol) & (x < p.upper - tol), p.hessian @ x + p.cost + mu @ p.rows
-    along = np.eye(len(x))[:, free]
-    normals = p.rows[equality | (mu != 0)] @ along
-    along = along - along @ np.linalg.pinv(normals) @ normals
-    least = np.linalg.eigvalsh(along.T @ p.hessian @ along).min(initial=0)
-    return np.abs(np.clip(x - slope, p.lower, p.upper) - x).max() <= 10 * tol and least > -tol
+@dataclasses.dataclass(frozen=True)
+class Kind(runner.Kind):
+    label: str = dataclasses.field(compare=False)  # so that all share one compilation
+    n: int
+    rows: int
+
+    accuracy = runner.Accuracy(1e-5, 1e-7)
+
+    def draw(self, seed, count):
+        rng = np.random.default_rng([seed, self.n, self.rows, KINDS.index(self.label)])
+        return [draw(rng, self.label, self.n, self.rows) for _ in range(count)]
+
+    def pose(self, p):
+        return runner.posed(p, p.f, p.g, (), p.equality)
+
+    def status(self, p):
+        solvable = self.label not in ("infeasible", "unbounded")
+        return Status.SUCCESS if solvable else Status[self.label.upper()]
+
+    def error(self, p, x, mu):
+        size, g, mu = np.abs(x) + np.abs(p.answer), p.rows @ x - p.limits, np.ravel(mu)
+        owed = np.where(p.equality, np.abs(g), g) / (
+            np.abs(p.rows) @ size + np.abs(p.limits) + 1e-300
+        )
+        if self.label != "not convex":
+            return max(owed.max(), (p.f(x) - p.f(p.answer)) / (np.abs(p.cost) @ size + 1e-300))
+        # A local minimum: stationary, and convex along its face.
+        slope, near = p.hessian @ x + p.cost + mu @ p.rows, self.accuracy.float64
+        along = np.eye(len(x))[:, (x > p.lower + near) & (x < p.upper - near)]
+        normals = p.rows[p.equality | (mu != 0)] @ along
+        along = along - along @ np.linalg.pinv(normals) @ normals
+        least = np.linalg.eigvalsh(along.T @ p.hessian @ along).min(initial=0)
+        return max(owed.max(), np.abs(np.clip(x - slope, p.lower, p.upper) - x).max() / 10, -least)

@@ -9,8 +9,8 @@ from jax.scipy.special import xlogy
 
 from jaxfp.problems import Calibration
 
-from .coupled import model
-from .planted_hard import Kind, N, distance, each_distance, on_simplex, water_level
+from ..problems.coupled import model
+from .hard import Kind, N, distance, each_distance, on_simplex, water_level
 
 ROWS, COLUMNS, UNITS = 5, 6, 200
 
