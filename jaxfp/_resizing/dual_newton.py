@@ -38,8 +38,6 @@ _PATIENCE = 2
 _PENALTY_GROWTH = 10.0
 # Rows are redundant if their singular value is below this part of what rounded data may leave.
 _REDUNDANT = 0.03
-# Rows that conflict only by the data's rounding give way by this part of it, at usual multipliers.
-_GIVEN = 0.03
 
 
 class _Line(NamedTuple):
@@ -109,17 +107,17 @@ def allocate(
     worth = v.dot(abs(model.grad) + abs(model.curvature.of_f) * length, length) + p.tiny
     owed = violation(model.g, equality) / row_scale
     compliance = 1 / penalty(model.g, equality, scale, row_scale)
-    if model.rounding:  # a conflict that rounded data explain must not inflate the multipliers
-        mild = model.rounding * _GIVEN / (scale * row_scale).max()
-        compliance = jnp.where(owed.max() <= model.rounding, mild, compliance)
     usual_floor = max(p.noise, model.rounding)
+    # The first search is not damped. With this slack, it finds the least multiple that will do.
+    slack = usual_floor * jnp.minimum(model.jac.abs_mv(length) / row_scale, 1)
     restart = _Line(jnp.sign(model.g) * owed / compliance / row_scale, zero, zero, zero + p.noise)
 
     def improve(s: _State) -> _State:
         first, direction = s.steps == 0, s.line.direction
         give = jnp.where(s.elastic, compliance, 0)
         room = jnp.where((direction < 0) & ~equality, -s.mu / direction, jnp.inf)
-        along = _along(model, s, give * row_scale * (row_scale * s.mu), give, row_scale, room.min())
+        allowed = jnp.where(first, slack * jnp.sign(direction), 0) + give * row_scale * s.mu
+        along = _along(model, s, allowed * row_scale, give, row_scale, room.min())
         size = jnp.abs(direction) * row_scale
         slope = jnp.where(first, jnp.abs(direction * model.g).sum(), s.line.slope)
         tolerance = jnp.maximum(_LINE_ACCURACY * slope, 2 * p.eps * size.sum())
