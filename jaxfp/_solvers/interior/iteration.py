@@ -170,7 +170,7 @@ class _Iteration:
         net = jnp.where(
             plan.on_face | (conflicts & (not problem.structure.quadratic)), work.net, net
         )
-        phase = self.first, work.face.binds, plan.on_face, plan.damping
+        phase = self.first, work.face.binds, plan
         newton = system.newton(
             problem, self.evaluator.algebra, pairs, it, y, at, scales, net, *phase
         )

@@ -8,7 +8,9 @@ from jax import Array
 from ..._nlp import Problem
 
 # A face is first tried when the error is this part of one pair's share, and again by this factor.
-_FIRST, _NEXT, _TRIES = 2e-2, 1e-2, 12
+_FIRST, _NEXT = 2e-2, 1e-2
+# The tries after which a face is late, and after which the solve has stalled.
+_LATE, _TRIES = 4, 12
 # Steps on a face that do not divide its residual by 3. Each try has one more than the last.
 _BUDGET = 2
 # Steps of the barrier without progress, before it tries a face anyway, and before it has stalled;
@@ -71,6 +73,11 @@ class Schedule(NamedTuple):
     @property
     def on_face(self) -> Array:
         return self.face_steps >= 0
+
+    @property
+    def suspects_conflict(self) -> Array:
+        """On every second late face. The others stay exact, for nearly dependent rows."""
+        return self.on_face & (self.tries >= _LATE) & (self.tries % 2 == 0)
 
     @property
     def damping(self) -> Array:

@@ -12,6 +12,7 @@ from .algebra import Algebra, Factor
 from .evaluation import Derivatives
 from .iterate import Iterate, Pairs
 from .scales import Scales
+from .schedule import Schedule
 from .start import Start
 
 # The proximal terms, as powers of eps. A face has no barrier to keep its matrix from singularity.
@@ -27,7 +28,10 @@ _ROUNDED = 1 / 15
 _DEAREST = 1e6
 # As in Levenberg and Marquardt's method, this part of its residual damps a curved row.
 _DAMPED = 0.01
+# A row's scale is at least this part of what it was at the start.
 _SPAN = 1e-2
+# On a face whose rows may conflict by their rounding, delta is this many times that rounding.
+_SOFT = 30.0
 # A variable whose range is at most so many of its units cannot drift, and needs no pull.
 _BOXED = 10.0
 
@@ -64,11 +68,10 @@ def newton(
     net: Array,
     first: Start,
     binds: Array,
-    on_face: Array,
-    damping: Array,
+    plan: Schedule,
 ) -> System:
     """`net` is the scale of f alone, without multipliers that cancel."""
-    eps, gap = problem.precision.eps, (it.gaps * it.duals).sum()
+    eps, gap, on_face = problem.precision.eps, (it.gaps * it.duals).sum(), plan.on_face
     relaxation = jnp.where(on_face, 0, jnp.minimum(_RELAXATION * gap / net, _WIDEST))
     # Large multipliers, or the slope on a steep wall, must not make the pull outweigh f.
     slopes = jnp.minimum(scales.slopes, net / scales.size)
@@ -96,7 +99,10 @@ def newton(
     )
 
     part = jnp.where(on_face, eps**_ON_FACE, eps**_PROXIMAL).astype(gap.dtype)
-    rho, delta = scales.proximal(part, damping)
+    rho, delta = scales.proximal(part, plan.damping)
+    delta += (
+        jnp.where(plan.suspects_conflict, _SOFT * problem.rounding, 0) * scales.rows / scales.price
+    )
     damped = 0 if problem.structure.linear else _DAMPED * unmet / scales.price
     rho, delta = rho + pull, jnp.where(on_face, delta, jnp.maximum(delta, penalty) + damped)
     lower, upper, _ = pairs.split(it.duals / it.gaps)

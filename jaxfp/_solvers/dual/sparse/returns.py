@@ -53,6 +53,13 @@ class Returns(NamedTuple):
         ceiling = (usual + worth) / problem.precision.eps**0.75
         return cls(slopes, row_scale, usual / row_scale, mu / row_scale, ceiling / row_scale)
 
+    def slopes_at(self, point: Point, h: Vec, mu: Array) -> Vec:
+        """Of the Lagrangian. A variable that f ignores follows its rows, however cheap they are."""
+        cost = abs(point.jac).rmv(jnp.abs(mu))
+        ignored = v.equal(abs(point.grad) + abs(h), 0) & (cost > 0)
+        own = v.where(ignored, v.minimum(self.slopes, cost), self.slopes)
+        return v.maximum(own, abs(point.jac.rmv(mu)))
+
     def most(self, mu: Array) -> Array:
         """The limit on each multiplier, in a step from these."""
         return jnp.minimum(_GROWTH * jnp.abs(mu) + _USUAL * self.usual, self.ceiling)

@@ -84,12 +84,7 @@ class Sparse:
         proves = functools.partial(farkas.is_proven, problem, point, model.curvature.of_g)
         parts = split.of(problem, point.x)
         test = feasibility.Test(problem, point, proves, parts.total)
-        # A variable that only its rows curve must follow them, however small their multipliers.
-        cost = abs(point.jac).rmv(jnp.abs(mu))
-        ignored = v.equal(abs(point.grad) + abs(model.curvature.of_f), 0)
-        ignored &= model.curvature.at(mu) > 0
-        usual = v.where(ignored, v.minimum(returns.slopes, cost), returns.slopes)
-        usual = v.maximum(usual, abs(point.jac.rmv(mu))) / length
+        usual = returns.slopes_at(point, model.curvature.of_f, mu) / length
         curvature = convex.by_products(problem, point, model.curvature, mu, usual, weight)
         grad = convex.with_ties(problem, point, model.curvature, mu, length)
         model = convex.away_from_poles(model._replace(grad=grad, curvature=curvature))
