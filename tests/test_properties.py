@@ -119,6 +119,11 @@ def test_rows_that_leave_no_interior_do_not_hide_f_behind_their_multipliers():
     assert right[448] and sol.nfev[448] < 20 and not false.any()
 
 
+def test_rows_that_conflict_with_the_bounds_only_by_rounding():
+    kind = rows.Kind(n=4, rows=2, equalities=0, coupled=False, curved=False)
+    assert runner.trial(kind, kind.draw(18, 247)[32::214], "secant").right.all()
+
+
 @pytest.mark.slow
 def test_the_curvature_of_multipliers_that_have_fallen_excuses_no_slope():
     """From these far starts they fall by ten orders in one step, while x stands still."""

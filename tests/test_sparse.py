@@ -206,8 +206,14 @@ def test_planted_problems(curved):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("size", "index"), [((1200, 100, False, True), 67), ((200, 600, False, False), 45)]
+    ("kind", "seed", "numbers"),
+    [
+        (Kind(1200, 100, False, True), 2032, [67]),
+        (Kind(1200, 100, False, False), 18, [15, 32]),
+        (Kind(200, 600, False, False), 2032, [45]),
+        (Kind(200, 600, False, False), 18, [24, 56]),
+    ],
 )
-def test_ties_and_conflicts_that_rounding_makes(size, index):
-    kind = Kind(*size)
-    assert runner.trial(kind, kind.draw(2032, index + 1)[index:]).right.all()
+def test_ties_and_conflicts_that_rounding_makes(kind, seed, numbers):
+    problems = kind.draw(seed, max(numbers) + 1)
+    assert runner.trial(kind, [problems[k] for k in numbers]).right.all()
