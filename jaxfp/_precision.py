@@ -20,9 +20,6 @@ from ._tracing.functions import Functions
 from ._tracing.modes import lenient
 from ._tracing.sealed import in_x64
 
-# Rounding to float32 turns a tie into a slope that is too slight to follow, and about this large.
-_ACCEPTABLE = 1e-6
-
 
 def working_dtype(dtype: Any) -> np.dtype:
     try:
@@ -45,8 +42,10 @@ def tolerances(given: Any, slopes: core.Jaxpr, cast: Cast, least: float) -> tupl
     tol = max(Precision.of(np.float32 if single else cast.new).tol, least)
     if not rounded:
         return cast.new.type(tol), None
-    # A NumPy function may compute in float32 too, whatever it is given.
-    acceptable = Precision.of(cast.old).tol if foreign else _ACCEPTABLE
+    # Rounding turns a tie into a slope that is too slight to follow. And a NumPy function may
+    # compute in float32 too, whatever it is given.
+    given_in = Precision.of(cast.old)
+    acceptable = given_in.tol if foreign else given_in.noise
     return cast.new.type(tol), cast.new.type(max(tol, acceptable))
 
 

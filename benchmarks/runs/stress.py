@@ -51,7 +51,13 @@ _ONE_ROW = _labelled(
 ) + [(label, kind, 500) for label, kind in (hard.KINDS | tables.KINDS).items()]
 _ROWS = _labelled(
     (rows.Kind(*size, coupled, curved), count)
-    for *size, count in ((4, 2, 0, 700), (3, 8, 1, 600), (12, 5, 2, 700), (40, 30, 6, 500))
+    for *size, count in (
+        (4, 2, 0, 700),
+        (3, 8, 1, 600),
+        (12, 5, 2, 700),
+        (40, 30, 6, 400),
+        (130, 4, 1, 100),
+    )
     for coupled, curved in itertools.product(BOTH, BOTH)
 )
 _SPARSE = _labelled(
