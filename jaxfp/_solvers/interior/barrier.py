@@ -42,13 +42,6 @@ def moved(pairs: Pairs, it: Iterate, way: Direction, lengths: Lengths) -> Iterat
     return Iterate(x, y, it.gaps + primal * dgaps, duals)
 
 
-def travel(pairs: Pairs, way: Direction, lengths: Lengths, scales: Scales) -> Array:
-    """The largest relative move of a variable, or rise of a multiplier."""
-    dx, dy = way.change[:2]
-    rise = jnp.where(pairs.equality, abs(dy), dy) / scales.price * lengths.dual
-    return jnp.append(abs(dx) / scales.size * lengths.primal, rise).max()
-
-
 def predicted(errors: Errors, lengths: Lengths, new: Iterate) -> Array:
     """The total error after the step, by the linear model."""
     residuals = (1 - lengths.primal) * errors.primal + (1 - lengths.dual) * errors.dual
@@ -71,7 +64,7 @@ def searched(
     """
     (f, g, grad, _), (dx, dy, dgaps, _), worth = at.values, way.change, scales.worth
     fall, rise, y = (grad * dx).sum(), at.jacobian.mv(dx), it.y + longest.dual * dy
-    weight = (scales.price + abs(y) + worth / (g.size + dx.size) / scales.rows) / scales.rows
+    weight = (scales.price + abs(y)) / scales.rows
     owed = abs(y * (g + pairs.slack(it.gaps))).sum()
     promised = abs(way.energy) + owed + (it.gaps * it.duals).sum()
     noise = Precision.of(f.dtype).noise * (abs(f) + worth)

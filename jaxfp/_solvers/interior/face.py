@@ -13,7 +13,7 @@ from ..._arrays.precision import Precision
 from .iterate import Iterate, Pairs
 from .scales import Scales
 
-# A value that one step shrinks to this part is on its way to zero, which rounding would miss.
+# A multiplier that one step shrinks to this part is on its way to zero, which rounding would miss.
 _COLLAPSED = 1e-6
 # The rounding of a step, as a multiple of that of a function.
 _NOISE = 100
@@ -41,7 +41,7 @@ def weights(pairs: Pairs, binds: Array, scales: Scales) -> tuple[Array, Array]:
 
 
 def is_wild(change: Iterate, scales: Scales) -> Array:
-    worth = (abs(change.x) * scales.gross).sum() + (abs(change.y) * scales.rows).sum()
+    worth = (abs(change.x) * scales.slopes).sum() + (abs(change.y) * scales.rows).sum()
     return worth > _WILD * scales.worth
 
 
@@ -59,7 +59,7 @@ def _descent(change: Iterate, scales: Scales) -> Array:
 def moved(pairs: Pairs, face: Face, change: Iterate, scales: Scales, unit: Array) -> Face:
     (lower, upper, rows), noise = pairs.split(face.binds), _NOISE * Precision.of(face.x.dtype).noise
     x, y, dy = face.x + change.x, face.y + change.y, change.y / scales.price
-    pull = _descent(change, scales) / scales.gross
+    pull = _descent(change, scales) / scales.slopes
     below, above = (pairs.lower - x) / scales.size, (x - pairs.upper) / scales.size
     least = jnp.minimum(unit, abs(x).max()) * (noise / _NOISE)
     # A degenerate variable that rounding takes past its bound stays free, or the faces would cycle.
@@ -70,8 +70,7 @@ def moved(pairs: Pairs, face: Face, change: Iterate, scales: Scales, unit: Array
         jnp.where(rows, y >= -noise * scales.price, dy * scales.held > noise),
         False,
     )
-    near = jnp.maximum(jnp.maximum(_COLLAPSED * abs(change.x), least) / scales.size, noise)
-    x = jnp.where(abs(x) < _COLLAPSED * abs(change.x), 0, x)
+    near = jnp.maximum(least / scales.size, noise)
     x = jnp.where(upper | (above > -near), pairs.upper, x)
     x = jnp.where(lower | (~upper & (below > -near)), pairs.lower, x)
     least = jnp.maximum(_COLLAPSED * abs(dy), noise) * scales.price

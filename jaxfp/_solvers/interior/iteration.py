@@ -163,26 +163,23 @@ class _Iteration:
         problem, pairs, plan, it = self.problem, self.pairs, s.schedule, work.it
         scales = self._scales(work, x, y, at, plan.on_face)
         owed = (y * (at.values.g + pairs.slack(it.gaps))).sum()
-        conflicts = owed > _DIVERGED * work.net
-        # Where it is level, or the rows are far from met, f says little of its own scale.
+        owed = jnp.where(owed > _DIVERGED * work.net, owed, 0)
         net = jnp.where(pairs.fixed, 0, abs(at.values.grad) * scales.size).sum()
-        net = jnp.maximum(net, jnp.where((owed > work.net) | (net == 0), 1, _NET_MEMORY) * work.net)
         net = jnp.where(
-            plan.on_face | (conflicts & (not problem.structure.quadratic)), work.net, net
+            plan.on_face | (net == 0), work.net, jnp.maximum(net, _NET_MEMORY * work.net)
         )
         phase = self.first, work.face.binds, plan
         newton = system.newton(
             problem, self.evaluator.algebra, pairs, it, y, at, scales, net, *phase
         )
 
-        # Rows that the certificate finds nearly dependent do not conflict.
-        rounding = jnp.where(s.answer.refusals.failures == 0, system.rounding(problem, scales), 0)
+        rounding = system.rounding(problem, scales)
         way = direction.of(pairs, it, newton, plan.on_face, scales.price, rounding)
         convex = newton.factor.right_inertia
         convex = (plan.on_face | (way.energy >= 0)) if convex is None else convex
         convex &= jnp.isfinite(way.change.x.sum() + way.change.y.sum())
         finite = jnp.isfinite(at.values.f + scales.worth + newton.errors.total)
-        return _Model(scales, net, jnp.where(conflicts, owed, 0), newton, way, convex, finite)
+        return _Model(scales, net, owed, newton, way, convex, finite)
 
     def _barrier_step(
         self, it: Iterate, at: Derivatives, model: _Model, active: Array, on_ray: Array
@@ -199,11 +196,11 @@ class _Iteration:
         step = Step(
             taken=active,
             part=lengths.part,
-            travel=barrier.travel(pairs, way, lengths, scales),
+            travel=(abs(way.change.x) / scales.size).max() * lengths.primal,
             error=errors.total / scales.worth,
             predicted=barrier.predicted(errors, lengths, it) / scales.worth * pairs.number,
             total=errors.total,
-            may_end=(model.owed == 0) & ~on_ray,
+            may_end=~on_ray,
         )
         return it, step, lengths.trials
 
@@ -228,13 +225,7 @@ class _Iteration:
         price = jnp.maximum(abs(y), memory * work.price) + p.tiny**0.4
         below, above, _ = pairs.split(jnp.where(pairs.exists, work.it.gaps, jnp.inf))
         length = jnp.where(pairs.fixed, p.negligible, jnp.minimum(jnp.minimum(below, above), size))
-        # The limit of a linear row may be a rounded sum of terms such as those at the start.
-        # A curved row needs some scale where its slope vanishes, or its multiplier has no bound.
-        rounding = self.first.rows * p.noise**1.5
-        if self.problem.structure.linear:
-            rounding = abs(at.jacobian).mv(self.first.reach(size)) * p.noise
-        terms = jnp.maximum(at.terms, rounding / system.least_relaxation(self.problem))
-        return Scales.of(at._replace(terms=terms), size, price, length)
+        return Scales.of(at, size, price, length)
 
     def _question(self, s: State, x: Array, at: Derivatives, model: _Model) -> Question:
         problem, options, plan, largest = self.problem, self.options, s.schedule, abs(x).max()

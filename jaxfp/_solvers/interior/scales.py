@@ -37,11 +37,6 @@ class Scales(NamedTuple):
         return float(Precision.of(self.size.dtype).eps ** -1.25)
 
     @property
-    def gross(self) -> Array:
-        """`slopes`, which at a minimum inside the box and the rows only curvature keeps from 0."""
-        return self.slopes + 0.01 * self.bend * self.length
-
-    @property
     def worth(self) -> Array:
         """The scale of the Lagrangian."""
         return (self.slopes * self.size + 0.01 * self.bend * self.length**2).sum()
@@ -57,7 +52,7 @@ class Scales(NamedTuple):
         return move * self.bend * (float(Precision.of(move.dtype).eps ** _CURVED) + damping)
 
     def proximal(self, part: Array | float, damping: Array | float) -> tuple[Array, Array]:
-        """rho and delta. A little `damping` raises both, for a factor that rounding spoilt."""
+        """rho and delta."""
         eps = Precision.of(self.size.dtype).eps
         rho = part * self.slopes / self.size + (eps**_CURVED + damping) * self.stiffness
-        return rho, (part + jnp.minimum(damping, eps**0.45)) * self.rows / self.price
+        return rho, part * self.rows / self.price

@@ -16,8 +16,8 @@ _BUDGET = 2
 # Steps of the barrier without progress, before it tries a face anyway, and before it has stalled;
 # and the error that such a try needs.
 _IMPATIENT, _PATIENCE, _NEAR = 8, 20, 1e-4
-# The least damping after a factor with the wrong inertia, and after a short step; and the most.
-_AFTER_FACTOR, _AFTER_SEARCH, _MOST_DAMPING = 1e-8, 1e-3, 1e12
+# The damping after the first wrong inertia or short step; and the most.
+_FIRST_DAMPING, _MOST_DAMPING = 1e-8, 1e12
 # A step that travels so far is progress; one that the line search cuts to this part is short.
 _LONG, _SHORT = 0.05, 0.1
 
@@ -27,11 +27,11 @@ class Step(NamedTuple):
 
     taken: Array
     part: Array  # of it, that the line search left
-    travel: Array  # see `barrier`
+    travel: Array  # the largest relative move of a variable
     error: Array
     predicted: Array  # after the step, times the number of pairs
     total: Array  # the error itself
-    may_end: Array  # the rows do not seem to conflict
+    may_end: Array  # on a face; not while only a feasible point is sought
 
 
 class Schedule(NamedTuple):
@@ -100,21 +100,20 @@ class Schedule(NamedTuple):
     def after_barrier(self, problem: Problem, step: Step, convex: Array) -> "Schedule":
         old = self.barrier_damping
         raised = old * jnp.where(old < 1e-3, 100, jnp.where(old < 0.1, 10, 4))
-        raised = jnp.maximum(raised, jnp.where(convex, _AFTER_SEARCH, _AFTER_FACTOR))
-        lowered = jnp.where(old > _AFTER_FACTOR / 100, old / jnp.where(old > 1e-4, 3, 30), 0)
+        raised = jnp.maximum(raised, _FIRST_DAMPING)
+        lowered = jnp.where(old > _FIRST_DAMPING / 100, old / 3, 0)
         travels = step.taken & (step.travel > _LONG) & (step.error > problem.precision.tol)
         idle = jnp.where(travels | (step.total < 0.9 * self.least), 0, self.idle + convex)
         near = (step.predicted <= self.threshold) & (step.error**2 <= _NEXT * self.threshold)
         near |= (idle % _IMPATIENT == _IMPATIENT - 1) & (step.error <= _NEAR)
         enters, threshold = step.taken & step.may_end & near, self.threshold
+        damping = jnp.where(step.taken & (step.part > _SHORT), lowered, raised)
         return self._replace(
             face_steps=jnp.where(enters, 0, self.face_steps),
             budget=self.tries + _BUDGET * (1 + 2 * jnp.int32(old > harmless(problem))),
             residual=jnp.ones_like(old),
             threshold=jnp.where(enters, _NEXT * jnp.minimum(threshold, step.predicted), threshold),
-            barrier_damping=jnp.where(step.taken & (step.part > _SHORT), lowered, raised).astype(
-                old.dtype
-            ),
+            barrier_damping=damping.astype(old.dtype),
             face_damping=jnp.zeros_like(old),
             idle=idle,
             least=jnp.where(travels, step.total, jnp.minimum(self.least, step.total)),

@@ -97,11 +97,7 @@ def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> tuple[Array,
 
     unit = lax.fori_loop(0, _SWEEPS, sweep, tie(g[0] > 0, jnp.minimum(guess, width)))
     ratios = g / jacobian.mv(unit)
-    least: Array | float = problem.precision.noise
-    if evaluator.hessian is not None:  # a limit is no rounding if f's own minimum is as near
-        bend = evaluator.hessian.sizes(unit) @ unit
-        least = jnp.where(abs(values.grad) @ unit < least * bend, 0, least)
-    real = (abs(ratios) > least) & (abs(ratios) < problem.precision.huge**0.2)
+    real = (abs(ratios) > problem.precision.noise) & (abs(ratios) < problem.precision.huge**0.2)
     ratios = jnp.where(real, ratios, 0)  # or the limit is only rounding, or stands for none
     owed = jnp.where(pairs.equality, abs(ratios), ratios).max()
     factor = jnp.where(known.any() | (ratios == 0).all(), 1, abs(ratios).mean())
@@ -114,8 +110,6 @@ def _units(problem: Problem, pairs: Pairs, evaluator: Evaluator) -> tuple[Array,
     unit, most = unit * jnp.maximum(factor, owed), width * (_OF_RANGE / _PUSH)
     # Where a variable might well fill its range, it starts near the middle.
     unit = jnp.where(~known & (unit > _PUSH * _OF_RANGE * width), most, jnp.minimum(unit, most))
-    if not problem.structure.linear:  # tangents mislead, and a local answer should suit the start
-        unit = jnp.where(known, jnp.minimum(unit, guess), unit)
     unit = jnp.where(width > 0, unit, guess)
     return unit, jacobian.mv(unit)
 

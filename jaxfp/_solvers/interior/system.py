@@ -26,8 +26,6 @@ _UNUSED = 1e-2
 _ROUNDED = 1 / 15
 # A multiplier that is worth this many times f only grows with its row's violation.
 _DEAREST = 1e6
-# As in Levenberg and Marquardt's method, this part of its residual damps a curved row.
-_DAMPED = 0.01
 # A row's scale is at least this part of what it was at the start.
 _SPAN = 1e-2
 # On a face whose rows may conflict by their rounding, delta is this many times that rounding.
@@ -85,7 +83,8 @@ def newton(
     span = _SPAN * jnp.minimum(first.rows, abs(at.jacobian).mv(first.reach(it.x)))
     # A multiplier that outgrows f shows a conflict. Its row gives way by what rounding explains.
     conflict = problem.rounding * jnp.minimum(scales.price * scales.rows / net, 1) / 2
-    shift = jnp.maximum(relaxation, least_relaxation(problem) + conflict) * scales.rows
+    least = eps**_PROXIMAL + problem.rounding * _ROUNDED
+    shift = jnp.maximum(relaxation, least + conflict) * scales.rows
     shift = jnp.maximum(shift, relaxation * span)
     penalty = shift / jnp.minimum(scales.price, _DEAREST * net / scales.rows)
     slope = at.values.grad + at.jacobian.rmv(y) + pull * it.x
@@ -100,21 +99,15 @@ def newton(
 
     part = jnp.where(on_face, eps**_ON_FACE, eps**_PROXIMAL).astype(gap.dtype)
     rho, delta = scales.proximal(part, plan.damping)
-    delta += (
-        jnp.where(plan.suspects_conflict, _SOFT * problem.rounding, 0) * scales.rows / scales.price
-    )
-    damped = 0 if problem.structure.linear else _DAMPED * unmet / scales.price
-    rho, delta = rho + pull, jnp.where(on_face, delta, jnp.maximum(delta, penalty) + damped)
+    soft = jnp.where(plan.suspects_conflict, _SOFT * problem.rounding, 0)
+    delta += soft * scales.rows / scales.price
+    rho, delta = rho + pull, jnp.where(on_face, delta, jnp.maximum(delta, penalty))
     lower, upper, _ = pairs.split(it.duals / it.gaps)
     of_barrier = lower + upper, jnp.where(pairs.equality, 0, pairs.slack(it.gaps) / it.y)
     dx, dy = select(on_face, face.weights(pairs, binds, scales), of_barrier)
     dx = jnp.where(pairs.fixed, scales.held * scales.stiffness, dx)
     factor = algebra.factor(at.hessian, at.jacobian, dx + rho, dy + delta)
     return System(factor, slope, rows, rho, delta, errors)
-
-
-def least_relaxation(problem: Problem) -> float:
-    return float(problem.precision.eps**_PROXIMAL + problem.rounding * _ROUNDED)
 
 
 def rounding(problem: Problem, scales: Scales) -> Array:

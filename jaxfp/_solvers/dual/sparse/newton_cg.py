@@ -25,7 +25,7 @@ from ...._resizing.multiplier import Allocation
 from . import feasibility
 from .returns import Returns
 
-_MAX_STEPS = 100
+_USUAL_STEPS, _MAX_STEPS = 15, 100
 # After each so many steps, the rows are tested for a conflict.
 _TESTED_EVERY = 25
 # The line search ends at this part of the slope that it began with.
@@ -38,8 +38,6 @@ _PATIENCE = 6
 _GROWTH, _SHRINKAGE = 3.0, 10.0
 # Conjugate gradients lower the residual at least by this factor.
 _FORCING = 0.1
-# The error in a move may be this many times the residual.
-_ERROR = 30.0
 
 
 class _Step(NamedTuple):
@@ -57,7 +55,6 @@ class _State(NamedTuple):
     move: Unheld[Vec]
     step: _Step
     residual: Array  # the least so far
-    goal: Array
     stalls: Array
     steps: Array
     elastic: Array  # a multiplier is at its limit
@@ -67,7 +64,7 @@ class _State(NamedTuple):
 
 class Result(NamedTuple):
     allocation: Allocation
-    effort: Array  # the part of its steps that the search took
+    unfinished: Array
     proven: Array  # the rows cannot all hold
     weights: Array  # of that proof, or zeros
 
@@ -89,21 +86,20 @@ def allocate(
     model = model._replace(g=model.g / row_scale, jac=jac, curvature=curvature)
     guess, usual, most = guess * row_scale, usual * row_scale, most * row_scale
     least, slight = jnp.where(equality, -most, 0), max(p.tol, model.rounding) / 4
-    floor = max(3 * p.noise, model.rounding / 3)
+    floor, goal = max(3 * p.noise, model.rounding / 3), max(_GOAL * p.tol, 8 * p.eps)
 
     def improve(s: _State) -> _State:
         along, t, move, mu = _line_search(model, s, least, most)
         scale = 1 + jac.abs_mv(abs(move))
         excess = model.values(move)
         # Rounding in rows that are worth much would hide all that is left to do in the others.
-        # That of the data counts too once the steps stall, as the rows may conflict by so much.
-        ignored = jnp.maximum(4 * p.eps, model.rounding * jnp.minimum(s.stalls / _PATIENCE, 1))
+        # That of the data counts too in a slow search, as the rows may conflict by so much.
+        slow = jnp.maximum(s.stalls / _PATIENCE, (s.steps - _USUAL_STEPS) / (2 * _USUAL_STEPS))
+        ignored = jnp.maximum(4 * p.eps, model.rounding * jnp.minimum(slow, 1)).astype(scale.dtype)
         excess = jnp.where(jnp.abs(excess) > ignored * scale, excess, 0)
         held = jnp.where(excess > 0, mu >= most, mu <= least)
         residual = jnp.where(held, 0, jnp.abs(excess) / scale).max()
 
-        goal = jnp.clip(residual / 100, 4 * p.eps, max(_GOAL * p.tol, 8 * p.eps))
-        goal = jnp.where(s.steps == 0, goal, s.goal)
         near = (residual < p.tol / 4) | (jnp.minimum(residual, s.residual) < 4 * model.rounding)
         stalls = s.stalls + (near & ~(residual < s.residual / 2))
         stalled = (stalls >= _PATIENCE) & (residual < p.tol / 4)
@@ -118,8 +114,6 @@ def allocate(
 
         step = when(~done, newton, s.step)
         done |= ~(step.slope > 0)
-        error = jnp.maximum(jnp.clip(_ERROR * residual, p.noise, p.tol / 4), 4 * ignored)
-        move = when(done & ~s.done, lambda _: _snapped(along, jac, move, t, mu, error), move)
         move = v.where(s.done, s.move.value, move)
         elastic = (held & (mu != 0) & (jnp.abs(excess) > slight)).any()
         # Multipliers run away along a conflict, and the steps would be ever harder to find.
@@ -129,9 +123,7 @@ def allocate(
         step = step._replace(direction=jnp.where(proven, weights, step.direction))
         best, grad = jnp.fmin(residual, s.residual), s.grad + along.jac * t
         counts = stalls, s.steps + 1
-        return _State(
-            mu, grad, Unheld(move), step, best, goal, *counts, elastic, proven, done | proven
-        )
+        return _State(mu, grad, Unheld(move), step, best, *counts, elastic, proven, done | proven)
 
     # Each radius would change its row by its own scale, if all variables were free.
     assert isinstance(jac, LinearOperator)
@@ -143,11 +135,11 @@ def allocate(
         _Step(zeros, zero, radius, zero, zeros),
     )
     grad, no = model.grad + jac.rmv(guess), jnp.asarray(False)
-    start = _State(guess, grad, move, step, zero + jnp.inf, zero, count, count, no, no, ~active)
+    start = _State(guess, grad, move, step, zero + jnp.inf, count, count, no, no, ~active)
     s = loop(lambda s: ~s.done, improve, start, active)
     allocation = Allocation(s.move.value, s.mu / row_scale, s.elastic | s.proven)
     weights = jnp.where(s.proven, s.step.direction, 0)
-    return Result(allocation, s.steps.astype(guess.dtype) / _MAX_STEPS, s.proven, weights)
+    return Result(allocation, s.steps >= _MAX_STEPS, s.proven, weights)
 
 
 def _line_search(
@@ -218,17 +210,3 @@ def _hessian(
     ones = jnp.ones_like(model.g)
     ratio = (abs(jac.rmv(ones) + bend.rmv(ones)) / abs(jac.rmv(ones))).or_zero()
     return product, jac.diagonal(rates * ratio * ratio)
-
-
-def _snapped(along: Model, jac: Vec, move: Vec, t: Array, mu: Array, error: Array) -> Vec:
-    """Each move that is within its error of a limit goes there.
-
-    Where rows force a variable to a bound, their multipliers may bring it no more than near.
-    """
-    p, down, up = along.precision, along.limits.down, along.limits.up
-    near = error / abs(jac).rmv(jnp.ones_like(mu))
-    # Not where that would change its slope, as beside a pole.
-    near = v.minimum(
-        near, along.rates(move, t) * abs(jac).rmv(jnp.abs(mu)) * jnp.maximum(error, p.tol / 4)
-    )
-    return v.where(move - down < near, down, v.where(up - move < near, up, move))

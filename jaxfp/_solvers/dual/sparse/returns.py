@@ -19,6 +19,8 @@ _LEAST_WORTH, _MOST_WORTH = 1e-2, 1e5
 _OWN = 10.0
 # A stationary variable is worth what its curvature makes of a move of this part of its length.
 _NUDGE = 1e-3
+# The least part of its slope that an ignored variable keeps, or its rows' prices would chase zero.
+_CHEAPEST = 1e-6
 # A linear row with this part of its scale to spare is guessed to be idle.
 _SPARE = 0.5
 
@@ -28,7 +30,6 @@ class Returns(NamedTuple):
     row_scale: Array  # the scale of each row
     usual: Array  # a positive size for each multiplier
     guess: Array
-    ceiling: Array  # beyond it, f would be lost in the rounding of a row's terms
 
     @classmethod
     def of(cls, problem: Problem, point: Point, h: Vec, length: Vec) -> "Returns":
@@ -50,19 +51,18 @@ class Returns(NamedTuple):
         # Rows that share variables share their returns.
         mu *= jnp.fmin(jac.abs_mv(abs(grad)) / jac.abs_mv(abs(jac.rmv(mu))), 1)
         usual = jnp.where(usual > 0, usual, worth)
-        ceiling = (usual + worth) / problem.precision.eps**0.75
-        return cls(slopes, row_scale, usual / row_scale, mu / row_scale, ceiling / row_scale)
+        return cls(slopes, row_scale, usual / row_scale, mu / row_scale)
 
     def slopes_at(self, point: Point, h: Vec, mu: Array) -> Vec:
-        """Of the Lagrangian. A variable that f ignores follows its rows, however cheap they are."""
+        """Of the Lagrangian. A variable that f ignores follows its rows, if they are cheap."""
         cost = abs(point.jac).rmv(jnp.abs(mu))
         ignored = v.equal(abs(point.grad) + abs(h), 0) & (cost > 0)
-        own = v.where(ignored, v.minimum(self.slopes, cost), self.slopes)
+        own = v.where(ignored, v.clip(cost, self.slopes * _CHEAPEST, self.slopes), self.slopes)
         return v.maximum(own, abs(point.jac.rmv(mu)))
 
     def most(self, mu: Array) -> Array:
         """The limit on each multiplier, in a step from these."""
-        return jnp.minimum(_GROWTH * jnp.abs(mu) + _USUAL * self.usual, self.ceiling)
+        return _GROWTH * jnp.abs(mu) + _USUAL * self.usual
 
 
 def _usual_worth(problem: Problem, point: Point, h: Vec, length: Vec) -> Array:

@@ -24,12 +24,7 @@ from .returns import Returns
 _LENIENCE = 300.0
 # A variable is blamed for such a row if it brought this part of the violation.
 _BLAMED = 1e-3
-# Rejections in a row after which every variable goes back.
-_REJECTIONS = 4
-# The proximal term changes by these factors: after a search for the multipliers that did not end,
-# after one that could not meet the rows, and after one that took half of its steps.
-_UNFINISHED, _ELASTIC, _LONG = 10.0, 0.5, 0.3
-# Its weight at a warm start.
+# The weight of the proximal term at a warm start.
 _WARM = 1e-3
 
 
@@ -62,7 +57,7 @@ class Sparse:
         g, jac = trial.point.g, trial.point.jac
         far = problem.unforeseen(g, _LENIENCE * step.memory.row_scale)
         parts = jac.rmv(jnp.where(far, 1 / g, 0)) * step.move
-        return Blame(parts > _BLAMED, step.rejections >= _REJECTIONS)
+        return Blame(parts > _BLAMED, jnp.asarray(False))
 
     def has_rested(self, *_: Any) -> Array:
         """Such a step has searched for the proof itself."""
@@ -92,10 +87,9 @@ class Sparse:
         mu = jnp.clip(mu, -most, most)
         search = problem.rows.equality, mu, returns, most, test, active
         end = newton_cg.allocate(parts.model(model), *search)
-        plan, effort = end.allocation._replace(move=parts.total(end.allocation.move)), end.effort
+        plan = end.allocation._replace(move=parts.total(end.allocation.move))
 
-        factor = jnp.where(plan.infeasible, _ELASTIC, jnp.where(effort > 0.5, _LONG, convex.FADE))
-        weight *= jnp.where(effort >= 1, _UNFINISHED, factor)
+        weight *= jnp.where(end.unfinished, 1 / convex.FADE, convex.FADE)
         # With less, conjugate gradients could not tell the linear variables from the others.
         weight = jnp.clip(weight, problem.precision.eps**0.375, 1)
         return plan, _Memory(returns.row_scale, end.weights, weight)
