@@ -13,6 +13,7 @@ from jax import Array
 from .._arrays import vec as v
 from .._arrays.control import loop, when
 from .._arrays.vec import Vec
+from .._linalg.cg import next_direction
 from .._nlp import Point, Problem
 
 # The move may shift this many times tol of any row's scale, counting each variable's part apart.
@@ -80,12 +81,11 @@ def correction(problem: Problem, point: Point, mu: Array, tol: Array, active: Ar
         change = rows.mv(s.direction)
         step = s.energy / (change * change).sum()
         residual = s.residual - step * change
-        gradient = rows.rmv(residual)
-        energy = v.dot(gradient, gradient)
+        direction, energy = next_direction(rows.rmv(residual), s.direction, s.energy)
         return _Iterate(
             s.move + s.direction * step,
             residual,
-            gradient + s.direction * (energy / s.energy),
+            direction,
             energy,
             jnp.maximum(step, s.longest),
             v.where(step > s.longest, s.direction, s.weakest),

@@ -20,6 +20,7 @@ from .._arrays.linear_operator import LinearOperator
 from .._arrays.random import random_numbers
 from .._arrays.rows import Rows, gram
 from .._arrays.vec import Vec
+from .._linalg.cg import next_direction
 from .._nlp import Point, Problem
 from .kkt import MOVE
 
@@ -203,8 +204,7 @@ class Examination:
         curvature = jnp.where(s.round == 0, jnp.abs(curvature), curvature)
         step = c.energy / curvature
         residual = face.project(c.residual - product * step)
-        energy = v.dot(residual, residual)
-        direction = residual + c.direction * (energy / c.energy)
+        direction, energy = next_direction(residual, c.direction, c.energy)
         onward = Conjugate(
             residual, direction, energy, c.goal, c.gain + step * c.energy / 2, curvature, c.steps
         )

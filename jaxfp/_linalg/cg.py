@@ -22,6 +22,12 @@ class Iterate(NamedTuple):
     steps: Array
 
 
+def next_direction(descent: Vec, direction: Vec, energy: Array) -> tuple[Vec, Array]:
+    """By Fletcher and Reeves's formula. `energy` is the squared norm of the last descent."""
+    new = v.dot(descent, descent)
+    return descent + direction * (new / energy), new
+
+
 def conjugate_gradients(
     apply: Callable[[Vec], Vec],
     rhs: Vec,
@@ -50,9 +56,8 @@ def conjugate_gradients(
             step = jnp.where(cut, longest, step)
             reported = jnp.where(cut, jnp.minimum(curvature, 0), curvature)
         residual = s.residual - bent * step
-        projected = project(residual)
-        energy = (projected * projected).sum()
-        direction = projected + s.direction * jnp.where(first, 0, energy / s.energy)
+        last = jnp.where(first, jnp.inf, s.energy)  # the way to `start` is no direction to keep
+        direction, energy = next_direction(project(residual), s.direction, last)
         value = s.value + jnp.where(first, curvature / 2, step * (step * curvature / 2 - s.energy))
         x, first_value = s.x + s.direction * step, jnp.where(first, value, s.first_value)
         return Iterate(x, residual, direction, energy, reported, value, first_value, s.steps + 1)
