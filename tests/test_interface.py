@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from tqdm.auto import tqdm
 
 import jaxfp
 from jaxfp import Status
-from jaxfp._solvers import compiled, progress
+from jaxfp._solvers import compiled
 
 from .common import A, close, neyman, quietly, slow, solved, within
 
@@ -150,16 +151,12 @@ def test_printing():
 
 
 def test_a_batch_shows_one_bar_that_follows_its_slowest_lane(monkeypatch):
-    bars, shown = [], []
+    bars, shown, update = {}, [], tqdm.update
 
-    class Bar(progress.tqdm):
-        def __init__(self, **options):
-            super().__init__(**options)
-            bars.append(self)
-
-        def update(self, steps):
-            super().update(steps)
-            shown.append((self.n, self.postfix))
+    def watched(bar, steps):
+        update(bar, steps)
+        bars[id(bar)] = bar
+        shown.append((bar.n, bar.postfix))
 
     def solve(x0):
         def f(x):
@@ -167,10 +164,10 @@ def test_a_batch_shows_one_bar_that_follows_its_slowest_lane(monkeypatch):
 
         return jaxfp.minimize(f, within(6), x0, progress=True, history=True, max_steps=50)
 
-    monkeypatch.setattr(progress, "tqdm", Bar)
+    monkeypatch.setattr(tqdm, "update", watched)
     sols = jax.vmap(solve)(jnp.array([[1.0, 2, 3], [5, 0.1, 0.1]]))
     jax.effects_barrier()
-    (bar,), steps = bars, int(sols.nit[1])
+    (bar,), steps = bars.values(), int(sols.nit[1])
     assert sols.nit[0] < 3 < steps == bar.n == bar.total
     assert [n for n, _ in shown] == list(range(steps + 1))
     assert shown[3][1] == f"residual {sols.history.residual[1, 3]:.1e}"
