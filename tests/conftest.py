@@ -1,3 +1,4 @@
+import copy
 import gc
 import os
 
@@ -33,10 +34,13 @@ def release_compiled_code():
 
 @pytest.fixture(autouse=True)
 def own_arrays(request, monkeypatch):
-    """JAX reuses its copy of a NumPy array even in the other mode, so no two tests share one."""
+    """JAX reuses its copy of a NumPy array even in the other mode, so no two tests share one.
+
+    Nor a random generator, whose numbers would then depend on the order of the tests.
+    """
     for name, value in list(vars(request.module).items()):
-        if type(value) is np.ndarray:
-            monkeypatch.setattr(request.module, name, value.copy())
+        if type(value) in (np.ndarray, np.random.Generator):
+            monkeypatch.setattr(request.module, name, copy.deepcopy(value))
 
 
 @pytest.fixture

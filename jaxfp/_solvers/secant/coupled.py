@@ -26,7 +26,7 @@ _LOG_STEPS = 30
 # from the others. In logarithms smooth functions are much alike, so differences also fade.
 _SHARED_CHANGE, _OWN_RATE_LOG, _OWN_RATE, _FADE = 4.0, 0.1, 0.2, 0.08
 # After a long step, a stiffness this far above what the slopes suggest was learned elsewhere.
-_LONG, _STALE = 0.1, 1e5
+_LONG, STALE = 0.1, 1e5
 # A step that meets this many times the expected curvature is an outlier, which says little
 # about the curvature here. In logarithms it is toned down.
 _OUTLIER = 30.0
@@ -98,7 +98,7 @@ def remember(
     stiffness = m.stiffness * shared * v.exp(own)
 
     steepness = (abs(point.grad) + abs(point.jac * mu)) / m.slope
-    ceiling = _STALE * steepness * (m.length / length)
+    ceiling = STALE * steepness * (m.length / length)
     long = (abs(secant.dx) / length).max() > _LONG
     stiffness = v.where(long & (ceiling > 0), v.minimum(stiffness, ceiling), stiffness)
 

@@ -58,8 +58,10 @@ def _resumed(problem: Problem, now: Secants, review: Review) -> Secants:
     def resume(s: Secants) -> Secants:
         leaves = [a.astype(b.dtype) for a, b in zip(old, blank, strict=True)]
         seen, memory = jax.tree.unflatten(treedef, leaves)
-        # Rounding to the caller's type may have spoilt it.
+        # Rounding to the caller's type may have spoilt it, and a far too stiff model would stall.
         sound = jnp.isfinite(sum(a.sum() for a in old)) & (memory.curvature > 0).all()
+        assert s.memory is not None
+        sound &= (memory.curvature < coupled.STALE * s.memory.curvature).any()
         resumes = seen & sound & ~(review.imbalance(problem) > _NEAR)
         return select(resumes, s._replace(memory=memory, seen_coupling=seen), s)
 
