@@ -26,6 +26,8 @@ _UNUSED = 1e-2
 _ROUNDED = 1 / 15
 # A multiplier that is worth this many times f only grows with its row's violation.
 _DEAREST = 1e6
+# As in Levenberg and Marquardt's method, this part of its residual damps a curved row.
+_DAMPED = 0.01
 # A row's scale is at least this part of what it was at the start.
 _SPAN = 1e-2
 # On a face whose rows may conflict by their rounding, delta is this many times that rounding.
@@ -101,7 +103,8 @@ def newton(
     rho, delta = scales.proximal(part, plan.damping)
     soft = jnp.where(plan.suspects_conflict, _SOFT * problem.rounding, 0)
     delta += soft * scales.rows / scales.price
-    rho, delta = rho + pull, jnp.where(on_face, delta, jnp.maximum(delta, penalty))
+    damped = 0 if problem.structure.linear else _DAMPED * unmet / scales.price
+    rho, delta = rho + pull, jnp.where(on_face, delta, jnp.maximum(delta, penalty) + damped)
     lower, upper, _ = pairs.split(it.duals / it.gaps)
     of_barrier = lower + upper, jnp.where(pairs.equality, 0, pairs.slack(it.gaps) / it.y)
     dx, dy = select(on_face, face.weights(pairs, binds, scales), of_barrier)
