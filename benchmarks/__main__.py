@@ -30,7 +30,6 @@ from .runs import (
     speed,
     stress,
     textbook,
-    waits,
 )
 
 PARTS = {
@@ -48,7 +47,6 @@ PARTS = {
         scipy_clients,
         layers,
         pipelines,
-        waits,
         scaling,
         overhead,
         paper,
@@ -57,7 +55,7 @@ PARTS = {
     )
 } | stress.RUNS
 # What --quick runs, unless parts are named: those whose figures depend most on the device.
-QUICK = "speed coupled several many_rows pipelines scipy_clients evaluations stress waits".split()
+QUICK = "speed coupled several many_rows pipelines scipy_clients evaluations stress".split()
 PACKAGES = """jaxfp jax jaxlib numpy scipy nlopt casadi jaxopt slsqp-jax pounce-solver clarabel pot
 moreau qpax cvxpylayers osqp"""
 

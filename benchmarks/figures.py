@@ -34,8 +34,8 @@ def device(rows, path):
     """The two studies of size as curves, and the other tasks as bars."""
     columns = {
         "jaxfp": "ms",
-        "float32": "float32, ms",
         "by hand": "by hand, ms",
+        "jaxfp in float32": "float32, ms",
         "CPU": "CPU, ms",
         "one pass": "one pass, ms",
     }
@@ -45,21 +45,20 @@ def device(rows, path):
         for row in rows
         if isinstance(row.get(column), float)
     ]
-    figure, (*curves, bars) = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
+    figure, (*curves, bars) = plt.subplots(1, 3, figsize=(14, 5), layout="constrained")
     studies = {"one budget": "variables of one budget", "batch": "problems in a batch"}
     for ax, (task, label) in zip(curves, studies.items(), strict=True):
         plot._curves(ax, [t for t in times if t["task"] == task], "ms")
         ax.set(xlabel=label, ylabel="time after compiling, ms")
     curves[0].legend(fontsize=8)
-    others = sorted(
-        (t for t in times if t["task"] not in studies and t["solver"] != "one pass"),
-        key=lambda t: t["task"],
-    )
-    names = [f"{t['task']}: {t['solver']}" for t in others]
+    drawn = "jaxfp", "by hand", "CPU"
+    others = [t for t in times if t["task"] not in studies and t["solver"] in drawn]
+    others.sort(key=lambda t: (t["task"], t["size"]))
+    names = [f"{t['task']}, {t['size']:,}: {t['solver']}" for t in others]
     bars.barh(
         names, [t["ms"] for t in others], color=[_OURS.get(t["solver"], "tab:gray") for t in others]
     )
-    bars.set(xlabel="time for a batch, ms", xscale="log" if others else "linear")
+    bars.set(xlabel="time after compiling, ms", xscale="log" if others else "linear")
     bars.invert_yaxis()
     figure.savefig(path, dpi=80)
     plt.close(figure)

@@ -18,6 +18,7 @@ if jax.__version_info__ < (0, 11):
     FLAGS.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share one GPU
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_compilation_cache", False)  # or each program is hashed in vain

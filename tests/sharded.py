@@ -139,6 +139,7 @@ def unsharded(mesh):
 if __name__ == "__main__":
     case, axes, *cluster = sys.argv[1:]
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")  # which alone can be split into several devices
     jax.config.update("jax_num_cpu_devices", 2 if cluster else 4)
     if cluster:
         address = f"127.0.0.1:{cluster[0]}"

@@ -1,4 +1,4 @@
-"""Sharding, and what can be known of a GPU without one."""
+"""Sharding, and the code that a GPU gets."""
 
 import os
 import re
@@ -10,11 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.optimize
 
 import jaxfp
-from benchmarks.problems import coupled
-from benchmarks.runs import release, waits
+from benchmarks.runs import release
 from jaxfp import problems
 
 from .common import ROOT, slow
@@ -110,20 +108,22 @@ def test_an_unsharded_problem_ignores_the_other_devices():
     assert launch("unsharded", "Auto").wait(300) == 0
 
 
-@pytest.mark.parametrize("family", ["portfolio", slow("mixture")])
-def test_the_loops_of_a_gpu_find_the_answer_with_few_waits(family):
-    draw, pose = coupled.FAMILIES[family]
-    data = jax.device_put(draw(np.random.default_rng(0), 150))
-    sol, count = waits.waits(lambda *a: jaxfp.minimize(**pose(*a)), *data)
-    # By convexity, f is within the gain of the best vertex on its slopes.
-    posed = pose(*data)
-    slopes, box = jax.grad(posed["f"])(sol.x), (0, posed.get("upper"))
-    best = scipy.optimize.linprog(slopes, A_eq=np.ones((1, 150)), b_eq=[1], bounds=box)
-    assert sol.success and slopes @ sol.x - best.fun < 1e-7
-    assert count < 25 * sol.nfev
+@pytest.mark.versions
+def test_a_sum_by_group_is_spread_over_copies_on_a_gpu_alone(float32):
+    n = 2**16
+
+    def loss(a, group):
+        f, g = lambda x: jnp.sum(a / x), lambda x: jax.ops.segment_sum(x, group, 100) - 1
+        return jaxfp.minimize(f, g, jnp.ones_like(a)).x[0]
+
+    traced = jax.jit(jax.grad(loss)).trace(jnp.ones(n), jnp.arange(n) % 100)
+    cpu, cuda = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    plain = rf"\(tensor<100xf64>, tensor<{n}x1xi\d+>, tensor<{n}xf64>\)"
+    assert re.search(plain, cpu) and not re.search(plain, cuda)
 
 
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="the counts are those of JAX 0.10")
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="and of a CPU")
 @pytest.mark.parametrize(
     ("name", "n", "most"),
     [("search", 1000, 180), slow("coverage", 400, 330), slow("portfolio", 50, 430)],

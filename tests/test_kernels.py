@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 from jaxfp._arrays.rows import Rows
+from jaxfp._arrays.target import Target, targeting
 from jaxfp._arrays.vec import Vec
 from jaxfp._derivatives import linear
 from jaxfp._linalg import complementarity, definite, minres
@@ -108,6 +109,31 @@ def test_a_simplified_program_is_shorter_and_keeps_its_effects():
     close(program.function_of(closed)(1.0), [2 * np.sin(2 * np.sin(1))])
     jax.effects_barrier()
     close(np.sort(seen), np.cos([2 * np.sin(1), 1]))
+
+
+@pytest.mark.versions
+@pytest.mark.parametrize("name", ["add", "max", "min"])
+@pytest.mark.parametrize("axes", [None, (None, 0), (0, 0)])
+def test_a_gpu_spreads_a_crowded_scatter_over_copies(name, axes):
+    rng, n = np.random.default_rng(0), 2**16
+    groups, values = rng.integers(0, 6, (3, n), np.int8), rng.normal(size=(3, n))
+    groups[1:] = groups[1:] if axes == (0, 0) else groups[0]
+    expected = np.ones((3, 7))  # the sixth group is dropped, and the seventh is empty
+    for lane in range(3):
+        kept = groups[lane] != 5
+        ufunc = {"add": np.add, "max": np.maximum, "min": np.minimum}[name]
+        ufunc.at(expected[lane], groups[lane, kept], values[lane, kept])
+    groups[groups == 5] = 99
+
+    def by_group(groups, values):
+        return getattr(jnp.ones(7).at[groups], name)(values, mode="drop")
+
+    args = groups if axes == (0, 0) else groups[0], values if axes else values[0]
+    with targeting(Target(cpu=False)):
+        closed = simplified(jax.make_jaxpr(jax.vmap(by_group, axes) if axes else by_group)(*args))
+    (scatter,) = (e for e in closed.jaxpr.eqns if e.primitive.name.startswith("scatter"))
+    assert scatter.outvars[0].aval.size > 1000
+    close(program.function_of(closed)(*args)[0], expected if axes else expected[0], 1e-10)
 
 
 def test_block_bfgs_satisfies_every_secant_equation():

@@ -103,8 +103,11 @@ def trial(kind, problems, curvature="exact", dtype="float32"):
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _solve(batch, kind, curvature):
-    method = jaxfp.Adaptive(curvature)
-    return jax.lax.map(lambda p: jaxfp.minimize(**kind.pose(p), method=method), batch)
+    def solve(p):
+        return jaxfp.minimize(**kind.pose(p), method=jaxfp.Adaptive(curvature))
+
+    # On a CPU each lane of a batch would pay for the slowest, and on a GPU one lane costs as all.
+    return jax.lax.map(solve, batch) if jax.default_backend() == "cpu" else jax.vmap(solve)(batch)
 
 
 def _judged(kind, p, sol, dtype):

@@ -1,44 +1,60 @@
 """What a device has to show: that the tests pass, that the verdicts are a CPU's, and its speed.
 
-All of it is in JAX's default mode. Each measurement has a process of its own and a time cap, so
-that the whole takes under eight minutes. On a CPU the sizes are smaller.
+All of it is in JAX's default mode. Processes compile side by side, and then one at a time is timed.
+Each has a time cap, so that the whole takes under eight minutes. On a CPU the sizes are smaller.
 """
 
+import os
 import pathlib
+import pickle
 import re
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import serialize_executable
 
 import jaxfp
 
 from .. import figures
 from ..peers.layers import by_hand
-from ..planted import one_row, quadratic, runner, sparse
-from ..planted.rows import Kind as SeveralRows
-from ..problems import layers, programs, separable
+from ..planted import one_row, quadratic, rows, runner
+from ..planted import sparse as planted_sparse
+from ..problems import coupled, layers, separable, sparse
 from ..process import apart
-from ..timing import compiled_run
+from ..timing import once, warm
 from .stress import SEED
 
-# Seconds for the tests and the verdicts, which run together; for the whole; and for one row.
-CHECKS, WHOLE, ROW = 190, 440, 60
+# Seconds for the tests and the verdicts, which run together; for the whole; and for one process.
+CHECKS, WHOLE, PROCESS = 150, 450, 90
 # These need no package but pytest, and take every solver through its transformations.
 TESTS = ["tests/test_precision.py", "tests/test_cases.py"]
+SLICES = {
+    "one row, separable": (one_row.Kind(5, "separable", "curved"), 100, "exact"),
+    "one row, coupled": (one_row.Kind(5, "coupled", "curved"), 100, "exact"),
+    "one row, secants": (one_row.Kind(5, "coupled", "curved"), 100, "secant"),
+    "several rows": (rows.Kind(12, 5, 2, False, True), 50, "exact"),
+    "quadratic": (quadratic.Kind("plain", 8, 6), 20, "exact"),
+    "infeasible": (quadratic.Kind("infeasible", 8, 6), 20, "exact"),
+    "sparse rows": (planted_sparse.Kind(400, 300, False, False), 4, "exact"),
+}
 ON_CPU = {"JAX_PLATFORMS": "cpu"}
-LANE, HOURS = 100, 48
-# The sizes for an accelerator, of which a CPU takes those that are also in the second list.
+# A process that is timed has nearly all of a GPU's memory, in one piece.
+ALONE = {"XLA_PYTHON_CLIENT_PREALLOCATE": "true", "XLA_PYTHON_CLIENT_MEM_FRACTION": ".92"}
+LANE = 100
+# The sizes for an accelerator, and those for a CPU. A size in both is timed on both.
 SIZES = {
     "one budget": ([10**k for k in range(6, 10)], [10**5, 10**6, 10**7]),
     "batch": ([10**k for k in range(3, 7)], [10**2, 10**3, 10**4]),
-    **{name: ([128], [128]) for name in layers.LAYERS},
-    "batteries": ([128], [8]),
+    "group budgets": ([10**6, 10**7], [10**6]),
+    "factor portfolio": ([10**4, 10**6], [10**4]),
+    **{name: ([128, 8192], [128]) for name in layers.ALL},
 }
 
 
@@ -56,127 +72,168 @@ def tests(seconds):
     return {"passed": 0, "failed": 0} | counts | {"end": ended, "failures": failures}
 
 
-def verdicts():
-    """A slice of the stress runs for each solver: the statuses, and the counts of verdicts."""
-    cases = {
-        "one row, separable": (one_row.Kind(5, "separable", "curved"), 100, "exact"),
-        "one row, coupled": (one_row.Kind(5, "coupled", "curved"), 100, "exact"),
-        "one row, secants": (one_row.Kind(5, "coupled", "curved"), 100, "secant"),
-        "several rows": (SeveralRows(12, 5, 2, False, True), 50, "exact"),
-        "quadratic": (quadratic.Kind("plain", 8, 6), 20, "exact"),
-        "infeasible": (quadratic.Kind("infeasible", 8, 6), 20, "exact"),
-        "sparse rows": (sparse.Kind(400, 300, False, False), 4, "exact"),
-    }
-    trials = {
-        name: runner.trial(kind, kind.draw(SEED, count), curvature)
-        for name, (kind, count, curvature) in cases.items()
-    }
-    return {k: runner.summary([t]) | {"statuses": t.sol.status.tolist()} for k, t in trials.items()}
+def verdicts(name):
+    """The counts of verdicts, and the statuses."""
+    kind, count, curvature = SLICES[name]
+    trial = runner.trial(kind, kind.draw(SEED, count), curvature)
+    return runner.summary([trial]) | {"statuses": trial.sol.status.tolist()}
 
 
 def compared(ours, of_cpu):
-    if "failure" in ours:
-        return [ours]
-    rows = []
-    for name, row in ours.items():
-        statuses = row.pop("statuses")
-        if name in of_cpu:
-            row["unlike the CPU's"] = int(np.not_equal(statuses, of_cpu[name]["statuses"]).sum())
-        rows.append({"kind": name} | row)
-    return rows
+    statuses = ours.pop("statuses", None)
+    if statuses is None or "statuses" not in of_cpu:
+        return ours
+    return ours | {"unlike the CPU's": int(np.not_equal(statuses, of_cpu["statuses"]).sum())}
 
 
 def posed(task, size):
-    """The data, the solve as a function of them and of options, and its peer derived by hand."""
+    """How to draw the data, their solve with any options, and its peer derived by hand."""
     key = jax.random.key(0)
-    if task == "one budget":
-        data = jax.random.uniform(key, (2, size), minval=0.1)
-        return (
-            data,
-            lambda d, **options: jaxfp.minimize(**separable.search(*d), **options),
-            lambda d: separable.search_by_hand(*d),
-        )
-    if task == "batteries":
-        data, pose, hand = (
-            np.array([programs.prices(np.random.default_rng(k), HOURS) for k in range(size)]),
-            programs.battery(None, 3 * HOURS).pose,
-            None,
-        )
-    else:
-        name, n = ("capped simplex", LANE) if task == "batch" else (task, layers.LAYERS[task].n)
-        data, pose, hand = (
-            jax.random.normal(key, (size, n)),
-            layers.LAYERS[name].pose,
-            by_hand(name, n),
-        )
+    if task == "batch" or task in layers.ALL:
+        name, n = ("capped simplex", LANE) if task == "batch" else (task, layers.ALL[task].n)
 
-    def solve(data, **options):
-        return jax.vmap(lambda lane: jaxfp.minimize(**pose(lane), **options))(data)
+        def batch(y, **options):
+            return jax.vmap(lambda y: jaxfp.minimize(**layers.ALL[name].pose(y), **options))(y)
 
-    return jnp.asarray(data), solve, hand
+        return lambda: [jax.random.normal(key, (size, n), jnp.float32)], batch, by_hand(name, n)
+    draw, pose, hand = {
+        "one budget": (_effort, *separable.FAMILIES["search"][1:]),
+        "group budgets": (*sparse.FAMILIES["budgets"][:2], None),
+        "factor portfolio": (*coupled.FAMILIES["portfolio"], None),
+    }[task]
+
+    def solve(*data, **options):
+        return jaxfp.minimize(**pose(*data), **options)
+
+    return lambda: list(map(jnp.asarray, draw(np.random.default_rng(0), size))), solve, hand
+
+
+def _effort(_, n):
+    """On the device, since a billion are too many for NumPy."""
+    return [jax.random.uniform(jax.random.key(k), (n,), minval=0.1) for k in range(2)]
+
+
+def contenders(task, size):
+    """Each column's function, which returns an array and the successes. A layer's is a gradient."""
+    _, solve, hand = posed(task, size)
+
+    def ours(**options):
+        return lambda *data: ((sol := solve(*data, **options)).x, sol.success)
+
+    def gradient(function):
+        def loss(y):
+            x, success = function(y)
+            return jnp.sum(x**2), success
+
+        return jax.grad(loss, has_aux=True)
+
+    columns = {"ms": ours()}
+    if hand:
+        columns |= {
+            "by hand, ms": lambda *data: (hand(*(a.astype(jnp.float64) for a in data)), True),
+            "float32, ms": ours(dtype=jnp.float32),
+            "by hand in float32, ms": lambda *data: (hand(*data), True),
+        }
+    if task in layers.ALL:
+        columns = {name: gradient(function) for name, function in columns.items()}
+    return columns | {"one pass, ms": lambda first, *_: (first + 1, True)}
+
+
+def _path(folder, task, size):
+    return pathlib.Path(folder, f"{task} {size}")
 
 
 @jax.enable_x64(False)
-def measure(task, size):
-    """The time of a layer is that of the value and the gradient."""
-    data, solve, hand = posed(task, size)
+def compile_all(folder, task, size):
+    """Store the programs of a row. Its seconds and megabytes are those of our default solve."""
+    shapes, programs, row = jax.eval_shape(posed(task, size)[0]), {}, {}
+    for column, function in contenders(task, size).items():
+        with jax.enable_x64(column == "by hand, ms"):
+            seconds, compiled = once(lambda f=function: jax.jit(f).lower(*shapes).compile())
+        plan, programs[column] = (
+            compiled.memory_analysis(),
+            serialize_executable.serialize(compiled),
+        )
+        used = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+        row = row or {"compile, s": seconds, "MB": used / 1e6}
+    _path(folder, task, size).write_bytes(pickle.dumps(programs))
+    return row
 
-    def timed(function):
-        def loss(data):
-            x, success = function(data)
-            return jnp.sum(x**2), success
 
-        if task in layers.LAYERS:
-            return compiled_run(jax.value_and_grad(loss, has_aux=True), data)
-        measured, (_, success) = compiled_run(function, data)
-        return measured, ((None, success), None)
+@jax.enable_x64(False)
+def time_all(folder, task, sizes):
+    """For each size."""
+    jnp.linalg.cholesky(jnp.eye(2))  # loads LAPACK, which a stored program does not do
 
-    def ours(**options):
-        measured, ((_, success), _) = timed(lambda d: ((s := solve(d, **options)).x, s.success))
-        return measured | {"solved": float(success.mean())}
+    def timed(size):
+        row, data = {}, jax.block_until_ready(posed(task, size)[0]())
+        for column, stored in pickle.loads(_path(folder, task, size).read_bytes()).items():
+            compiled = serialize_executable.deserialize_and_load(*stored)
+            try:
+                solved = float(np.mean(once(compiled, *data)[1][1]))
+                row[column] = 1e3 * warm(compiled, *data, repeats=50, seconds=0.3)
+                row["solved"] = min(solved, row.get("solved", 1.0))
+            except jax.errors.JaxRuntimeError as error:  # at a size that only float32 fits
+                row["failure"] = f"{column}: {str(error)[:18]}"
+        return row
 
-    row = {"one pass, ms": compiled_run(lambda d: d + 1, data)[0]["ms"]}
-    if hand:
-        row["by hand, ms"] = timed(lambda d: (hand(d), True))[0]["ms"]
-        row["float32, ms"] = ours(dtype=jnp.float32)["ms"]
-    try:
-        return ours() | row
-    except jax.errors.JaxRuntimeError as error:  # at a size that only float32 fits in memory
-        return row | {"failure": str(error)[:40]}
+    return {size: timed(size) for size in sizes}
+
+
+def shown(row):
+    cells = (f"{k}: {v:.3g}" if isinstance(v, float) else f"{k}: {v}" for k, v in row.items())
+    print(", ".join(cells), flush=True)
+    return row
+
+
+def capped(until, function, *args, env=None):
+    seconds = int(min(PROCESS, until - time.monotonic()))
+    if seconds < 1:
+        return {"failure": "no time was left"}
+    return apart(function, *args, seconds=seconds, env=env)
+
+
+def checks(pool, quick, twin):
+    until, names = time.monotonic() + CHECKS, list(SLICES)[: 1 if quick else None]
+    tested = pool.submit(tests, 10 if quick else CHECKS)
+
+    def both(name):
+        of_cpu = capped(until, verdicts, name, env=ON_CPU) if twin else {}
+        return {"kind": name} | compared(capped(until, verdicts, name), of_cpu)
+
+    return {"Verdicts": [*map(shown, pool.map(both, names))], "Tests": [shown(tested.result())]}
+
+
+def speed(pool, folder, until, sizes, env):
+    """A row for each task and size."""
+    cases = [(task, size) for task in sizes for size in sizes[task]]
+    built = pool.map(lambda case: capped(until, compile_all, folder, *case, env=env), cases)
+    built = dict(zip(cases, built, strict=True))
+    for task in sizes:
+        ready = [size for size in sizes[task] if "failure" not in built[task, size]]
+        times = capped(until, time_all, folder, task, ready, env=ALONE | env)
+        for size in sizes[task]:
+            measured = times.get(str(size), times if size in ready else {})
+            yield shown({"task": task, "size": size} | measured | built[task, size])
 
 
 def run(quick, track):
-    end, on_cpu = time.monotonic() + WHOLE, jax.default_backend() == "cpu"
-
-    def shown(row):
-        print(
-            ", ".join(
-                f"{k}: {v:.3g}" if isinstance(v, float) else f"{k}: {v}" for k, v in row.items()
-            ),
-            flush=True,
-        )
-        return row
-
-    def speed(pool, task, size):
-        seconds = int(min(ROW, end - time.monotonic()))
-        if seconds < 1:
-            return {"task": task, "size": size, "failure": "no time was left"}
-        both = not on_cpu and size in SIZES[task][1]
-        twin = both and pool.submit(apart, measure, task, size, seconds=seconds, env=ON_CPU)
-        row = {"task": task, "size": size} | apart(measure, task, size, seconds=seconds)
-        return row | ({"CPU, ms": twin.result().get("ms", "failed")} if twin else {})
-
-    # Each task has its first size measured before any has its second.
-    cases = [(k, task, size) for task, s in SIZES.items() for k, size in enumerate(s[on_cpu])]
-    cases = [case[1:] for case in sorted(cases, key=lambda case: case[0])][: 1 if quick else None]
-    with ThreadPoolExecutor(3) as pool:
+    until, twin = time.monotonic() + WHOLE, jax.default_backend() != "cpu"
+    sizes = {task: both[0 if twin else 1] for task, both in SIZES.items()}
+    sizes = {"one budget": sizes["one budget"][:1]} if quick else sizes
+    workers = max(2, min(8, (os.cpu_count() or 1) // 2))
+    with ThreadPoolExecutor(workers) as pool, tempfile.TemporaryDirectory() as folder:
         print("Running the tests and a slice of each stress run.", flush=True)
-        tested = pool.submit(tests, 10 if quick else CHECKS)
-        twin = None if on_cpu else pool.submit(apart, verdicts, seconds=CHECKS, env=ON_CPU)
-        judged = compared(apart(verdicts, seconds=CHECKS), twin.result() if twin else {})
-        tables = {"Verdicts": list(map(shown, judged)), "Tests": [shown(tested.result())]}
-        rows = [shown(speed(pool, *case)) for case in cases]
-    return tables | {"Time and memory": sorted(rows, key=lambda r: list(SIZES).index(r["task"]))}
+        tables = checks(pool, quick, twin)
+        print("Compiling what is to be timed.", flush=True)
+        table = list(speed(pool, folder, until, sizes, {}))
+        if twin:
+            print("The smaller sizes on the CPU.", flush=True)
+            shared = {task: [n for n in sizes[task] if n in SIZES[task][1]] for task in sizes}
+            own = {(row["task"], row["size"]): row for row in table}
+            for row in speed(pool, folder, until, shared, ON_CPU):
+                own[row["task"], row["size"]]["CPU, ms"] = row.get("ms", "failed")
+    return tables | {"Time and memory": table}
 
 
 def draw(tables, folder):

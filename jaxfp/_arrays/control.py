@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar, cast
@@ -11,11 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import target
-
 T = TypeVar("T")
-
-_SMALL = 2**16
 
 
 def select(condition: Array, yes: T, no: T) -> T:
@@ -120,29 +115,13 @@ def _hold(going: Array, new: T, old: T) -> T:
     return cast(T, jax.tree.map(choose, new, old, is_leaf=lambda a: isinstance(a, Unheld)))
 
 
-def loop(
-    running: Callable[[T], Array], body: Callable[[T], T], state: T, anchor: Array, trips: int = 1
-) -> T:
-    """`lax.while_loop`, whose state may start from constants. `anchor` is any per-lane flag.
-
-    Where waits are dear, each test is followed by so many `trips`, of which the last may be idle.
-    """
+def loop(running: Callable[[T], Array], body: Callable[[T], T], state: T, anchor: Array) -> T:
+    """`lax.while_loop`, whose state may start from constants. `anchor` is any per-lane flag."""
 
     def once(old: T) -> T:
         return tie(anchor, _hold(running(old), body(old), old))
 
-    def unless_ended(_: Array, old: T) -> T:
-        return tie(anchor, select(running(old), body(old), old))
-
-    several = trips > 1 and _waits_are_dear(state)
-    advance = functools.partial(lax.fori_loop, 0, trips, unless_ended) if several else once
-    return cast(T, lax.while_loop(lambda s: largest_lane(running(s)), advance, tie(anchor, state)))
-
-
-def _waits_are_dear(state: Any) -> bool:
-    """On a GPU each test makes the host wait, for longer than a pass over a small state."""
-    small = all(jnp.size(a) <= _SMALL for a in jax.tree.leaves(state))
-    return small and not target.current().cpu
+    return cast(T, lax.while_loop(lambda s: largest_lane(running(s)), once, tie(anchor, state)))
 
 
 @jax.custom_batching.custom_vmap
@@ -176,13 +155,6 @@ def when(condition: Array, body: Callable[[T], T], state: T) -> T:
         return tie(condition, _hold(condition, body(old), old))
 
     return cast(T, lax.cond(largest_lane(condition), apply, lambda s: s, tie(condition, state)))
-
-
-def cheap_when(condition: Array, body: Callable[[T], T], state: T) -> T:
-    """`when`, for a body of a few passes. Where waits are dear, it is always run."""
-    if _waits_are_dear(state):
-        return tie(condition, select(condition, body(state), state))
-    return when(condition, body, state)
 
 
 def in_place_when(condition: Array, body: Callable[[Array, T], T], state: T) -> T:

@@ -13,6 +13,10 @@ class Target(NamedTuple):
     def is_one_cpu(self) -> bool:
         return self.cpu and not self.sharded
 
+    @property
+    def is_one_gpu(self) -> bool:
+        return not (self.cpu or self.sharded)
+
 
 # A context of JAX's own, so that it is a part of the key of every cached trace.
 targeting = jax.make_user_context(Target())

@@ -36,7 +36,6 @@ def conjugate_gradients(
     running: Callable[[Iterate], Array],
     active: Array,
     reach: Vec | None = None,
-    trips: int = 1,
 ) -> Iterate:
     """Minimise x . A x / 2 - rhs . x from `start`, moving only in the range of `project`.
 
@@ -65,4 +64,4 @@ def conjugate_gradients(
     value = -(rhs * start).sum()
     zero = jnp.zeros_like(value)
     state = Iterate(v.full_like(rhs, 0), rhs, start, zero, zero, value, value, zero)
-    return loop(lambda s: active & ((s.steps == 0) | running(s)), improve, state, active, trips)
+    return loop(lambda s: active & ((s.steps == 0) | running(s)), improve, state, active)

@@ -21,7 +21,6 @@ from .formula import Model
 
 # Bisection from the widest bracket to one rounding unit, with room for failed Newton steps.
 _MAX_PASSES = 160
-_PASSES_PER_TEST = 3
 # The limit on a step in log |mu| starts at 1, and grows by this factor whenever it is reached.
 _GROWTH = 4.0
 # Two derivatives cannot be trusted with a larger exponent than this.
@@ -143,7 +142,7 @@ def _search(
         return select(relaxed, again, new), Unheld(move)
 
     state = start, Unheld(model.idle or v.full_like(model.grad, 0))
-    s, move = loop(lambda state: state[0].weight > 0, one_pass, state, active, _PASSES_PER_TEST)
+    s, move = loop(lambda state: state[0].weight > 0, one_pass, state, active)
     mu = jnp.where(s.size == 0, 0, s.sign * s.size)
     return Allocation(move.value, mu, s.low >= _Range.of(model, scale).most), s
 

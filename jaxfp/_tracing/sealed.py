@@ -113,10 +113,8 @@ def _types(*_: Any, body: core.ClosedJaxpr, **__: Any) -> tuple[Any, Any]:
 
 
 def _lower(cpu: bool, ctx: Any, *args: Any, body: core.ClosedJaxpr, x64: bool, again: Any) -> Any:
-    target = current()
-    if again is not None:
-        devices = getattr(ctx.module_context.axis_context, "num_devices", 1)
-        target = Target(cpu, again[0].sharded or devices > 1)
+    devices = getattr(ctx.module_context.axis_context, "num_devices", 1)
+    target = Target(cpu, devices > 1 or (again is not None and again[0].sharded))
     with jax.enable_x64(x64), lenient(), targeting(target):
         if again is not None and target != again[0]:
             body = jax.make_jaxpr(again[1])(*ctx.avals_in)

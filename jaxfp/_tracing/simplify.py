@@ -3,6 +3,7 @@
 XLA would do the same, but spends a sixth of the first call on that and on their tracebacks.
 """
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -10,7 +11,8 @@ import jax
 import numpy as np
 from jax.extend import core, source_info_util
 
-from . import program
+from .._arrays import target
+from . import program, scatters
 from .incidence import ELEMENTWISE
 
 # No transformation follows, so custom rules are of no more use. A checkpoint still saves memory.
@@ -51,6 +53,11 @@ class _Flat:
         keys = tuple(map(_key, inputs))
         if (body := _body(eqn)) is not None:
             return self.run(body, inputs)
+        if eqn.primitive.name == "custom_linear_solve" and not eqn.effects:
+            return self.run(eqn.params["jaxprs"].solve.jaxpr, _inputs_of_solve(eqn, inputs))
+        if target.current().is_one_gpu and scatters.copies(eqn) > 1:
+            spread = functools.partial(scatters.privatised, eqn)
+            return self.run(jax.make_jaxpr(spread)(*(a.aval for a in inputs)).jaxpr, inputs)
         if eqn.primitive.name == "select_n" and len(set(keys[1:])) == 1:  # as `control.tie` makes
             return [inputs[1]]
         if eqn.primitive.name == "select_n" and isinstance(inputs[0], core.Literal):
@@ -73,6 +80,13 @@ def _body(eqn: core.JaxprEqn) -> core.Jaxpr | None:
     body = next(core.jaxprs_in_params(eqn.params))
     placed = any(isinstance(a, jax.sharding.Sharding) for a in shardings)
     return None if placed or len(program.binders(body)) != len(eqn.invars) else body
+
+
+def _inputs_of_solve(eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """The constants of its four programs come before the right-hand side."""
+    lengths = eqn.params["const_lengths"]
+    first = lengths.matvec + lengths.vecmat
+    return inputs[first : first + lengths.solve] + inputs[sum(lengths) :]
 
 
 def _key(atom: Any) -> Hashable:

@@ -15,14 +15,16 @@ from ..._resizing.formula import Model
 
 # So many variables give mu to about 1%. Below `LEAST`, a sample saves less than it costs.
 _SIZE, LEAST = 2**14, 2**18
+_LEAST_ON_GPU = 2**25
 _ACCURACY = 1e-4
 
 
 def guess(model: Model, equality: bool, mean: Array, row_scale: Array, active: Array) -> Array:
     """`mean` is the mean return, and stands wherever the sample says nothing."""
     x = model.limits.x
-    # On a GPU a pass costs less than the waits would, and a sharded sample would be gathered.
-    if x.size < LEAST or not target.current().is_one_cpu:
+    cpu, sharded = target.current()
+    # A sharded sample would be gathered.
+    if sharded or x.size < (LEAST if cpu else _LEAST_ON_GPU):
         return mean
     stride = x.size // _SIZE | 1  # odd, so as not to keep step with the columns of a table
     every = v.lift(lambda a, b: jnp.broadcast_to(a, b.shape).ravel()[::stride] if a.ndim else a)

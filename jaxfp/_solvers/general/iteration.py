@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.control import cheap_when, loop, select, stored, when
+from ..._arrays.control import loop, select, stored, when
 from ..._certificate import kkt
 from ..._nlp import Problem
 from ..._solution import RUNNING, History, Status
@@ -109,7 +109,7 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
     problem, travel = pieces.ahead(problem, place, s.travel, point)
     trial = seen.trial._replace(final=verdict.residual <= tol)
     now = when(stepping, functools.partial(_step, method, problem, options, trial, stepping), now)
-    x = cheap_when(running & ~start.found, lambda _: start.next(problem, point), now.arrival.x)
+    x = when(running & ~start.found, lambda _: start.next(problem, point), now.arrival.x)
     now = now._replace(arrival=now.arrival._replace(x=x))
     count = options.counted(s.acceptable, verdict.residual, monitor.idle, stepping)
     return State(now, start, monitor.afresh(restarts), test, s.nfev + 1, history, count, travel)

@@ -9,7 +9,7 @@ from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, Point, Problem
 from ..general.method import Evaluation
-from ..sqp.coupling import PRODUCTS_PER_TEST, Coupling, Result
+from ..sqp.coupling import Coupling, Result
 from ..sqp.source import FACTOR_COUPLED, Review, Supply
 
 # The figures below were chosen on the coupled benchmarks; a factor of 2 in any changes little.
@@ -87,8 +87,7 @@ def supply(problem: Problem, s: Damping, review: Review, trial: Evaluation) -> S
     applies = ~first & (~review.restoring | trial.final)
     accuracy = jnp.where(trial.final, _FINAL_ACCURACY, _forcing_term(problem, review, imbalance))
     caution = jnp.where(applies, _CAUTION, 1).astype(damping.dtype)
-    trips = 1 if problem.structure.costly else PRODUCTS_PER_TEST
-    effort = s.effort, trips, review.length * (2 * s.radius)
+    effort = s.effort, review.length * (2 * s.radius)
     coupling = Coupling(damped, diagonal, accuracy, caution, applies, trial.final, *effort)
     linear = trial.curvature.of_g is None
     g = point.g if linear else jnp.where(point.g > 0, stretch, 1) * point.g

@@ -24,7 +24,6 @@ from ..._resizing.multiplier import Allocation
 # An active set that still changes after this many rounds may be cycling.
 _ROUNDS = 6
 _MAX_PRODUCTS = 200
-PRODUCTS_PER_TEST = 4
 # Conjugate gradients stop once this part of the step's squared length lies beyond the limits.
 _OUTSIDE = 0.3
 # The rounds end when the limits change the model's value by less than this part of it.
@@ -41,7 +40,6 @@ class Coupling(NamedTuple):
     applies: Array  # otherwise the step is the separable model's
     final: Array | bool = False  # the point has passed the KKT test, and so needs an exact step
     expected: Array | int = 0  # the last step's `effort`
-    trips: int = PRODUCTS_PER_TEST  # see `control.loop`
     reach: Vec | None = None  # see `conjugate_gradients`. None if B is positive definite
 
 
@@ -133,9 +131,7 @@ def solve(
 
         # Where the limits change nothing, the last round's value needs no product to confirm it.
         landed = ((t - s.reached) * (t - s.reached)).sum() < _LANDED * -s.expected
-        end = conjugate_gradients(
-            apply, rhs, t, project, running, going & ~landed, reach, coupling.trips
-        )
+        end = conjugate_gradients(apply, rhs, t, project, running, going & ~landed, reach)
         value, first = (jnp.where(landed, s.expected, a) for a in (end.value, end.first_value))
         end = end._replace(value=value, first_value=first)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vec as v
-from ..._arrays.control import cheap_when, select, stored
+from ..._arrays.control import select, stored, when
 from ..._arrays.vec import Vec
 from ..._nlp import Point, Problem
 from ..._resizing.formula import return_weights
@@ -44,7 +44,7 @@ def review(
     typical = problem.typical(point)
     limits = select(passed, s.limits.accepted(problem, s.x, trial.x), s.limits)
     limits = select(first, Limits.blank(typical), limits)
-    limits = cheap_when(active & ~accepted, functools.partial(_rejected, problem, s, trial), limits)
+    limits = when(active & ~accepted, functools.partial(_rejected, problem, s, trial), limits)
     limits, seen = _at_kinks(problem, s, trial, limits, stepped & trial.finite)
 
     weight = return_weights(problem.box, point.x, typical, first)
