@@ -19,8 +19,8 @@ _SCATTERS: dict[str, tuple[Callable[..., Array], Callable[..., Array], float]] =
     "scatter-max": (lax.max, jnp.max, -math.inf),
     "scatter-min": (lax.min, jnp.min, math.inf),
 }
-# The copies have about so many places in all, and at least so many updates for each.
-_PLACES, _UPDATES = 2**15, 16
+# The copies have about so many places in all. Fewer updates than the second number need none.
+_PLACES, _UPDATES = 2**13, 2**16
 
 
 def copies(eqn: core.JaxprEqn) -> int:
@@ -29,9 +29,9 @@ def copies(eqn: core.JaxprEqn) -> int:
         return 0
     avals: list[Any] = [atom.aval for atom in eqn.invars]
     (operand, _, updates), placed = avals, not all(a.sharding.mesh.empty for a in avals)
-    if placed or not jnp.issubdtype(operand.dtype, jnp.floating) or updates.size < _PLACES:
+    if placed or not jnp.issubdtype(operand.dtype, jnp.floating) or updates.size < _UPDATES:
         return 0
-    return int(min(_PLACES, updates.size // _UPDATES) // max(operand.size, 1))
+    return int(_PLACES // max(operand.size, 1))
 
 
 def privatised(eqn: core.JaxprEqn, operand: Array, indices: Array, updates: Array) -> Array:
