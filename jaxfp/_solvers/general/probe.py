@@ -18,8 +18,9 @@ from ..._certificate import second_order
 from ..._certificate.kkt import Verdict
 from ..._nlp import Curvature, Point, Problem
 
-# Steps without progress after which a probe is worth its evaluation.
-_EVERY = 8
+# A probe is worth its evaluation after so many steps without progress, or so many of any kind.
+# Until there is one, a slope that vanishes has no scale, and so a residual of 1.
+_EVERY, _SELDOM = 8, 32
 # After probes that were in vain, the residual must fall by this factor, down to its square.
 _CLOSER = 0.03
 
@@ -33,12 +34,14 @@ class Probe(NamedTuple):
     known: Array  # there has been one
     bar: Array  # the residual that is worth one, as a part of the tolerance
     linear: Vec  # the variables whose slopes have never changed
+    age: Array  # the evaluations since the last
 
     @classmethod
     def blank(cls, problem: Problem) -> "Probe":
         point, no = problem.blank_point(), jnp.asarray(False)
         curvature = Curvature(point.x, None if problem.structure.linear else point.jac, None)
-        return cls(point, jnp.int32(0), no, point.x, curvature, no, point.f + 1, point.x <= 0)
+        zero = jnp.int32(0)
+        return cls(point, zero, no, point.x, curvature, no, point.f + 1, point.x <= 0, zero)
 
     def take(self, problem: Problem, new: Point, step: Array, mu: Array) -> "Probe":
         """Take in an evaluation, whether of a probe or of the next iterate."""
@@ -57,6 +60,7 @@ class Probe(NamedTuple):
             curvature=select(first, curvature, self.curvature),
             known=self.known | first,
             linear=self.linear & ~bent,
+            age=jnp.where(self.pending, 0, self.age + 1),
         )
 
     def is_wanted(
@@ -68,7 +72,7 @@ class Probe(NamedTuple):
         settled = last_step <= 3 * jnp.maximum(tol, problem.precision.tol)
         settled &= ~self.known & (residual > 100 * last_step)
         wanted = settled | (idle % _EVERY == _EVERY - 1) | (residual <= tol * self.bar)
-        return wanted & point.finite & (self.taken == 0)
+        return (wanted | (self.age > _SELDOM)) & point.finite & (self.taken == 0)
 
     def after_refusal(self, refused: Array) -> "Probe":
         return self._replace(bar=jnp.maximum(self.bar * jnp.where(refused, _CLOSER, 1), _CLOSER**2))
