@@ -9,16 +9,18 @@ import scipy.optimize
 from jaxfp._arrays.rows import Rows
 from jaxfp._arrays.target import Target, targeting
 from jaxfp._arrays.vec import Vec
+from jaxfp._certificate import multipliers
 from jaxfp._derivatives import linear
 from jaxfp._linalg import complementarity, definite, minres
 from jaxfp._linalg.cg import conjugate_gradients
 from jaxfp._linalg.kkt_matrix import KKTMatrix
-from jaxfp._nlp import Curvature, Shape
+from jaxfp._nlp import Box, Curvature, Problem, Shape
 from jaxfp._resizing import multiplier
 from jaxfp._resizing.formula import Model, MoveLimits
 from jaxfp._solvers.secant.bfgs import block_bfgs
 from jaxfp._tracing import program
 from jaxfp._tracing.simplify import simplified
+from jaxfp._tracing.structure import Structure
 
 from .common import close
 
@@ -92,6 +94,16 @@ def test_a_bordered_diagonal_system_with_a_linear_or_a_concave_variable(h):
 def test_linear_variables_that_tie_follow_only_a_change_that_keeps_the_tie():
     close(bordered((2, 0, 0), np.ones(3), (5, 1, 1), 8.0), [2, 3, 3, 1])
     assert np.isnan(bordered((2, 0, 0), np.ones(3), (5, 1, 2), 8.0)).all()
+
+
+def test_a_tiny_multiplier_is_dropped_unless_it_offsets_one_that_counts():
+    """f ignores the last three variables. Two of them chain the first three rows together."""
+    x, grad = Vec((jnp.ones(5),)), Vec((jnp.array([1, 1e-12, 0, 0, 0]),))
+    jac = jnp.array([[0, -1, 1, 0, 0], [0, 0, -1, 1, 0], [0, 0, 0, -1, 0], [0, 0, 0, 0, 1.0]])
+    problem = Problem.of(Box(x * 0, x * 2), x, np.zeros(4, bool), Structure(*[False] * 3))
+    point = problem.point(x, jnp.ones(()), jnp.zeros(4), grad, Rows((jac,)))
+    mu = multipliers.significant(problem, point, None, jnp.full(4, 1e-12), 1e-8)
+    close(mu, [1e-12, 1e-12, 1e-12, 0])
 
 
 @pytest.mark.versions

@@ -125,6 +125,12 @@ def test_newton_stops_where_only_rounding_has_broken_the_ties():
     assert right.all() and (sol.solver == jaxfp.Solver.NEWTON).all() and sol.nit.max() < 200
 
 
+def test_secants_stop_on_a_flat_face_that_rounding_has_tilted():
+    kind = rows.Kind(n=130, rows=4, equalities=1, coupled=True, curved=False)
+    sol, right, _ = runner.trial(kind, kind.draw(3000, 8)[4:], "secant")
+    assert right.all() and sol.nit.max() < 400
+
+
 def test_rows_that_conflict_with_the_bounds_only_by_rounding():
     kind = rows.Kind(n=4, rows=2, equalities=0, coupled=False, curved=False)
     assert runner.trial(kind, kind.draw(18, 247)[32::214], "secant").right.all()

@@ -211,7 +211,7 @@ def test_planted_problems(curved):
         (Kind(1200, 100, False, True), 2032, [67]),
         (Kind(1200, 100, False, True), 18, [1, 65, 100]),
         (Kind(1200, 100, False, False), 18, [15, 32]),
-        (Kind(1600, 1200, False, False), 18, [0, 1, 3]),
+        (Kind(1600, 1200, False, False), 18, [0, 1, 3, 4, 8]),
         (Kind(200, 600, False, False), 2032, [45]),
         (Kind(200, 600, False, False), 18, [24, 56]),
     ],

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import vec as v
+from .._arrays.control import loop
 from .._arrays.vec import Vec
 from .._nlp import Curvature, Point, Problem
 from .._solution import Status
@@ -55,15 +56,31 @@ def significant(
 ) -> Array:
     """Zero for each multiplier that shows neither in f nor beside any of its slopes.
 
-    Such a remnant of rounding would unbalance the variables that f does not depend on.
+    Such a remnant of rounding would unbalance the variables that f does not depend on. So would
+    the loss of one that offsets a significant multiplier in such a variable.
     """
     own = abs(point.grad)
     if curvature is not None:
         own = own + abs(curvature.of_f) * resolution(problem, point, abs(curvature.of_f))
     worth = v.dot(own, problem.sizes.magnitude(point.x))
-    beside = (point.jac * v.where(own > 0, 1 / own, 0)).largest()
-    share = jnp.maximum(beside, jnp.where(worth > 0, problem.row_scale(point) / worth, 0))
-    return jnp.where(jnp.abs(mu) * share < tol / 8, 0, mu)
+
+    def beside(slopes: Vec) -> Array:
+        return (point.jac * v.where(slopes > 0, 1 / slopes, 0)).largest()
+
+    def kept(share: Array) -> Array:
+        return jnp.where(jnp.abs(mu) * share < tol / 8, 0, mu)
+
+    def widened(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        old = state[0]
+        cost = v.where(own > 0, 0, abs(point.jac).rmv(jnp.abs(old)))
+        new = jnp.where(old == 0, kept(beside(cost)), old)
+        return new, ((old == 0) & (new != 0)).any()
+
+    first = kept(
+        jnp.maximum(beside(own), jnp.where(worth > 0, problem.row_scale(point) / worth, 0))
+    )
+    dropped = ((first == 0) & (mu != 0)).any()
+    return loop(lambda s: s[1], widened, (first, dropped), dropped)[0]
 
 
 def without_slack(problem: Problem, best: Record, status: Array, tol: Array) -> Array:

@@ -146,7 +146,7 @@ class Several(_Few):
         curvature: Curvature,
         tol: Array,
     ) -> Priced:
-        mu = multipliers.significant(problem, point, curvature, step.mu, problem.precision.tol)
+        mu = multipliers.significant(problem, point, curvature, step.mu, tol)
         foreseen = problem.foresaw(point, step.memory.row_scale)
         return Priced(point, mu, foreseen, jnp.asarray(False), step.memory)
 

@@ -47,7 +47,7 @@ class Sparse:
         curvature: Curvature,
         tol: Array,
     ) -> Priced:
-        mu = multipliers.significant(problem, point, curvature, step.mu, problem.precision.tol)
+        mu = multipliers.significant(problem, point, curvature, step.mu, tol)
         foreseen = problem.structure.linear | problem.foresaw(
             point, _LENIENCE * step.memory.row_scale
         )
