@@ -54,7 +54,7 @@ def test_each_family_in_a_batch(name, float32):
     assert sols.success.all() and (sols.solver == Solver.INTERIOR).all()
     sol = jax.tree.map(lambda a: a[3], sols)
     gap, violation = duality_gap(family.pose(data[3]), sol.x, sol.multiplier)
-    assert gap < 1e-4 * abs(sol.fun) and violation < 1e-5
+    assert gap < 1e-4 * abs(float(sol.fun)) and violation < 1e-5
 
 
 @pytest.mark.versions

@@ -12,7 +12,7 @@ import jax
 
 from ..planted import hard, kinks, one_row, quadratic, rows, runner, sparse, tables, tall
 
-SEED = 3000
+SEED = 4000
 BOTH = False, True
 
 

@@ -16,11 +16,19 @@ T = TypeVar("T")
 
 # A chunk of a batch has at least so many lanes, and so many variables in all, for each core.
 _LANES, _NUMBERS = 8, 512
+# And so many variables, if it serves only to stay in the cache.
+_CACHED = 2**16
 
 
 def several(variables: int, *_: int) -> int:
     """The lanes of a chunk, where all take much the same steps."""
     return (os.cpu_count() or 1) * max(_LANES, _NUMBERS // variables)
+
+
+def cached(variables: int, own: int, shared: int) -> int:
+    """Likewise, where the steps are so few and cheap that a small chunk would not pay."""
+    size = max(variables, own)
+    return max((os.cpu_count() or 1) * _CACHED // size, _LANES if shared > size else 1)
 
 
 def one_if_large(term: int, variables: int, own: int, shared: int) -> int:

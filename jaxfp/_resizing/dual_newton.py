@@ -109,7 +109,7 @@ def allocate(
     compliance = 1 / penalty(model.g, equality, scale, row_scale)
     usual_floor = max(p.noise, model.rounding)
     # The first search is not damped. With this slack, it finds the least multiple that will do.
-    slack = model.rounding * jnp.minimum(model.jac.abs_mv(length) / row_scale, 1)
+    slack = model.rounding and model.rounding * jnp.minimum(model.jac.abs_mv(length) / row_scale, 1)
     restart = _Line(jnp.sign(model.g) * owed / compliance / row_scale, zero, zero, zero + p.noise)
 
     def improve(s: _State) -> _State:

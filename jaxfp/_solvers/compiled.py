@@ -96,12 +96,14 @@ def _jitted(
         with on_mesh_of(inputs):
             name = _name(settings.method, chosen)
             solve = lapack.in_groups(functools.partial(run, name))
-            # Callbacks and the progress bar see a whole batch, and the dual solver gains nothing.
-            chunked = name in (Solver.NEWTON, Solver.INTERIOR) and target.current().is_one_cpu
-            if not chunked or settings.progress or jaxpr.effects:
+            width: Callable[..., int] | None = {
+                Solver.DUAL: chunks.cached,
+                Solver.INTERIOR: chunks.several,
+                Solver.NEWTON: functools.partial(chunks.one_if_large, sparsity.largest_term(jaxpr)),
+            }.get(name)
+            # Callbacks and the progress bar see a whole batch.
+            if not (width and target.current().is_one_cpu) or settings.progress or jaxpr.effects:
                 return solve(inputs)
-            by_size = functools.partial(chunks.one_if_large, sparsity.largest_term(jaxpr))
-            width = by_size if name == Solver.NEWTON else chunks.several
             lanes = functools.partial(width, sum(a.size for a in inputs.x0))
             return chunks.in_chunks(solve, lanes, inputs)
 

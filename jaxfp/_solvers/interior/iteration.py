@@ -200,7 +200,7 @@ class _Iteration:
             error=errors.total / scales.worth,
             predicted=barrier.predicted(errors, lengths, it) / scales.worth * pairs.number,
             total=errors.total,
-            may_end=~on_ray,
+            on_ray=on_ray,
         )
         return it, step, lengths.trials
 

@@ -31,7 +31,7 @@ class Step(NamedTuple):
     error: Array
     predicted: Array  # after the step, times the number of pairs
     total: Array  # the error itself
-    may_end: Array  # on a face; not while only a feasible point is sought
+    on_ray: Array  # only a feasible point is sought, and so no face
 
 
 class Schedule(NamedTuple):
@@ -106,7 +106,7 @@ class Schedule(NamedTuple):
         idle = jnp.where(travels | (step.total < 0.9 * self.least), 0, self.idle + convex)
         near = (step.predicted <= self.threshold) & (step.error**2 <= _NEXT * self.threshold)
         near |= (idle % _IMPATIENT == _IMPATIENT - 1) & (step.error <= _NEAR)
-        enters, threshold = step.taken & step.may_end & near, self.threshold
+        enters, threshold = step.taken & ~step.on_ray & near, self.threshold
         damping = jnp.where(step.taken & (step.part > _SHORT), lowered, raised)
         return self._replace(
             face_steps=jnp.where(enters, 0, self.face_steps),
