@@ -1,5 +1,7 @@
 """The dual solver is complete by itself, and its safeguards hold."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +34,20 @@ def test_each_lane_of_a_batch_ends_with_its_own_status():
     sol = jax.vmap(solve)(*(a.astype(float) for a in data), max_steps)
     assert sol.status.tolist() == list(lanes) and (sol.solver == Solver.DUAL).all()
     close(sol.x[np.array([0, 2])], [[1, 2], [1, 1]])
+
+
+def test_a_large_batch_is_solved_in_chunks_with_little_memory():
+    def solve(a):
+        return jaxfp.minimize(lambda x: jnp.sum(a / x), within(1), jnp.ones_like(a))
+
+    a = np.random.default_rng(0).uniform(1, 9, (os.cpu_count() * 1001, 1000))
+    a[-2, 0] = np.nan
+    with jax.default_device(jax.devices("cpu")[0]):
+        compiled = jax.jit(jax.vmap(solve)).lower(a).compile()
+        sol = jax.device_get(compiled(a))
+    assert np.flatnonzero(~sol.success).tolist() == [len(a) - 2]
+    close(sol.x[sol.success], (a**0.5 / (a**0.5).sum(1, keepdims=True))[sol.success])
+    assert compiled.memory_analysis().temp_size_in_bytes < 2 * a.nbytes
 
 
 def test_a_sample_that_misses_a_heavy_tail_costs_no_step():

@@ -96,15 +96,16 @@ def _jitted(
         with on_mesh_of(inputs):
             name = _name(settings.method, chosen)
             solve = lapack.in_groups(functools.partial(run, name))
-            width: Callable[..., int] | None = {
+            widths: dict[Solver, Callable[..., int]] = {
                 Solver.DUAL: chunks.cached,
                 Solver.INTERIOR: chunks.several,
                 Solver.NEWTON: functools.partial(chunks.one_if_large, sparsity.largest_term(jaxpr)),
-            }.get(name)
+            }
             # Callbacks and the progress bar see a whole batch.
-            if not (width and target.current().is_one_cpu) or settings.progress or jaxpr.effects:
+            chunked = name in widths and target.current().is_one_cpu
+            if not chunked or settings.progress or jaxpr.effects:
                 return solve(inputs)
-            lanes = functools.partial(width, sum(a.size for a in inputs.x0))
+            lanes = functools.partial(widths[name], sum(a.size for a in inputs.x0))
             return chunks.in_chunks(solve, lanes, inputs)
 
     @jax.jit
