@@ -160,14 +160,17 @@ def _solved(scope: Scope, options: _Options, form: Form) -> Solution:
     functions = functions if cast.old == cast.new else functions.cast(cast)
     functions = functions.knowing(numbers) if np.ndim(equality) else functions
 
-    def solve(numbers: Any, lows: Any, highs: Any, leaves: Any, rest: Any) -> Solution:
+    def solve(*arrays: Any) -> Solution:
+        data, lows, highs, leaves, rest = arrays if cast.old == cast.new else cast.arrays(arrays)
         slopes, numbers = program.stage(
-            functools.partial(functions.slopes, numbers), *functions.weights(leaves[0]), *leaves
+            functools.partial(functions.slopes, data), *functions.weights(leaves[0]), *leaves
         )
         token, limit, max_steps, warm = rest
         limit = limit if tol is None or isinstance(tol, Array) else dtype.type(tol)
         tols = _precision.tolerances(limit, slopes.jaxpr, cast, least)
-        inputs = Inputs(numbers, lows, highs, leaves, *tols, max_steps, warm)
+        before = dict(zip(map(id, jax.tree.leaves(data)), jax.tree.leaves(arrays[0]), strict=True))
+        given = [before.get(id(a), a) for a in numbers] if settings.rounding else numbers
+        inputs = Inputs(numbers, lows, highs, leaves, *tols, max_steps, warm, given)
         return closed(compiled.solver(slopes, numbers, settings, len(leaves)), inputs, token)
 
     return _precision.differentiable_in(cast, solve, functions, equality)(

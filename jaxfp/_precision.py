@@ -56,7 +56,7 @@ def _is_single(atom: Any) -> bool:
 def differentiable_in(
     cast: Cast, solve: Callable[..., Solution], functions: Functions, equality: Any
 ) -> Callable[..., Solution]:
-    """As `differentiable`, where `solve` and `functions` work in the new type.
+    """As `differentiable`, where `functions` and the result of `solve` have the new type.
 
     The derivatives need the solution before it is rounded, since a multiplier may underflow. It
     reaches them as integers, which 32-bit JAX does not round.
@@ -69,7 +69,7 @@ def differentiable_in(
         return _rounded(cast.reversed(), sol)
 
     def solved(finish: Callable[[Solution], Any], inputs: Any) -> Any:
-        return in_x64(lambda inputs: finish(solve(*cast.arrays(inputs))), inputs)
+        return in_x64(lambda inputs: finish(solve(*inputs)), inputs)
 
     def attached(data: Any, words: Any) -> Solution:
         known = differentiable(lambda *inputs: inputs[-1], functions, equality)

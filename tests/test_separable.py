@@ -36,6 +36,19 @@ def test_each_lane_of_a_batch_ends_with_its_own_status():
     close(sol.x[np.array([0, 2])], [[1, 2], [1, 1]])
 
 
+def test_no_wide_copy_of_float32_data_is_stored(float32):
+    def memory(f):
+        data = jnp.ones((4, 10**5))
+        solve = jax.jit(lambda *a: jaxfp.minimize(f, within(1), jnp.ones(10**5), a).x)
+        return solve.lower(*data).compile().memory_analysis().temp_size_in_bytes
+
+    few, many = (
+        memory(lambda x, a, *_: jnp.sum(a / x)),
+        memory(lambda x, a, b, c, d: jnp.sum(a / x + b * x**2 + c * x**3 + d * x**4)),
+    )
+    assert many < few + 2 * 8e5
+
+
 def test_a_large_batch_is_solved_in_chunks_with_little_memory():
     def solve(a):
         return jaxfp.minimize(lambda x: jnp.sum(a / x), within(1), jnp.ones_like(a))

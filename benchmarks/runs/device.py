@@ -45,8 +45,9 @@ SLICES = {
     "sparse rows": (planted_sparse.Kind(400, 300, False, False), 4, "exact"),
 }
 ON_CPU = {"JAX_PLATFORMS": "cpu"}
-# A process that is timed has nearly all of a GPU's memory, in one piece.
-ALONE = {"XLA_PYTHON_CLIENT_PREALLOCATE": "true", "XLA_PYTHON_CLIENT_MEM_FRACTION": ".92"}
+# A process may have nearly all of a GPU's memory, and one that is timed takes it in one piece.
+MEMORY = {"XLA_PYTHON_CLIENT_MEM_FRACTION": ".94"}
+ALONE = MEMORY | {"XLA_PYTHON_CLIENT_PREALLOCATE": "true"}
 LANE = 100
 # The sizes for an accelerator, and those for a CPU. A size in both is timed on both.
 SIZES = {
@@ -207,8 +208,13 @@ def checks(pool, quick, twin):
 def speed(pool, folder, until, sizes, env):
     """A row for each task and size."""
     cases = [(task, size) for task in sizes for size in sizes[task]]
-    built = pool.map(lambda case: capped(until, compile_all, folder, *case, env=env), cases)
-    built = dict(zip(cases, built, strict=True))
+
+    def build(case):
+        return capped(until, compile_all, folder, *case, env=MEMORY | env)
+
+    built = dict(zip(cases, pool.map(build, cases), strict=True))
+    # A GPU's compiler tries kernels on arrays of full size, for which the others may leave no room.
+    built |= {case: build(case) for case in cases if built[case].get("failure") == "out of memory"}
     for task in sizes:
         ready = [size for size in sizes[task] if "failure" not in built[task, size]]
         times = capped(until, time_all, folder, task, ready, env=ALONE | env)

@@ -65,6 +65,9 @@ def _jitted(
 
     def by_dual(inputs: Inputs, options: Options) -> tuple[Outcome, Posed]:
         layout, sparse = Layout.of(inputs.x0), sparsity.by_products(jaxpr, separable=True)
+        if switches is None and sparsity.rows(jaxpr) == 1:
+            # Each pass then widens the data that it reads, so that no wide copy is stored.
+            inputs = inputs._replace(numbers=inputs.given)
         posed = pose(inputs, layout.flattened() if sparse else layout, sparse)
         if sparse and options.acceptable is not None:
             # Products solve such rows less closely than factors do.

@@ -44,6 +44,7 @@ class Inputs(NamedTuple):
     acceptable: Array | None  # see `Options`
     max_steps: Array
     warm: Warm | None
+    given: Sequence[Array]  # the numbers, in the caller's type where that is narrower
 
 
 class Posed(NamedTuple):
@@ -115,10 +116,13 @@ class Posed(NamedTuple):
 
 
 def _slopes(
-    traced: program.Program, numbers: Sequence[Array], layout: Layout, shape: tuple[int, ...]
+    traced: program.Program, given: Sequence[Array], layout: Layout, shape: tuple[int, ...]
 ) -> Slopes:
     def slopes(x: Vec, *weights: Array) -> Any:
         rows, leaves = () if weights else shape, layout.unpack(x)
+        types: list[Any] = [a.aval for a in program.binders(traced.jaxpr)]
+        pairs = zip(given, types, strict=False)
+        numbers = [a if a.dtype == b.dtype else a.astype(b.dtype) for a, b in pairs]
         if rows:
             f, g, *both = jacobian.run(traced.jaxpr, numbers, rows[0], leaves)
         else:
