@@ -12,7 +12,7 @@ from benchmarks.planted.tables import KINDS, fitted
 from jaxfp import Status
 from jaxfp.problems import Calibration
 
-from .common import close, quietly, solved, within
+from .common import close, quietly, slow, solved, within
 
 
 @pytest.mark.parametrize("coupling", [0, 0.1])
@@ -54,6 +54,21 @@ def test_a_conflict_that_rounding_hides_far_out_is_not_unbounded(curvature):
 
     method = jaxfp.Adaptive(curvature)
     sol = quietly(jaxfp.minimize, lambda x: -(x**2).sum(), g, jnp.ones(3), method=method)
+    assert sol.status in (Status.INFEASIBLE, Status.STALLED, Status.MAX_STEPS)
+
+
+@pytest.mark.parametrize("curvature", ["exact", slow("secant")])
+def test_a_conflict_in_small_units_is_not_unbounded(curvature):
+    """The first two variables run a long way before either is as large as the third."""
+
+    def g(x):
+        return jnp.stack([x[0] - x[1], x[1] - x[0] + 0.1])
+
+    def f(x):
+        return -x[0] + (x[2] / 1e9 - 2) ** 2 + jnp.sum((x[3:] - 2) ** 4)
+
+    x0 = jnp.ones(130).at[2].set(1e9)
+    sol = quietly(jaxfp.minimize, f, g, x0, method=jaxfp.Adaptive(curvature))
     assert sol.status in (Status.INFEASIBLE, Status.STALLED, Status.MAX_STEPS)
 
 

@@ -5,11 +5,12 @@ from jax import Array
 
 from .._arrays import vec as v
 from .._arrays.control import when
+from .._arrays.vec import Vec
 from .._nlp import Point, Problem
 from .kkt import Verdict
 
 # Far out, rounding hides a conflict. A violation must be this small a part of the start's scale.
-_MET = 1e-3
+_MET = 1e-5
 
 
 def horizon(problem: Problem, old: Array, largest: Array, usable: Array) -> Array:
@@ -19,11 +20,16 @@ def horizon(problem: Problem, old: Array, largest: Array, usable: Array) -> Arra
 
 
 def shows_feasible(
-    problem: Problem, g: Array, row_scale: Array, largest: Array, horizon: Array
+    problem: Problem, x: Vec, g: Array, jac: Vec, row_scale: Array, horizon: Array
 ) -> Array:
-    """Whether a point meets the rows, however far its `largest` variable has run."""
-    p = problem.precision
-    growth = jnp.where(horizon > 0, jnp.maximum(largest / (horizon * p.negligible), 1), 1)
+    """Whether a point meets the rows, however far its variables have run."""
+    p, x = problem.precision, problem.sizes.absolute(x)
+    first = jnp.where(horizon > 0, horizon * p.negligible, jnp.inf)
+    growth = jnp.maximum(x.max() / first, 1)
+    if g.ndim:  # the variables of rows that conflict may run far in small units
+        start = abs(problem.start)
+        near = v.minimum(x, v.where(start > 0, start, first))
+        growth = jnp.fmax(jac.abs_mv(x) / jac.abs_mv(near), growth)
     gap = jnp.where(problem.rows.equality, jnp.abs(g), g) + p.eps * row_scale
     return (gap <= row_scale * (_MET / growth)).all()
 

@@ -57,6 +57,7 @@ class Problem(NamedTuple):
     forms_columns: bool = False  # see `_solvers.sqp.working_set`. x is then one flat block
     # Data that were rounded to a coarser type may make rows conflict, by this part of their scales.
     rounding: float = 0.0
+    gradients_alone: bool = False
     warm: Warm | None = None
     terms: Callable[[Vec], Array] | None = None  # see `_tracing.terms`
 

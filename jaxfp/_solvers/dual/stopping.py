@@ -95,14 +95,14 @@ class Monitor(NamedTuple):
         saddle = trial.certificate.finding.saddle
         progress = step.is_first | saddle | self._progress(problem, step, trial, accepted, margin)
         least = jnp.fmin(self.least_residual, verdict.residual)
+        rows_at = point.x, point.g, point.jac, problem.row_scale(point)
         new = self._replace(
             best=select(kept, record, old),
             idle=jnp.where(progress, 0, self.idle + 1),
             least_residual=jnp.where(saddle, jnp.inf, least),
             ceiling=ceiling,
             horizon=ray.horizon(problem, self.horizon, largest, accepted),
-            feasible=self.feasible
-            | ray.shows_feasible(problem, point.g, problem.row_scale(point), largest, self.horizon),
+            feasible=self.feasible | ray.shows_feasible(problem, *rows_at, self.horizon),
             restarted=self.restarted | restart,
             certified=trial.certificate.success & (nfev == 0),
         )

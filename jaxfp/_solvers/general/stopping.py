@@ -75,6 +75,7 @@ class Monitor(NamedTuple):
         kept = stored(self.best.is_blank | success | (point.finite & better))
         progress = stored(self._progress(problem, record, point.finite, clearly, arrival))
         largest, is_step = problem.sizes.absolute(point.x).max(), jnp.logical_not(now.seen.is_probe)
+        rows_at = point.x, point.g, point.jac, problem.row_scale(point)
         new = self._replace(
             best=select(kept, record, self.best),
             idle=jnp.where(progress, 0, self.idle + is_step),
@@ -83,8 +84,7 @@ class Monitor(NamedTuple):
             g=point.g,
             landmark=jnp.where(progress & point.finite, point.g, self.landmark),
             horizon=ray.horizon(problem, self.horizon, largest, start.found),
-            feasible=self.feasible
-            | ray.shows_feasible(problem, point.g, problem.row_scale(point), largest, self.horizon),
+            feasible=self.feasible | ray.shows_feasible(problem, *rows_at, self.horizon),
         )
         stalled = self.is_failing(problem) & ~progress & is_step
         status = new._failure(problem, now, stalled, largest > new.horizon, self.f, arrival, tol)

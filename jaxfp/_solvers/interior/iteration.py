@@ -230,7 +230,8 @@ class _Iteration:
     def _question(self, s: State, x: Array, at: Derivatives, model: _Model) -> Question:
         problem, options, plan, largest = self.problem, self.options, s.schedule, abs(x).max()
         scales, errors, owed, finite = model.scales, model.system.errors, model.owed, model.finite
-        met = ray.shows_feasible(problem, at.values.g, scales.rows, largest, self.horizon)
+        rows_at = Vec((x,)), at.values.g, at.jacobian.operator, scales.rows
+        met = ray.shows_feasible(problem, *rows_at, self.horizon)
         escaped, jammed = ~plan.on_face & (largest > self.horizon), plan.is_jammed
         # The tangents of curved rows speak only for a point that has come to rest.
         unsettled = errors.gap + (0 if problem.structure.linear else errors.total * _SETTLED**0.5)
