@@ -84,7 +84,8 @@ def is_closing(
     now, before = (
         (gaps(problem, g, verdict.multiplier) / verdict.row_scale).max() for g in (point.g, last_g)
     )
-    return (now > tol) & ~(now > before / 2)
+    # One that the last step has only just opened is still to be tried.
+    return (now > tol) & ~((now > before / 2) & (before > tol))
 
 
 def slope_errors(problem: Problem, point: Point, curvature: Curvature, mu: Array) -> Vec:
