@@ -72,6 +72,19 @@ def test_a_conflict_in_small_units_is_not_unbounded(curvature):
     assert sol.status in (Status.INFEASIBLE, Status.STALLED, Status.MAX_STEPS)
 
 
+def test_a_row_that_is_tight_only_beside_its_largest_term_forces_nothing(float32):
+    """The first row leaves the small variables 4 units, which is 5e-7 of the large one."""
+
+    def f(x):
+        return -jnp.log(x[:2]).sum() + x[2]
+
+    def g(x):
+        return jnp.stack([x.sum() - (2**23 + 4), x[0] - 3])
+
+    sol = jaxfp.minimize(f, g, jnp.array([1, 1, 2.0**23]), lower=jnp.array([0, 0, 2.0**23]))
+    solved(sol, [2, 2, 2**23], rtol=1e-4)
+
+
 @pytest.mark.slow
 def test_a_pole_on_a_bound_excuses_no_violation_as_rounding(float32):
     def g(x):

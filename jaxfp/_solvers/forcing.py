@@ -17,6 +17,8 @@ from .._nlp import Box, Problem, Slopes
 
 # A bound this many times further away than its variable's size stands in for none.
 _FAR = 1e4
+# A variable is forced if its size is this many times the move that its rows leave it.
+_HELD = 1e5
 # Slopes are compared at distances from the bound that grow by this factor.
 _FURTHER = 64.0
 
@@ -39,9 +41,16 @@ def presolved(problem: Problem, slopes: Slopes) -> tuple[Problem, Slopes]:
         corner = _at_bounds(box, x, way)
         fall, rise, uncertainty = _range(problem, jac, corner)
         rounding = max(4 * problem.precision.eps, problem.rounding / 4) * jac.abs_mv(abs(corner))
-        holds = jnp.abs(slopes(corner, zeros)[1][1]) <= rounding
+        gap = slopes(corner, zeros)[1][1]
+        holds = jnp.abs(gap) <= rounding
         holds &= jnp.where(signs > 0, fall, rise) <= uncertainty
         way = -v.sign(jac.rmv(jnp.where(holds, signs, 0)))
+        # Rounding in a row's large terms may leave its small ones all the room that they need.
+        slack = jnp.maximum(-signs * gap, problem.precision.tiny**0.5)
+        size = v.maximum(abs(x), abs(corner))
+        size = v.minimum(v.where(size > 0, size, 1), box.upper - box.lower)
+        tightness = abs(jac).rmv(jnp.where(holds, abs(signs) / slack, 0))
+        way = v.where(tightness * size > _HELD, way, 0)
         singular = _is_singular(problem, slopes, _at_bounds(box, x, way), way)
         return v.lift(lambda a: a.astype(jnp.int8))(v.where(singular, way, 0))
 
