@@ -21,14 +21,12 @@ class Definite(NamedTuple):
         return cho_solve((root, True), jnp.where(free, rhs, 0))
 
 
-def minimum(matrix: Array, rhs: Array, lower: Array | None, active: Array) -> Array:
+def minimum(matrix: Array, rhs: Array, lower: Array, active: Array) -> Array:
     """Of x . matrix x / 2 - rhs . x over x >= lower, for lower <= 0 and a positive diagonal."""
     count, unit = len(rhs), jnp.diagonal(matrix) ** -0.5
     # The shift outweighs the rounding of the factorisation.
     shift = (8 + count) * jnp.finfo(rhs.dtype).eps * jnp.eye(count, dtype=rhs.dtype)
     scaled = Definite(matrix * unit * unit[:, None] + shift)
-    if lower is None:
-        return scaled.solve(rhs * unit, jnp.ones(count, bool)) * unit
     held, none = -((lower >= 0) & (rhs <= 0)).astype(rhs.dtype), jnp.full_like(rhs, jnp.inf)
     u, side, _ = complementarity.solve(scaled, -rhs * unit, lower / unit, none, held, active)
     return jnp.where(side < 0, lower, u * unit)

@@ -6,8 +6,8 @@ the resizing formula. For given multipliers, each variable minimises its own ter
 1. Take four derivatives of each term (`derivatives`). They give the move d(mu) of each variable in
    closed form (`_resizing.formula`), which is clipped to its bounds and its radius (`limits`).
 2. Maximise the model's concave dual function, whose gradient is the modelled g at d(mu). One row
-   takes a safeguarded Newton's method in log mu, and several a damped one (`rows`). Very many take
-   Newton-CG (`sparse`). If no mu meets the rows, the step only lessens their violation.
+   takes a safeguarded Newton's method in log mu, and several a damped one, whether they are dense
+   (`rows`) or `sparse`. If no mu meets the rows, the step only lessens their violation.
 3. Accept x + d if the Lagrangian fell, or a violation halved (`trial`). Otherwise the variables
    whose own terms rose go back by bisection (`resize`).
 4. Ask for the certificate, keep the best point, and end on a success, a proof of failure, or no

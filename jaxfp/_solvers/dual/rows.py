@@ -11,7 +11,7 @@ from ..._arrays.control import when
 from ..._arrays.vec import Vec
 from ..._certificate import kkt, multipliers
 from ..._nlp import Curvature, OneRow, Point, Problem, SparseRows
-from ..._resizing import dual_newton, multiplier, split
+from ..._resizing import elastic, multiplier, split
 from ..._resizing.convex import away_from_poles, convexified
 from ..._resizing.formula import Model, MoveLimits, mean_return, return_weights
 from ..._resizing.multiplier import Allocation
@@ -161,19 +161,19 @@ class Several(_Few):
         length = v.where(box.fixed, 1, v.maximum(problem.sizes.amount(point.x), share))
         weight = v.where(box.fixed, 0, return_weights(box, point.x, length, first))
         mean = mean_return(point.grad, point.jac, weight, jnp.where(first, 1 / row_scale, old.mean))
-        mean, row_scale = dual_newton.restrained(
+        mean, row_scale = elastic.restrained(
             mean, row_scale, old.mean, old.row_scale, step.restoring
         )
 
-        fresh = dual_newton.first_guess(problem, point, mean)
+        fresh = elastic.first_guess(problem, point, mean)
         mu = jnp.where(first, problem.first_mu(fresh), step.mu)
         steps += _WARM * problem.is_warm
         curvature = convexified(problem, point, model.curvature, mu, step.mu, mean, length, steps)
         model = away_from_poles(model._replace(curvature=curvature, length=length))
-        guess = jnp.where(dual_newton.is_stale(problem, point, mu) & ~step.restoring, fresh, mu)
+        guess = jnp.where(elastic.is_stale(problem, point, mu) | step.restoring, fresh, mu)
         search = problem.rows.equality, guess, mean, row_scale, active
         allocation = split.of(problem, point.x).solved(
-            model, lambda a: dual_newton.allocate(a, *search)
+            model, lambda a: elastic.allocate(a, *search)
         )
         return allocation, _Scales(mean, row_scale)
 

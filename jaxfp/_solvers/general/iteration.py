@@ -29,7 +29,7 @@ class _Proposal(NamedTuple):
     status: Array
     nit: Array
     nhev: Array
-    fresh: Array  # the method has not stepped since the start, or since a saddle
+    fresh: Array  # the method has not stepped since the start, or since a new one
 
 
 class State(NamedTuple):
@@ -85,14 +85,15 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
     verdict = judged.certificate.verdict
     closing = kkt.is_closing(problem, point, verdict, s.monitor.g, tol)
     offered = ~closing & ~start.beats(problem, point, verdict)
-    monitor, status, escapes = s.monitor.observe(problem, start, judged, offered, arrival, tol)
+    found = s.monitor.observe(problem, start, judged, offered, arrival, tol)
+    monitor, status, escapes, again = found
     status = jnp.where(hopeless, int(Status.NONFINITE), status)
     status = stored(jnp.where(posed.box.valid, status, int(Status.INVALID_BOUNDS)))
     history = options.recorded(s.history, s.nfev, now.nit, point, verdict)
 
     # The next point is a new start, a probe, a step, or another try at a usable start.
     running = (now.status == RUNNING) & (status == RUNNING)
-    restarts = running & escapes
+    restarts = running & (escapes | again)
     going = running & start.found & ~restarts
     test, probing, beside = test.request(problem, judged, monitor.idle, arrival.length, tol, going)
     stepping = going & ~probing

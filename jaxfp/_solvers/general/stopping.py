@@ -40,12 +40,13 @@ class Monitor(NamedTuple):
     horizon: Array  # beyond this, x has run away; 0 while x is
     feasible: Array  # some point has met the rows
     refusals: Refusals
+    stalled: Array  # once already
 
     @classmethod
     def blank(cls, problem: Problem) -> "Monitor":
         best = Record.blank(problem)
         zero, no, refusals = jnp.zeros_like(best.f), jnp.asarray(False), Refusals.blank(problem)
-        return cls(best, jnp.int32(0), best.f, best.f, best.g, best.g, zero, no, refusals)
+        return cls(best, jnp.int32(0), best.f, best.f, best.g, best.g, zero, no, refusals, no)
 
     def afresh(self, restarting: Array) -> "Monitor":
         return self._replace(least_residual=jnp.where(restarting, jnp.inf, self.least_residual))
@@ -62,10 +63,10 @@ class Monitor(NamedTuple):
         offered: Array,
         arrival: Arrival,
         tol: Array,
-    ) -> tuple["Monitor", Array, Array]:
+    ) -> tuple["Monitor", Array, Array, Array]:
         """Take in a judged point, which may be `offered` as the answer.
 
-        Also returns the status that it leads to, and whether to start anew beside it.
+        Also returns the status that it leads to, and whether to start anew: beside it, or from it.
         """
         p, point, verdict = problem.precision, now.point, now.certificate.verdict
         self = self.afresh(jnp.asarray(now.seen.rescaled))
@@ -90,7 +91,11 @@ class Monitor(NamedTuple):
         status = new._failure(problem, now, stalled, largest > new.horizon, self.f, arrival, tol)
         refusals, status, escapes = self.refusals.after(problem, point, now.certificate, status)
         status = jnp.where(success, int(Status.SUCCESS), status)
-        return new._replace(refusals=refusals), jnp.where(start.found, status, RUNNING), escapes
+        # The first stall may be the fault of a stale model, or of move limits that have collapsed.
+        again = stalled & (status == Status.STALLED) & ~self.stalled & point.finite
+        idle, status = jnp.where(again, 0, new.idle), jnp.where(again, RUNNING, status)
+        new = new._replace(idle=idle, refusals=refusals, stalled=self.stalled | again)
+        return new, jnp.where(start.found, status, RUNNING), escapes, again
 
     def _progress(
         self,

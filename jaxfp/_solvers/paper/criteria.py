@@ -9,7 +9,7 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.control import select
 from ..._nlp import Curvature, Point, Problem, Shape
-from ..._resizing.dual_newton import allocate
+from ..._resizing.elastic import allocate
 from ..._resizing.formula import Model, MoveLimits, mean_return
 from ..._solution import RUNNING
 from ..general.method import Step, require

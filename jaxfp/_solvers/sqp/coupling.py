@@ -17,7 +17,7 @@ from ..._arrays.vec import Vec
 from ..._linalg.basis import orthonormal
 from ..._linalg.cg import Iterate, conjugate_gradients
 from ..._nlp import Hessian
-from ..._resizing.dual_newton import allocate
+from ..._resizing.elastic import allocate
 from ..._resizing.formula import Model
 from ..._resizing.multiplier import Allocation
 

@@ -1,6 +1,7 @@
 """The acceptance test: a non-monotone comparison of the merit function f + mu g + penalty.
 
-Each row's penalty is |mu g| / 2, or while its mu = 0, its last nonzero |mu| times its violation.
+Each row's penalty is |mu g| / 2. A violation costs at least the row's recent |mu|, which by
+Powell's rule (1978) falls only halfway in a step: beside a pole of the row, mu itself is tiny.
 A step that could not meet the constraints is one of restoration: with one row the violation
 alone judges it, and with several the penalty function that it minimised.
 """
@@ -24,7 +25,7 @@ class Merit(NamedTuple):
     recent_g: Array
     mu: Array  # of the step on trial, like the rest
     infeasible: Array
-    penalty: Array  # the last |mu| that was not zero
+    penalty: Array  # the recent |mu|
     row_scale: Array  # the scale of g
 
     @classmethod
@@ -55,16 +56,15 @@ class Merit(NamedTuple):
         self,
         problem: Problem,
         trial: Point,
-        usual_mu: Array,
         restoration: Callable[[Array, Array], Array],
         rounding: Array,
     ) -> Array:
-        mu, usual_mu, over_rows = self.mu, jnp.abs(usual_mu), tuple(range(-self.mu.ndim, 0))
+        mu, over_rows = self.mu, tuple(range(-self.mu.ndim, 0))
+        extra = jnp.maximum(self.penalty - 1.5 * jnp.abs(mu), 0)
 
         def merit(f: Array, g: Array) -> Array:
             # More than half of |mu g| would reject good steps along a curved constraint.
-            idle = jnp.minimum(self.penalty, usual_mu) * problem.rows.violation(g)
-            penalty = jnp.where(mu == 0, idle, jnp.abs(mu * g) / 2)
+            penalty = jnp.abs(mu * g) / 2 + extra * problem.rows.violation(g)
             usual = f + (mu * g + penalty).sum(over_rows)
             return jnp.where(self.infeasible, restoration(f, g), usual)
 
@@ -81,7 +81,8 @@ class Merit(NamedTuple):
         )
 
     def expecting(self, step: Allocation, row_scale: Array) -> "Merit":
-        penalty = jnp.where(self.mu == 0, self.penalty, jnp.abs(self.mu))
+        recent = jnp.maximum(jnp.abs(self.mu), (self.penalty + jnp.abs(self.mu)) / 2)
+        penalty = jnp.where(self.infeasible, self.penalty, recent)
         return self._replace(
             mu=step.mu, infeasible=step.infeasible, penalty=penalty, row_scale=row_scale
         )

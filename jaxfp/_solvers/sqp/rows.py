@@ -6,7 +6,7 @@ from jax import Array
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import OneRow, Point, Problem
-from ..._resizing import dual_newton, split
+from ..._resizing import elastic, split
 from ..._resizing.convex import away_from_poles
 from ..._resizing.formula import Model, mean_return
 from ..._resizing.multiplier import Allocation
@@ -61,7 +61,7 @@ class One:
         model, guess, row_scale = self.subproblem(model, merit, review)
         search = self.problem.rows.equality, guess, review.scale, row_scale, active
         if coupled is None:
-            return dual_newton.allocate(model, *search), None, row_scale
+            return elastic.allocate(model, *search), None, row_scale
         parts = split.of(self.problem, review.point.x)
         solve = working_set.solve if self.problem.forms_columns else coupling.solve
         result = _whole(parts, solve(parts.model(model), _split(parts, coupled), *search))
@@ -75,7 +75,7 @@ class One:
 
 class Several(One):
     def first_guess(self, point: Point, scale: Array) -> Array:
-        return dual_newton.first_guess(self.problem, point, scale)
+        return elastic.first_guess(self.problem, point, scale)
 
     def usual(self, merit: Merit, scale: Array) -> Array:
         return merit.mu
@@ -85,9 +85,7 @@ class Several(One):
 
     def restoration(self, merit: Merit, scale: Array, f: Array, g: Array) -> Array:
         rows = self.problem.rows
-        weight = dual_newton.penalty(
-            merit.recent_g[-1], rows.equality, jnp.abs(scale), merit.row_scale
-        )
+        weight = elastic.penalty(merit.recent_g[-1], rows.equality, jnp.abs(scale), merit.row_scale)
         return f + weight * rows.total_violation(g, merit.row_scale) ** 2 / 2
 
     def rounding(self, merit: Merit) -> Array:
@@ -101,13 +99,13 @@ class Several(One):
     def scale(self, merit: Merit, old: Array, point: Point, weight: Vec, first: Array) -> Array:
         row_scale = self.problem.row_scale(point)
         scale = mean_return(point.grad, point.jac, weight, jnp.where(first, 1 / row_scale, old))
-        return dual_newton.restrained(
+        return elastic.restrained(
             scale, row_scale, old, merit.row_scale, merit.infeasible & ~first
         )[0]
 
     def subproblem(self, model: Model, merit: Merit, review: Review) -> tuple[Model, Array, Array]:
         problem, point = self.problem, review.point
-        stale = dual_newton.is_stale(problem, point, review.mu) & ~review.restoring
+        stale = elastic.is_stale(problem, point, review.mu) | review.restoring
         guess = jnp.where(stale, self.first_guess(point, review.scale), review.mu)
         model = away_from_poles(model._replace(length=review.length))
         return model, guess, problem.row_scale(point)

@@ -17,7 +17,7 @@ from ...._resizing.formula import Model
 from ...._resizing.multiplier import Allocation
 from ...outcome import Outcome
 from ..trial import Blame, Priced, Step, Trial
-from . import feasibility, newton_cg
+from . import feasibility, search
 from .returns import Returns
 
 # A row may be violated by this many times more than one of a few may, before it rejects a step.
@@ -85,8 +85,8 @@ class Sparse:
         model = convex.away_from_poles(model._replace(grad=grad, curvature=curvature))
         most = returns.most(mu)
         mu = jnp.clip(mu, -most, most)
-        search = problem.rows.equality, mu, returns, most, test, active
-        end = newton_cg.allocate(parts.model(model), *search)
+        equality = problem.rows.equality
+        end = search.allocate(parts.model(model), equality, mu, returns, most, test, active)
         plan = end.allocation._replace(move=parts.total(end.allocation.move))
 
         weight *= jnp.where(end.unfinished, 1 / convex.FADE, convex.FADE)
