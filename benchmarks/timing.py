@@ -2,9 +2,9 @@
 
 import jax
 
-from jaxfp._study import compiled_run, once, warm
+from jaxfp._study import compile_for, compiled_run, once, warm
 
-__all__ = ["compiled_run", "first_and_warm", "once", "warm"]
+__all__ = ["compile_for", "compiled_run", "first_and_warm", "once", "warm"]
 
 
 def first_and_warm(function, *args, repeats=9):

@@ -82,12 +82,18 @@ def warm(compiled: Callable[..., Any], *args: Any, repeats: int = 9, seconds: fl
     return min(times)
 
 
-def compiled_run(function: Callable[..., Any], *args: Any) -> tuple[dict[str, float], Any]:
-    """The first call, the warm time, and the memory that XLA plans; and the result."""
-    compiling, compiled = once(lambda: jax.jit(function).lower(*args).compile())
-    first, result = once(compiled, *args)
+def compile_for(function: Callable[..., Any], *args: Any) -> tuple[Any, float, float]:
+    """The compiled function, the seconds that took, and the megabytes that XLA plans."""
+    seconds, compiled = once(lambda: jax.jit(function).lower(*args).compile())
     plan = compiled.memory_analysis()
     size = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+    return compiled, seconds, size / 1e6
+
+
+def compiled_run(function: Callable[..., Any], *args: Any) -> tuple[dict[str, float], Any]:
+    """The first call, the warm time and the memory; and the result."""
+    compiled, compiling, megabytes = compile_for(function, *args)
+    first, result = once(compiled, *args)
     seconds = warm(compiled, *args, repeats=50, seconds=1)
     times = {"compile, s": compiling, "first call, s": compiling + first, "ms": 1e3 * seconds}
-    return times | {"MB": size / 1e6}, result
+    return times | {"MB": megabytes}, result

@@ -28,7 +28,7 @@ from ..planted import one_row, quadratic, rows, runner
 from ..planted import sparse as planted_sparse
 from ..problems import coupled, layers, separable, sparse
 from ..process import apart
-from ..timing import once, warm
+from ..timing import compile_for, once, warm
 from .stress import SEED
 
 # Seconds for the tests and the verdicts, which run together; for the whole; and for one process.
@@ -150,13 +150,9 @@ def compile_all(folder, task, size):
     shapes, programs, row = jax.eval_shape(posed(task, size)[0]), {}, {}
     for column, function in contenders(task, size).items():
         with jax.enable_x64(column == "by hand, ms"):
-            seconds, compiled = once(lambda f=function: jax.jit(f).lower(*shapes).compile())
-        plan, programs[column] = (
-            compiled.memory_analysis(),
-            serialize_executable.serialize(compiled),
-        )
-        used = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
-        row = row or {"compile, s": seconds, "MB": used / 1e6}
+            compiled, seconds, megabytes = compile_for(function, *shapes)
+        programs[column] = serialize_executable.serialize(compiled)
+        row = row or {"compile, s": seconds, "MB": megabytes}
     _path(folder, task, size).write_bytes(pickle.dumps(programs))
     return row
 

@@ -16,10 +16,6 @@ from .._arrays.linear_operator import LinearOperator
 from .._arrays.vec import Vec
 from .._nlp import Curvature, Point, Problem
 
-# How much of a relative change in x the residual allows for. Below 1, so that a
-# badly conditioned problem is still solved to about the tolerance in x. Gradients alone get all
-# of it if the data were rounded, as they cannot follow the flat faces which that has tilted.
-_CURVATURE_WEIGHT = 0.01
 # A slope is taken to be constant over this part of its variable's distance from a bound.
 _TRUSTED = 1e-3
 # Resolution of x near a bound, in ulps. With 2, the slope of a logarithm would be excused.
@@ -172,8 +168,7 @@ def _by_products(
 def resolution(problem: Problem, point: Point, h: Vec) -> Vec:
     """The change in each variable that counts as a residual of 1. `h` is its curvature's size."""
     p, box, sizes, x = problem.precision, problem.box, problem.sizes, point.x
-    weight = 1 if problem.rounding and problem.gradients_alone else _CURVATURE_WEIGHT
-    length = weight * sizes.size(x) + (p.noise / p.tol) * sizes.magnitude(x)
+    length = problem.curvature_weight * sizes.size(x) + (p.noise / p.tol) * sizes.magnitude(x)
     # Beside a pole of f, a huge curvature would excuse any slope.
     near = box.free(x) | problem.structure.piecewise
     x = problem.where_evaluated(x)

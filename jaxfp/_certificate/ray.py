@@ -7,6 +7,7 @@ from .._arrays import vec as v
 from .._arrays.control import when
 from .._arrays.vec import Vec
 from .._nlp import Point, Problem
+from .conditioning import OF_ONE_NUMBER
 from .kkt import Verdict
 
 # Far out, rounding hides a conflict. A violation must be this small a part of the start's scale.
@@ -19,19 +20,28 @@ def horizon(problem: Problem, old: Array, largest: Array, usable: Array) -> Arra
     return jnp.where((old == 0) & usable & (largest > 0), far, old)
 
 
-def shows_feasible(
-    problem: Problem, x: Vec, g: Array, jac: Vec, row_scale: Array, horizon: Array
+def is_feasible(
+    problem: Problem, known: Array, x: Vec, g: Array, jac: Vec, row_scale: Array, horizon: Array
 ) -> Array:
-    """Whether a point meets the rows, however far its variables have run."""
-    p, x = problem.precision, problem.sizes.absolute(x)
+    """Whether that is `known`, or a point meets the rows however far its variables have run."""
+    p, size = problem.precision, problem.sizes.absolute(x)
     first = jnp.where(horizon > 0, horizon * p.negligible, jnp.inf)
-    growth = jnp.maximum(x.max() / first, 1)
-    if g.ndim:  # the variables of rows that conflict may run far in small units
-        start = abs(problem.start)
-        near = v.minimum(x, v.where(start > 0, start, first))
-        growth = jnp.fmax(jac.abs_mv(x) / jac.abs_mv(near), growth)
     gap = jnp.where(problem.rows.equality, jnp.abs(g), g) + p.eps * row_scale
-    return (gap <= row_scale * (_MET / growth)).all()
+    allowed = _MET * row_scale / jnp.maximum(size.max() / first, 1)
+
+    def of_several(_: Array) -> Array:
+        # The variables of rows that conflict may run far in small units.
+        start, held = abs(problem.start), jac.abs_mv(size)
+        near = jac.abs_mv(v.minimum(size, v.where(start > 0, start, first)))
+        most = jnp.fmin(_MET * row_scale * (near / held), allowed)
+        if problem.rounding and problem.structure.linear:
+            # Rounded rows that should be parallel meet far out, beyond the size of their limits.
+            at_start = jnp.abs(g - jac.mv(x - problem.start))
+            most -= jnp.maximum(problem.rounding * OF_ONE_NUMBER * held - _MET * at_start, 0)
+        return (gap <= most).all()
+
+    asked = ~known & (gap <= allowed).all()
+    return known | (when(asked, of_several, asked) if g.ndim else asked)
 
 
 def is_unbounded(

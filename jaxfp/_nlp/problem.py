@@ -57,7 +57,9 @@ class Problem(NamedTuple):
     forms_columns: bool = False  # see `_solvers.sqp.working_set`. x is then one flat block
     # Data that were rounded to a coarser type may make rows conflict, by this part of their scales.
     rounding: float = 0.0
-    gradients_alone: bool = False
+    # How much of a relative change in x the KKT residual allows for. Below 1, so that a badly
+    # conditioned problem is still solved to about the tolerance in x.
+    curvature_weight: float = 0.01
     warm: Warm | None = None
     terms: Callable[[Vec], Array] | None = None  # see `_tracing.terms`
 

@@ -1,9 +1,10 @@
 """With several rows, the model is made strictly convex for all multipliers, so that its dual
 function is smooth and concave.
 
-A row keeps its own curvature only where that is positive and the row is an inequality. The rest
-joins f's, at the last multipliers, as in sequential quadratic programming. A variable that is
-then linear or concave gets a proximal term, which fades as the steps go by.
+A variable keeps its curvature in the inequalities if that is positive in all of them, even while
+they are idle, or it could run into a pole. The rest joins f's, at the last multipliers, as in
+sequential quadratic programming. A variable that is then linear or concave gets a proximal term,
+which fades as the steps go by.
 """
 
 import jax.numpy as jnp
@@ -19,49 +20,28 @@ from .formula import Model, MoveLimits
 FADE = 0.1
 # A variable counts as linear if its curvature is this far below the proximal term.
 _LINEAR = 1e-3
-# A variable that only its sparse rows curve takes this part of that term, in case they fall idle.
+# A variable that only its rows curve takes this part of that term, in case they fall idle.
 _BESIDE_ROWS = 0.1
 # The logarithm of the most that a row's modelled curvature may grow by.
 _CURVATURE_RANGE = 30.0
 
 
+def faded(problem: Problem, steps: Array) -> Array:
+    """The weight of the proximal term after so many steps."""
+    return jnp.maximum(FADE ** steps.astype(problem.start.dtype), problem.precision.eps**0.5)
+
+
+def usual_slopes(problem: Problem, point: Point, mu: Array, scale: Array) -> Vec:
+    """Of dense rows, each of which has the mean return `scale`."""
+    return problem.slope_size(point, jnp.abs(mu) + jnp.abs(scale) / len(mu))
+
+
 def convexified(
-    problem: Problem,
-    point: Point,
-    curvature: Curvature,
-    mu: Array,
-    known_mu: Array,
-    scale: Array,
-    length: Vec,
-    steps: Array,
-) -> Curvature:
-    """`known_mu` is zero while `mu` is only a guess, and `scale` is each row's mean return."""
-    weight = jnp.maximum(FADE ** steps.astype(mu.dtype), problem.precision.eps**0.5)
-    slopes = problem.slope_size(point, known_mu)
-    proximal = problem.slope_size(point, jnp.abs(mu) + jnp.abs(scale) / len(mu)) / length
-    of_f, of_g, shape = curvature
-    total = curvature.at(mu)
-    linear = _is_linear(problem, total, slopes / length, weight)
-    if of_g is not None:
-        inequality = jnp.asarray(np.logical_not(problem.rows.equality), mu.dtype)
-        own = v.maximum(of_g, 0).scaled(inequality)
-        of_f = of_f + (of_g - own).rmv(mu)
-        folded = linear | (of_f < 0)
-        of_g = own.without(folded)
-        # The rounding of f's slope is its curvature, should all of a variable's rows fall idle.
-        of_f = v.where(folded, total, v.maximum(of_f, problem.precision.eps * proximal))
-    return Curvature(v.where(linear, proximal * weight, of_f), of_g, _without(shape, linear))
-
-
-def by_products(
     problem: Problem, point: Point, curvature: Curvature, mu: Array, usual: Vec, weight: Array
 ) -> Curvature:
-    """Without the entries, a variable keeps all its curvature in the inequalities, or none.
-
-    It keeps that while its rows are idle too, or among very many some would run into a pole.
-    """
+    """`usual` is each variable's slope over its length, of which the proximal term is `weight`."""
     p, (of_f, of_g, shape), total = problem.precision, curvature, curvature.at(mu)
-    linear, proximal = _is_linear(problem, total, usual, weight), usual * weight
+    linear, proximal = ~(total > jnp.maximum(_LINEAR * weight, p.eps**0.5) * usual), usual * weight
     folded = v.where(linear, proximal, total)
     if of_g is None:
         return Curvature(folded, None, _without(shape, linear))
@@ -87,10 +67,6 @@ def with_ties(problem: Problem, point: Point, curvature: Curvature, mu: Array, l
     descent, slopes = point.descent(mu), problem.slope_size(point, mu)
     linear = abs(curvature.at(mu)) * length < _LINEAR * slopes
     return point.grad + v.where(linear & (abs(descent) < problem.rounding * slopes), descent, 0)
-
-
-def _is_linear(problem: Problem, h: Vec, usual: Vec, weight: Array) -> Vec:
-    return ~(h > jnp.maximum(_LINEAR * weight, problem.precision.eps**0.5) * usual)
 
 
 def _without(shape: Shape | Logistic | None, linear: Vec) -> Shape | Logistic | None:

@@ -84,7 +84,8 @@ def _jitted(
 
     def by_gradients(inputs: Inputs, options: Options) -> tuple[Outcome, Posed]:
         posed, test = pose(inputs, Layout.of(inputs.x0), False), curvature.Probed
-        posed = posed._replace(problem=posed.problem._replace(gradients_alone=True))
+        if settings.rounding:  # secants cannot follow the flat faces which that has tilted
+            posed = posed._replace(problem=posed.problem._replace(curvature_weight=1.0))
         return iteration.solve(settings.method, test, posed.problem, posed.pieces(), options), posed
 
     def run(name: Solver, inputs: Inputs) -> Solution:

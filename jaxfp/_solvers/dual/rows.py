@@ -11,8 +11,7 @@ from ..._arrays.control import when
 from ..._arrays.vec import Vec
 from ..._certificate import kkt, multipliers
 from ..._nlp import Curvature, OneRow, Point, Problem, SparseRows
-from ..._resizing import elastic, multiplier, split
-from ..._resizing.convex import away_from_poles, convexified
+from ..._resizing import convex, elastic, multiplier, split
 from ..._resizing.formula import Model, MoveLimits, mean_return, return_weights
 from ..._resizing.multiplier import Allocation
 from ..._solution import Status
@@ -159,17 +158,18 @@ class Several(_Few):
         bend = abs(point.grad) / abs(model.curvature.of_f)
         share = v.minimum(v.where((bend > 0) & (bend < share), bend, share), box.upper - box.lower)
         length = v.where(box.fixed, 1, v.maximum(problem.sizes.amount(point.x), share))
-        weight = v.where(box.fixed, 0, return_weights(box, point.x, length, first))
-        mean = mean_return(point.grad, point.jac, weight, jnp.where(first, 1 / row_scale, old.mean))
+        sizes = v.where(box.fixed, 0, return_weights(box, point.x, length, first))
+        mean = mean_return(point.grad, point.jac, sizes, jnp.where(first, 1 / row_scale, old.mean))
         mean, row_scale = elastic.restrained(
             mean, row_scale, old.mean, old.row_scale, step.restoring
         )
 
         fresh = elastic.first_guess(problem, point, mean)
         mu = jnp.where(first, problem.first_mu(fresh), step.mu)
-        steps += _WARM * problem.is_warm
-        curvature = convexified(problem, point, model.curvature, mu, step.mu, mean, length, steps)
-        model = away_from_poles(model._replace(curvature=curvature, length=length))
+        usual = convex.usual_slopes(problem, point, mu, mean) / length
+        weight = convex.faded(problem, steps + _WARM * problem.is_warm)
+        curvature = convex.convexified(problem, point, model.curvature, mu, usual, weight)
+        model = convex.away_from_poles(model._replace(curvature=curvature, length=length))
         guess = jnp.where(elastic.is_stale(problem, point, mu) | step.restoring, fresh, mu)
         search = problem.rows.equality, guess, mean, row_scale, active
         allocation = split.of(problem, point.x).solved(

@@ -102,7 +102,7 @@ class Monitor(NamedTuple):
             least_residual=jnp.where(saddle, jnp.inf, least),
             ceiling=ceiling,
             horizon=ray.horizon(problem, self.horizon, largest, accepted),
-            feasible=self.feasible | ray.shows_feasible(problem, *rows_at, self.horizon),
+            feasible=ray.is_feasible(problem, self.feasible, *rows_at, self.horizon),
             restarted=self.restarted | restart,
             certified=trial.certificate.success & (nfev == 0),
         )

@@ -85,7 +85,7 @@ class Monitor(NamedTuple):
             g=point.g,
             landmark=jnp.where(progress & point.finite, point.g, self.landmark),
             horizon=ray.horizon(problem, self.horizon, largest, start.found),
-            feasible=self.feasible | ray.shows_feasible(problem, *rows_at, self.horizon),
+            feasible=ray.is_feasible(problem, self.feasible, *rows_at, self.horizon),
         )
         stalled = self.is_failing(problem) & ~progress & is_step
         status = new._failure(problem, now, stalled, largest > new.horizon, self.f, arrival, tol)

@@ -139,8 +139,8 @@ class _Iteration:
         answer = when(running & (s.answer.is_asked(ask) | watched), judged, s.answer)
         going = running & (answer.status == RUNNING)
 
-        it, step, trials = self._barrier_step(work.it, at, model, going & ~on_face, answer.ray)
-        of_barrier = plan.after_barrier(problem, step, model.convex)
+        it, step, trials = self._barrier_step(work.it, at, model, going & ~on_face)
+        of_barrier = plan.after_barrier(problem, step, model.convex, answer.ray)
         faces, wrong = self._face_step(work.face, model)
         if problem.warm is not None:  # the barrier makes many pivots at once, and a face cannot
             pivots = face.pivots(pairs, work.face, faces, model.way.change, model.scales)
@@ -182,7 +182,7 @@ class _Iteration:
         return _Model(scales, net, owed, newton, way, convex, finite)
 
     def _barrier_step(
-        self, it: Iterate, at: Derivatives, model: _Model, active: Array, on_ray: Array
+        self, it: Iterate, at: Derivatives, model: _Model, active: Array
     ) -> tuple[Iterate, Step, Array]:
         """Also returns the evaluations of the line search."""
         pairs, structure, way, scales = self.pairs, self.problem.structure, model.way, model.scales
@@ -200,7 +200,6 @@ class _Iteration:
             error=errors.total / scales.worth,
             predicted=barrier.predicted(errors, lengths, it) / scales.worth * pairs.number,
             total=errors.total,
-            on_ray=on_ray,
         )
         return it, step, lengths.trials
 
@@ -231,7 +230,7 @@ class _Iteration:
         problem, options, plan, largest = self.problem, self.options, s.schedule, abs(x).max()
         scales, errors, owed, finite = model.scales, model.system.errors, model.owed, model.finite
         rows_at = Vec((x,)), at.values.g, at.jacobian.operator, scales.rows
-        met = ray.shows_feasible(problem, *rows_at, self.horizon)
+        met = ray.is_feasible(problem, s.feasible | plan.on_face, *rows_at, self.horizon)
         escaped, jammed = ~plan.on_face & (largest > self.horizon), plan.is_jammed
         # The tangents of curved rows speak only for a point that has come to rest.
         unsettled = errors.gap + (0 if problem.structure.linear else errors.total * _SETTLED**0.5)

@@ -10,7 +10,7 @@ from ..._arrays import vec as v
 from ..._arrays.control import select, when
 from ..._arrays.vec import Vec
 from ..._nlp import Curvature, OneRow, Point, Problem
-from ..._resizing.convex import convexified
+from ..._resizing import convex
 from ..general.method import Evaluation
 from ..sqp.coupling import Coupling, Result
 from ..sqp.source import FACTOR_COUPLED, FACTOR_SEPARABLE, Review, Supply
@@ -98,10 +98,10 @@ def _supply_several(problem: Problem, s: Secants, review: Review, trial: Point) 
         sizes = abs(point.jac).scaled(curved.astype(one.dtype))
         share = (of_g / sizes.rmv(jnp.abs(weights))).or_zero()
         of_g = (sizes * share).scaled(jnp.where(weights < 0, -one, one))
-    multipliers = review.mu, jnp.where(review.first, 0, review.mu), review.scale
-    curvature = Curvature(of_f, of_g, shape)
+    usual = convex.usual_slopes(problem, point, review.mu, review.scale) / review.length
+    curvature, weight = Curvature(of_f, of_g, shape), convex.faded(problem, review.steps)
     return whole._replace(
-        curvature=convexified(problem, point, curvature, *multipliers, review.length, review.steps),
+        curvature=convex.convexified(problem, point, curvature, review.mu, usual, weight),
         g=point.g,
         state=lambda result: whole.state(result)._replace(base=point),
     )
