@@ -12,7 +12,7 @@ Rows are measured in their own scales, and each multiplier as the worth of its r
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,14 +21,13 @@ from .._arrays import rows
 from .._arrays import vec as v
 from .._arrays.control import Unheld, when
 from .._arrays.linear_operator import LinearOperator
-from .._arrays.precision import Precision
 from .._arrays.vec import Vec
 from .._linalg import bounded, definite
 from . import multiplier
 from .formula import Model
 from .multiplier import Allocation
 
-_USUAL_STEPS, MAX_STEPS = 15, 100
+MAX_STEPS = 100
 # The line search ends at this part of the slope that it began with.
 _LINE_ACCURACY = 0.3
 # Steps that may fail to halve a residual which is below the tolerance already.
@@ -45,6 +44,7 @@ class _Step(NamedTuple):
     radius: Array
     stiffness: Array  # along it, of the damping that rounded data call for
     expected: Array  # the larger of each excess before it, and what its own part would change
+    curvature: Array  # along it, as a part of its rows' own. It is tiny if they are dependent
 
 
 class Search(NamedTuple):
@@ -69,12 +69,15 @@ class Dual(NamedTuple):
     most: Array
     goal: float = 0.0  # a residual that will do, if that is above rounding
     compliance: Array | float = 0.0
+    # These keep rows that conflict only by the rounding of data from inflating their multipliers.
+    floor: Array | float = 0.0  # the least |g| in the damping
+    ignored: Array | float = 0.0  # a |g| that counts as zero
 
     def begin(self, mu: Array, direction: Array, radius: Array, active: Array) -> Search:
         """The first trip only searches along `direction`, which may be zero."""
         model, zero, count = self.model, jnp.zeros((), mu.dtype), jnp.int32(0)
         slope = jnp.abs(direction * model.g / self.row_scale).sum()
-        step = _Step(direction, slope, radius, zero, jnp.full_like(mu, jnp.inf))
+        step = _Step(direction, slope, radius, zero, jnp.full_like(mu, jnp.inf), zero + 1)
         move = Unheld(model.idle or v.full_like(model.grad, 0))
         grad, no = model.grad + model.jac.rmv(mu / self.row_scale), jnp.asarray(False)
         return Search(mu, grad, move, step, zero + jnp.inf, count, count, no, ~active)
@@ -89,10 +92,7 @@ class Dual(NamedTuple):
         scale = 1 + model.jac.abs_mv(abs(move)) / self.row_scale
         excess = model.values(move) / self.row_scale - self.compliance * mu
         # Rounding in rows that are worth much would hide all that is left to do in the others.
-        # That of the data counts too in a slow search, as the rows may conflict by so much.
-        slow = (s.steps - _USUAL_STEPS) / (2 * _USUAL_STEPS)
-        ignored = jnp.maximum(4 * p.eps, model.rounding * jnp.minimum(slow, 1)).astype(scale.dtype)
-        excess = jnp.where(jnp.abs(excess) > ignored * scale, excess, 0)
+        excess = jnp.where(abs(excess) > jnp.maximum(4 * p.eps, self.ignored) * scale, excess, 0)
         held = jnp.where(excess > 0, mu >= self.most, mu <= self.least)
         residual = jnp.where(held, 0, jnp.abs(excess) / scale).max()
 
@@ -103,15 +103,15 @@ class Dual(NamedTuple):
         done |= s.steps >= MAX_STEPS
 
         def newton(old: _Step) -> _Step:
-            diagonal, minimum = _hessian(model.jac, model, along, move, t, 1 / self.row_scale)
-            # Without a floor, rows that conflict only by rounding would inflate their multipliers.
-            radius, floor = _radius(old, t, excess), max(3 * p.noise, model.rounding / 3) * scale
-            shift = (jnp.abs(excess) + floor) / radius + p.eps**0.75 * diagonal + self.compliance
+            hessian = _hessian(model.jac, model, along, move, t, 1 / self.row_scale)
+            radius, floor = _radius(old, t, excess), jnp.maximum(3 * p.noise, self.floor) * scale
+            shift = (jnp.abs(excess) + floor) / radius + self.compliance
             room, accuracy = (self.least - mu, self.most - mu), jnp.sqrt(residual)
-            step = minimum(shift, excess, room, jnp.minimum(_FORCING, accuracy), ~done)
+            step = hessian.minimum(shift, excess, room, jnp.minimum(_FORCING, accuracy), ~done)
             stiffness = (floor / radius * step * step).sum()
-            expected = jnp.maximum(jnp.abs(excess), jnp.abs(step) * diagonal)
-            return _Step(step, (step * excess).sum(), radius, stiffness, expected)
+            expected = jnp.maximum(jnp.abs(excess), jnp.abs(step) * hessian.diagonal)
+            curvature = (step * hessian.times(step)).sum() / (step * hessian.diagonal * step).sum()
+            return _Step(step, (step * excess).sum(), radius, stiffness, expected, curvature)
 
         step = when(~done, newton, s.step)
         limited = (held & (mu != 0) & (jnp.abs(excess) > max(p.tol, model.rounding) / 4)).any()
@@ -155,34 +155,35 @@ def _radius(old: _Step, t: Array, excess: Array) -> Array:
     return jnp.where(overshot, jnp.maximum(jnp.abs(step) / 2, radius / _SHRINKAGE), wider)
 
 
-# Minimises u . (H + diag(shift)) u / 2 - rhs . u, given shift, rhs, bounds, accuracy and active.
-_Minimum = Callable[[Array, Array, tuple[Array, Array], Array, Array], Array]
+class _Hessian(NamedTuple):
+    """H, of minus the dual function."""
+
+    diagonal: Array
+    times: Callable[[Array], Array]
+    # Of u . (H + diag(shift)) u / 2 - rhs . u, given shift, rhs, the bounds, accuracy and active.
+    minimum: Callable[[Array, Array, tuple[Array, Array], Array, Array], Array]
 
 
 @functools.singledispatch
-def _hessian(
-    jac: Vec, model: Model, along: Model, move: Vec, t: Array, unit: Array
-) -> tuple[Array, _Minimum]:
-    """Of minus the dual function, with each row times its `unit`: its diagonal, and a solver."""
+def _hessian(jac: Vec, model: Model, along: Model, move: Vec, t: Array, unit: Array) -> _Hessian:
+    """With each row times its `unit`."""
     rates, of_g = along.rates(move, t), model.curvature.of_g
     if of_g is not None:
         jac = jac + of_g * v.where(rates > 0, along.newton(t), 0)
     jac = (jac * v.sqrt(rates)).scaled(unit)
     matrix = rows.gram(jac, jac)
 
-    def minimum(
-        shift: Array, rhs: Array, room: tuple[Array, Array], _: Array, active: Array
-    ) -> Array:
+    def minimum(shift: Array, rhs: Array, room: Any, _: Array, active: Array) -> Array:
         return definite.minimum(matrix + jnp.diag(shift), rhs, room[0], active)
 
-    return jnp.diagonal(matrix), minimum
+    return _Hessian(jnp.diagonal(matrix), functools.partial(rows.product, matrix), minimum)
 
 
 @_hessian.register(LinearOperator)
 def _by_products(
     jac: Vec, model: Model, along: Model, move: Vec, t: Array, unit: Array
-) -> tuple[Array, _Minimum]:
-    rates, of_g, p = along.rates(move, t), model.curvature.of_g, Precision.of(unit.dtype)
+) -> _Hessian:
+    rates, of_g, p = along.rates(move, t), model.curvature.of_g, model.precision
     parts, weights = [jac.scaled(unit)], rates
     if of_g is not None:
         parts.append(of_g.scaled(unit) * v.where(rates > 0, along.newton(t), 0))
@@ -192,17 +193,19 @@ def _by_products(
         weights = rates * ratio * ratio
     diagonal = parts[0].diagonal(weights)
 
-    def minimum(
-        shift: Array, rhs: Array, room: tuple[Array, Array], accuracy: Array, active: Array
-    ) -> Array:
+    def times(u: Array) -> Array:
+        moves = rates * functools.reduce(Vec.__add__, (part.rmv(u) for part in parts))
+        return functools.reduce(jnp.add, (part.mv(moves) for part in parts))
+
+    def minimum(shift: Array, rhs: Array, room: Any, accuracy: Array, active: Array) -> Array:
+        shift += p.eps**0.75 * diagonal
         root = ((diagonal + shift) ** -0.5).clip(p.tiny, p.largest)
         low, high = room[0] / root, room[1] / root
 
         def damped(u: Array) -> Array:
-            moves = rates * functools.reduce(Vec.__add__, (part.rmv(root * u) for part in parts))
-            return root * (sum(part.mv(moves) for part in parts) + shift * root * u)
+            return root * (times(root * u) + shift * root * u)
 
         u = bounded.descent(damped, rhs * root, (low, high), accuracy, active)
         return jnp.where(u <= low, room[0], jnp.where(u >= high, room[1], u * root))
 
-    return diagonal, minimum
+    return _Hessian(diagonal, times, minimum)

@@ -4,7 +4,7 @@ Their multipliers then grow without limit. So several rows are made elastic: the
 plus a steep penalty on the squares of their relative violations.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,15 @@ from .multiplier import Allocation
 
 # The most that the penalty of restoration grows by in a step.
 _PENALTY_GROWTH = 10.0
+# Rows are redundant if their singular value is below this part of what rounded data may leave.
+_REDUNDANT = 0.03
+
+
+class _State(NamedTuple):
+    search: Search
+    worth: Array  # of all the variables, in the units of f
+    elastic: Array
+    floor: Array  # see `Dual`
 
 
 def penalty(g: Array, equality: Any, scale: Array, row_scale: Array) -> Array:
@@ -76,19 +85,36 @@ def allocate(
     dearest = zeros + weight * owed.max()
     again = dual.begin(zeros, jnp.sign(model.g) * owed * weight, dearest, active)
 
-    def improve(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
-        old, total, elastic = state
+    def improve(state: _State) -> _State:
+        old, total, elastic, floor = state
         first = old.steps == 0
-        posed = dual._replace(compliance=jnp.where(elastic, 1 / weight, 0))
+        posed = dual._replace(compliance=jnp.where(elastic, 1 / weight, 0), floor=floor)
         s, unbounded = posed.improved(old, jnp.where(first, slack, 0))
         paid = v.dot(abs(model.grad - s.grad), length)
         total = jnp.where(first & ~unbounded, worth + paid, total)
         runaway = (first & unbounded) | ~(jnp.abs(s.mu).max() <= total / p.eps**0.5)
         runaway &= ~elastic & (owed.max() > p.noise) & ~(s.residual <= p.tol / 4)
-        return select(runaway, again._replace(move=s.move), s), total, elastic | runaway
+        if model.rounding:
+            slow = ~(s.residual < old.residual / 2) | (floor < model.rounding / 3)
+            s, floor = _beside_rounding(model.rounding, s, floor, slow & ~elastic)
+        s = select(runaway, again._replace(move=s.move), s)
+        return _State(s, total, elastic | runaway, floor)
 
     # The first search scales the guess as a whole, which may be wrong by any factor.
-    radius = jnp.abs(scale) * row_scale
-    start = dual.begin(zeros, guess * row_scale, radius, active), worth, jnp.asarray(False)
-    s, _, elastic = loop(lambda s: ~s[0].done, improve, start, active)
+    search = dual.begin(zeros, guess * row_scale, jnp.abs(scale) * row_scale, active)
+    start = _State(search, worth, jnp.asarray(False), jnp.full_like(worth, model.rounding / 3))
+    s, _, elastic, _ = loop(lambda s: ~s.search.done, improve, start, active)
     return Allocation(s.move.value, jnp.nan_to_num(s.mu / row_scale, posinf=0, neginf=0), elastic)
+
+
+def _beside_rounding(rounding: float, s: Search, old: Array, slow: Array) -> tuple[Search, Array]:
+    """Once the steps are slow, their curvature tells nearly dependent rows from redundant ones.
+
+    The former need a lower floor. A conflict of the latter that rounded data would explain ends the
+    search.
+    """
+    redundant = ~(s.step.curvature > (_REDUNDANT * rounding) ** 2)
+    floor = jnp.fmin(jnp.where(slow, s.step.curvature / 10, 1), rounding / 3)
+    stalls = jnp.where(floor < old / 10, 0, s.stalls)  # it is yet to be tried
+    ended = slow & redundant & (s.residual <= rounding)
+    return s._replace(stalls=stalls, done=s.done | ended), floor

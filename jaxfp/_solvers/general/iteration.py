@@ -95,7 +95,9 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
     running = (now.status == RUNNING) & (status == RUNNING)
     restarts = running & (escapes | again)
     going = running & start.found & ~restarts
-    test, probing, beside = test.request(problem, judged, monitor.idle, arrival.length, tol, going)
+    # A probe would repeat the gap that the steps are closing, and so let it pass for rounding.
+    asks = going & ~(closing & (verdict.residual <= tol))
+    test, probing, beside = test.request(problem, judged, monitor.idle, arrival.length, tol, asks)
     stepping = going & ~probing
     spent = (stepping | restarts) & (now.nit >= options.max_steps)
     x = v.where(escapes, judged.beside, select(probing, beside, arrival.x))

@@ -18,6 +18,8 @@ from ..._resizing.multiplier import Allocation
 # A step must beat the worst of this many accepted points, so that few are rejected; and by
 # this part of its lead over the latest, so that there is no cycle.
 _MEMORY, _MARGIN = 3, 0.1
+# A recent |mu| counts for at most this many times the mean return, as f may have fallen steeply.
+_DEAREST = 10.0
 
 
 class Merit(NamedTuple):
@@ -56,11 +58,12 @@ class Merit(NamedTuple):
         self,
         problem: Problem,
         trial: Point,
+        usual_mu: Array,
         restoration: Callable[[Array, Array], Array],
         rounding: Array,
     ) -> Array:
         mu, over_rows = self.mu, tuple(range(-self.mu.ndim, 0))
-        extra = jnp.maximum(self.penalty - 1.5 * jnp.abs(mu), 0)
+        extra = jnp.maximum(jnp.minimum(self.penalty, _DEAREST * abs(usual_mu)) - 1.5 * abs(mu), 0)
 
         def merit(f: Array, g: Array) -> Array:
             # More than half of |mu g| would reject good steps along a curved constraint.

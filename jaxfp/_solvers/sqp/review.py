@@ -36,7 +36,7 @@ def review(
     trial, merit, rules = evaluation.point, s.merit, rows.of(problem)
     stepped, foreseen = ~first & ~s.returning, merit.foresaw(problem, trial)
     restoration = functools.partial(rules.restoration, merit, s.scale)
-    improves = merit.accepts(problem, trial, restoration, rules.rounding(merit))
+    improves = merit.accepts(problem, trial, s.scale, restoration, rules.rounding(merit))
     passed = stored(stepped & foreseen & (improves | evaluation.final))
     accepted = ~stepped | passed
     point, returning = source.origin(s.source, trial, accepted)

@@ -18,6 +18,8 @@ from .returns import Returns
 
 # After each so many steps, the rows are tested for a conflict.
 _TESTED_EVERY = 25
+# After so many, a search ignores ever more of what rounded data may leave of a row.
+_USUAL_STEPS = 15
 # The part of the tolerance to aim for. The verdict may measure a row by a far smaller scale.
 _GOAL = 1e-3
 
@@ -40,11 +42,12 @@ def allocate(
     """Solve for |mu| <= `most` from `guess`."""
     row_scale, zeros, no = returns.row_scale, jnp.zeros_like(guess), jnp.asarray(False)
     bounds = jnp.where(equality, -most, 0) * row_scale, most * row_scale
-    dual = Dual(model, row_scale, *bounds, _GOAL * model.precision.tol)
+    dual = Dual(model, row_scale, *bounds, _GOAL * model.precision.tol, floor=model.rounding / 3)
 
     def improve(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
         old = state[0]
-        s = dual.improved(old)[0]
+        slow = jnp.minimum((old.steps - _USUAL_STEPS) / (2 * _USUAL_STEPS), 1).astype(most.dtype)
+        s = dual._replace(ignored=model.rounding * slow).improved(old)[0]
         # Multipliers run away along a conflict, and the steps would be ever harder to find.
         ended = s.done & ~old.done & s.limited
         hinted = when(ended, lambda _: test.proves(s.mu / row_scale - guess), no)
