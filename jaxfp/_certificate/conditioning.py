@@ -21,8 +21,6 @@ _MOVE = 10.0
 _MOST_PRODUCTS = 60
 # The violations may by chance have only this part of their usual share in the weakest direction.
 _LUCK = 1e-2
-# A solve that fails is put down to the rows if they magnify their violation this many times.
-_MAGNIFIED = 300.0
 # Beside a redundant row, only this part of the most that a step's Gram matrix could resolve.
 _PARALLEL = 0.2
 # Slopes that suit a looser tolerance are taken to be known to this part of it.
@@ -34,10 +32,8 @@ _NAMED = 0.05
 
 
 class Correction(NamedTuple):
-    move: Vec
     size: Array  # see `_MOVE`
-    left: Array  # the part of the violations that it does not remove
-    singular: Array  # that is because some rows are redundant, as far as rounding shows
+    singular: Array  # it leaves some violation, since rows are redundant, as far as rounding shows
     condition: Array  # the most that a move of the variables exceeds its change in the rows
     dependence: Array  # the combination of rows that it changes so little
 
@@ -101,9 +97,7 @@ def correction(problem: Problem, point: Point, mu: Array, tol: Array, active: Ar
     change = jac.mv(end.weakest)
     share = change * unit / jnp.abs(change * unit).max()
     return Correction(
-        end.move * length * size,
         jac.abs_mv(abs(end.move)).max() * size,
-        jnp.linalg.norm(end.residual) / jnp.linalg.norm(rhs / size),
         is_harmful(end) & is_null(end) & ((unit > 0).sum() <= v.count(length > 0, mu.dtype)),
         jac.abs_mv(abs(end.weakest)).max() / jnp.abs(change).max(),
         jnp.where(jnp.abs(share) > _NAMED, share * unit / scale, 0),
@@ -116,29 +110,19 @@ class Dependence(NamedTuple):
     weights: Array  # of the rows that nearly cancel
 
 
-def test(
-    problem: Problem, point: Point, mu: Array, tol: Array, passed: Array, failing: Array
-) -> Dependence:
-    """Of a point that has `passed` the KKT test; or to explain why a solve is `failing`."""
+def test(problem: Problem, point: Point, mu: Array, tol: Array, passed: Array) -> Dependence:
+    """Of a point that has `passed` the KKT test."""
     p, no = problem.precision, jnp.asarray(False)
-    none = Dependence(no, no, jnp.zeros_like(mu))
+    none, tol = Dependence(no, no, jnp.zeros_like(mu)), jnp.maximum(tol, p.tol)
     if not mu.ndim:
         return none
-    tol, asked = (
-        jnp.maximum(tol, p.tol),
-        passed | (failing & point.finite & problem.structure.linear),
-    )
 
     def tested(_: Dependence) -> Dependence:
-        c = correction(problem, point, mu, tol, asked)
-        violation = (problem.rows.violation(point.g) / problem.row_scale(point)).max()
-        x = point.x + c.move
-        inside = ((x >= problem.box.lower) & (x <= problem.box.upper)).all()
-        blamed = inside & (c.left < 0.5) & (c.size > _MAGNIFIED * violation)
+        c = correction(problem, point, mu, tol, passed)
         # Rows that are nearly parallel, as powers of a year are, may only look redundant.
         hidden = c.singular & (c.condition * p.noise**0.5 > _PARALLEL)
         hidden |= c.condition * p.eps > _MOVE * tol
-        found = ((c.size > _MOVE * jnp.maximum(tol, problem.rounding)) | hidden) & (passed | blamed)
-        return Dependence(found, found & hidden, c.dependence)
+        found = (c.size > _MOVE * jnp.maximum(tol, problem.rounding)) | hidden
+        return Dependence(found, hidden, c.dependence)
 
-    return when(asked, tested, none)
+    return when(passed, tested, none)

@@ -28,12 +28,12 @@ def at_fault(problem: Problem, weights: Array, row_scale: Array) -> Array:
 
 
 def is_proven(
-    problem: Problem, point: Point, of_g: Vec | None, weights: Array, at_rest: Array | bool = False
+    problem: Problem, point: Point, weights: Array, at_rest: Array | bool = False
 ) -> Array:
     """Whether no move can lower weights . g to zero, by the slopes at this point.
 
-    Slopes cancel only to the accuracy of the weights. `of_g` is the rows' curvature, if known.
-    Where steps that lessen the violation have come to rest, curved rows need only conflict nearby.
+    Slopes cancel only to the accuracy of the weights. Where steps that lessen the violation have
+    come to rest, curved rows need only conflict nearby.
     """
     p, row_scale = problem.precision, problem.row_scale(point)
     weights = at_fault(problem, weights, row_scale)
@@ -54,10 +54,9 @@ def is_proven(
     anywhere = relief(v.where(abs(cost) > _CANCELLED * gross, room, near))
     if problem.structure.linear:
         return point.finite & (anywhere < owed)
-    # The slopes of a row that is not convex speak only for the points nearby.
-    convex = of_g is not None and (of_g.rmv(weights) >= 0).all()
+    # A curved row need not be convex, so its slopes speak only for the points nearby.
     nearby = at_rest & (relief(v.where(uncancelled, far, near)) < owed / 2)
-    return point.finite & (nearby | (anywhere < owed * jnp.where(convex, 1, _AT_REST)))
+    return point.finite & (nearby | (anywhere < owed * _AT_REST))
 
 
 def reported(problem: Problem, best: Record, weights: Array, status: Array, tol: Array) -> Array:

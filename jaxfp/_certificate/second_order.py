@@ -181,10 +181,8 @@ class Examination:
         random = v.where(bent, v.sign(numbers) * 0.6 + numbers * 0.8, 0)
         rhs = face.project(v.where(for_gain, self.descent * face.root, random))
         energy = v.dot(rhs, rhs)
-        # In a narrow valley, the floor has little of the slope, and the least curvature.
-        harmless = self.problem.precision.eps**1.5 * self.negligible
         # Each eigenvector has a part of about 1 in the random vector.
-        goal = jnp.where(for_gain, jnp.maximum(self.hessian.error**2 * energy, harmless), 1e-3)
+        goal = jnp.where(for_gain, self.hessian.error**2 * energy, 1e-3)
         zero = jnp.zeros_like(energy)
         return Conjugate(rhs, rhs, energy, goal, zero, zero + 1, jnp.int32(0))
 

@@ -26,6 +26,8 @@ from .second_order import Finding
 _OF_SEVERAL = 1e-4
 # A bound on the worth of the violations may exceed what they may be worth by this factor.
 _DEGENERATE = 30.0
+# With several rows, what stands for `MOVE` at a tolerance well above the default.
+_LOOSE = 10.0
 
 
 class Certificate(NamedTuple):
@@ -44,17 +46,13 @@ def certify(
     examine: Callable[[Array], tuple[Finding, Any]],
     tol: Array,
     active: Array,
-    failing: Array,
 ) -> Certificate:
-    """`curvature` is each variable's own, and `examine` makes the fourth test where it is asked to.
-
-    The third is also made where the solver is `failing`, to find out why.
-    """
+    """`curvature` is each variable's own. `examine` makes the fourth test, where asked to."""
     point = point.beyond_rounding()
     verdict = kkt.verdict(problem, point, mu, curvature, tol)
     passed = active & (verdict.residual <= tol)
     passed = when(passed, lambda _: _is_settled(problem, point, mu, curvature, tol), passed)
-    dependence = conditioning.test(problem, point, mu, tol, passed, active & failing)
+    dependence = conditioning.test(problem, point, mu, tol, passed)
     passed &= ~dependence.found
     finding, search = examine(passed)
     return Certificate(verdict, dependence, finding, passed & finding.minimum, search)
@@ -65,7 +63,9 @@ def _is_settled(
 ) -> Array:
     p, x, sizes = problem.precision, point.x, problem.sizes
     h, descent = abs(curvature.at(mu)), point.descent(mu)
-    allowed, met = h * sizes.size(x) * (MOVE * tol), jnp.asarray(True)
+    # Multipliers that cancel hide a slope from the residual, so a loose `tol` earns no long step.
+    longest = jnp.maximum(_LOOSE * tol, MOVE * jnp.minimum(tol, p.tol)) if mu.ndim else MOVE * tol
+    allowed, met = h * sizes.size(x) * longest, jnp.asarray(True)
     if sizes.start is not None:  # `size` then holds a guess at the range of x, which may be far off
         move = kkt.own_move(problem, x, tol)
         allowed = v.minimum(allowed, h * move + v.sqrt(h * (p.eps * jnp.abs(point.f))))

@@ -105,10 +105,11 @@ class Dual(NamedTuple):
         def newton(old: _Step) -> _Step:
             hessian = _hessian(model.jac, model, along, move, t, 1 / self.row_scale)
             radius, floor = _radius(old, t, excess), jnp.maximum(3 * p.noise, self.floor) * scale
-            shift = (jnp.abs(excess) + floor) / radius + self.compliance
+            ridge = floor / radius + self.floor * hessian.diagonal
+            shift = jnp.abs(excess) / radius + ridge + self.compliance
             room, accuracy = (self.least - mu, self.most - mu), jnp.sqrt(residual)
             step = hessian.minimum(shift, excess, room, jnp.minimum(_FORCING, accuracy), ~done)
-            stiffness = (floor / radius * step * step).sum()
+            stiffness = (ridge * step * step).sum()
             expected = jnp.maximum(jnp.abs(excess), jnp.abs(step) * hessian.diagonal)
             curvature = (step * hessian.times(step)).sum() / (step * hessian.diagonal * step).sum()
             return _Step(step, (step * excess).sum(), radius, stiffness, expected, curvature)

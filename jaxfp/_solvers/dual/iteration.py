@@ -75,7 +75,7 @@ def _iterate(
 
     point, curvature = derivatives.second(problem, place.x, s.nfev)
     priced = rules.price(problem, step._replace(mu=place.mu), point, curvature, tol)
-    trial = Trial.of(problem, step, priced, curvature, tol, running, old.is_failing)
+    trial = Trial.of(problem, step, priced, curvature, tol, running)
     usable = trial.point.finite & ~(trial.point.flat & (s.nfev == 0))
     improves = trial.is_acceptable(problem, step, old.ceiling)
     accepted = stored(jnp.where(step.is_first, usable, improves))

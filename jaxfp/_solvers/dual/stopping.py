@@ -53,11 +53,6 @@ class Monitor(NamedTuple):
             best, jnp.int32(0), zero + jnp.inf, zero, zero, no, no, no, Refusals.blank(problem)
         )
 
-    @property
-    def is_failing(self) -> Array:
-        """Whether one more step without progress will end the solve."""
-        return self.idle >= _PATIENCE
-
     def observe(
         self,
         rules: Rules,
@@ -147,7 +142,7 @@ class Monitor(NamedTuple):
         at_rest = stalled | escaped | ((self.idle > 0) & (verdict.stationarity <= margin**0.5))
         asked = at_rest | rules.has_rested(trial, self.idle, margin) | (nfev > _PATIENCE)
         asked &= step.restoring & ~best.is_feasible(problem, margin)
-        proof = trial.curvature.of_g, rules.proof(step), at_rest
+        proof = rules.proof(step), at_rest
         infeasible = when(asked, lambda _: farkas.is_proven(problem, point, *proof), asked)
         status = jnp.int32(RUNNING)
         for code, ended in (

@@ -80,7 +80,6 @@ class Trial(NamedTuple):
         curvature: Curvature,
         tol: Array,
         running: Array,
-        failing: Array,
     ) -> "Trial":
         point, mu, foreseen, offsetting, _ = priced
         grad, jac = unhoisted(step.rejections >= 0, (point.grad, point.jac))
@@ -88,7 +87,7 @@ class Trial(NamedTuple):
         examine = functools.partial(
             second_order.of_separable, problem, point, curvature.at(mu), mu, tol
         )
-        found = certify(problem, seen, mu, curvature, examine, tol, running, failing)
+        found = certify(problem, seen, mu, curvature, examine, tol, running)
         rise = point.f - step.f + (step.mu * (point.g - step.g)).sum()
         worth = (abs(step.mu) * found.verdict.row_scale).sum()
         return cls(point, curvature, found, foreseen, offsetting, rise, worth)

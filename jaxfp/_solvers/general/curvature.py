@@ -38,7 +38,6 @@ class Question(NamedTuple):
     mu: Array
     tol: Array
     active: Array
-    failing: Array
 
 
 class Judged(NamedTuple):

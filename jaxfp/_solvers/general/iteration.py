@@ -79,9 +79,7 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
     start, hopeless = s.start.take(problem, point)
     mu = rules.multiplier(point, seen.curvature, arrival._replace(mu=place.mu), tol)
     active = (now.status == RUNNING) & start.found
-    test, judged = test.judge(
-        problem, seen, Question(mu, tol, active, s.monitor.is_failing(problem))
-    )
+    test, judged = test.judge(problem, seen, Question(mu, tol, active))
     verdict = judged.certificate.verdict
     closing = kkt.is_closing(problem, point, verdict, s.monitor.g, tol)
     offered = ~closing & ~start.beats(problem, point, verdict)

@@ -51,10 +51,6 @@ class Monitor(NamedTuple):
     def afresh(self, restarting: Array) -> "Monitor":
         return self._replace(least_residual=jnp.where(restarting, jnp.inf, self.least_residual))
 
-    def is_failing(self, problem: Problem) -> Array:
-        """Whether one more step without progress will end the solve."""
-        return self.idle >= (_PATIENCE_SEPARABLE if problem.structure.separable else _PATIENCE)
-
     def observe(
         self,
         problem: Problem,
@@ -87,7 +83,7 @@ class Monitor(NamedTuple):
             horizon=ray.horizon(problem, self.horizon, largest, start.found),
             feasible=ray.is_feasible(problem, self.feasible, *rows_at, self.horizon),
         )
-        stalled = self.is_failing(problem) & ~progress & is_step
+        stalled = new.idle > (_PATIENCE_SEPARABLE if problem.structure.separable else _PATIENCE)
         status = new._failure(problem, now, stalled, largest > new.horizon, self.f, arrival, tol)
         refusals, status, escapes = self.refusals.after(problem, point, now.certificate, status)
         status = jnp.where(success, int(Status.SUCCESS), status)
@@ -131,9 +127,7 @@ class Monitor(NamedTuple):
         asked = rules.has_rested(arrival) | (arrival.unmet & (self.idle >= _IN_VAIN))
         asked = (asked | stalled | escaped) & ~self.best.is_feasible(problem, margin)
         proof = rules.proof(point, arrival)
-        infeasible = when(
-            asked, lambda _: farkas.is_proven(problem, point, None, proof, at_rest), asked
-        )
+        infeasible = when(asked, lambda _: farkas.is_proven(problem, point, proof, at_rest), asked)
         status = jnp.int32(RUNNING)
         for code, ended in (
             (Status.STALLED, stalled),

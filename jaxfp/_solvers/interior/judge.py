@@ -93,7 +93,7 @@ def judged(
     bent = (now.at.hessian.sizes(abs(now.x)) * abs(now.x)).sum()
     opens &= ~(abs(v.dot(point.grad, point.x)) <= bent * max(problem.rounding, p.noise))
     unbounded = (opens | old.ray) & ask.feasible
-    proof = problem, spanned, None, now.y, ask.rested
+    proof = problem, spanned, now.y, ask.rested
     proven = when(ask.diverged, lambda _: farkas.is_proven(*proof), ask.diverged)
     status = jnp.where(opens & (ask.otherwise == Status.STALLED), RUNNING, ask.otherwise)
     refusals, status, _ = old.refusals.after(problem, point, certificate, status, False)
@@ -166,5 +166,4 @@ def _certificate(problem: Problem, point: Point, now: Candidate, ask: Question) 
         return Finding(now.convex & (gain <= test.negligible), jnp.asarray(False)), None
 
     curvature = Curvature(per_unit(v.where(free, problem.sizes.size(point.x), 0)), None, None)
-    failing = ask.otherwise == Status.STALLED
-    return certify(problem, point, now.y, curvature, examine, ask.tol, ask.offered, failing)
+    return certify(problem, point, now.y, curvature, examine, ask.tol, ask.offered)

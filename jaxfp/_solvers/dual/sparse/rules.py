@@ -76,7 +76,7 @@ class Sparse:
         returns = Returns.of(problem, point, model.curvature.of_f, length)
         mu = jnp.where(step.is_first, problem.first_mu(returns.guess), step.mu)
 
-        proves = functools.partial(farkas.is_proven, problem, point, model.curvature.of_g)
+        proves = functools.partial(farkas.is_proven, problem, point)
         parts = split.of(problem, point.x)
         test = feasibility.Test(problem, point, proves, parts.total)
         usual = returns.slopes_at(point, model.curvature.of_f, mu) / length
