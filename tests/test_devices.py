@@ -15,7 +15,7 @@ import jaxfp
 from benchmarks.runs import release
 from jaxfp import problems
 
-from .common import ROOT, slow
+from .common import ROOT, close, slow
 
 
 def launch(*args):
@@ -101,6 +101,19 @@ def test_one_trace_lowers_to_each_devices_own_code(float32):
     )
     assert max(map(int, cuda - {"1"})) == min(map(int, cuda - {"1"})) == 4096
     assert any(1 < int(lanes) < 4096 for lanes in cpu)
+
+
+def test_the_code_that_a_gpu_gets_solves_a_batch():
+    """It holds no library call, so any device can run it."""
+
+    def solve(a):
+        return jaxfp.minimize(lambda x: jnp.log(jnp.sum(a / x)), lambda x: x.sum() - 6, a).x
+
+    a, unchecked = np.arange(1.0, 16).reshape(3, 5), [jax.export.DisabledSafetyCheck.platform()]
+    export = jax.export.export(
+        jax.jit(jax.vmap(solve)), platforms=["cuda"], disabled_checks=unchecked
+    )
+    close(export(a).call(a), 6 * a**0.5 / (a**0.5).sum(1, keepdims=True))
 
 
 @pytest.mark.slow

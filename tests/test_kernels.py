@@ -6,16 +6,20 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+from jaxfp._arrays.linear_operator import LinearOperator, Pair
 from jaxfp._arrays.rows import Rows
 from jaxfp._arrays.target import Target, targeting
 from jaxfp._arrays.vec import Vec
-from jaxfp._certificate import multipliers
+from jaxfp._certificate import multipliers, ray
+from jaxfp._certificate.second_order import Finding
+from jaxfp._certificate.success import certify
 from jaxfp._derivatives import linear
 from jaxfp._linalg import complementarity, definite, minres
 from jaxfp._linalg.cg import conjugate_gradients
 from jaxfp._linalg.kkt_matrix import KKTMatrix
 from jaxfp._nlp import Box, Curvature, Problem, Shape
 from jaxfp._resizing import multiplier
+from jaxfp._resizing.dual_newton import Dual
 from jaxfp._resizing.formula import Model, MoveLimits
 from jaxfp._solvers.secant.bfgs import block_bfgs
 from jaxfp._tracing import program
@@ -186,3 +190,51 @@ def test_the_multiplier_is_found_from_any_guess():
         return multiplier.root(model(5 - minima(0.3).sum()), False, guess, guess, 5.0, YES)
 
     close(jax.jit(jax.vmap(root))(np.array([1e-9, 0.4, 1e9])).mu, 0.3, 1e-12)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_newton_finds_the_multipliers_of_dense_and_of_sparse_rows(sparse):
+    """Project onto a cone. One of its rows is the sum of two others."""
+    matrix, z = np.vstack([DESIGN[:4], DESIGN[:2].sum(0)]), DESIGN[:4].T @ [1, 2, -1, 3]
+    mu = scipy.optimize.nnls(matrix.T, z)[0]
+
+    def solve(z):
+        x, zeros, jac = vec(0 * z), jnp.zeros(5), Rows((jnp.asarray(matrix),))
+        if sparse:
+            pairs = (Pair(a.mv, a.rmv) for a in (jac, abs(jac), jac * jac))
+            jac = LinearOperator.of(x, zeros, *pairs)
+        curvature, limits = Curvature(x + 1, None, None), MoveLimits(x - 99, x + 99)
+        dual = Dual(Model(zeros, vec(-z), jac, curvature, limits), zeros + 1, zeros, zeros + 1e9)
+        start = dual.begin(zeros, zeros, zeros + 1e-3, YES)
+        return jax.lax.while_loop(lambda s: ~s.done, lambda s: dual.improved(s)[0], start)
+
+    end = jax.jit(solve)(z)
+    assert end.steps < 30 and (end.mu >= 0).all()
+    close(end.move.value.blocks[0], z - mu @ matrix, 1e-9)
+
+
+@pytest.mark.parametrize(("error", "passes"), [(1e-7, True), (2e-4, False)])
+def test_multipliers_that_cancel_hide_no_error_in_a_small_variable(error, passes):
+    """f = sum(x log(x / w) - x). The last two rows are the same, and hold only small variables."""
+    w, jac = np.array([1e6, 1, 1]), Rows((jnp.array([[1.0, 0, 0], [0, 1, 1], [0, 1, 1]]),))
+    x, mu = vec(w * np.e * [1, 1 + error, 1 - error]), jnp.array([-1, 4000, -4001.0])
+    problem = Problem.of(Box(x * 0, x + np.inf), x, np.ones(3, bool), Structure(linear=True))
+
+    def success(tol):
+        point = problem.point(x, jnp.ones(()), jnp.zeros(3), vec(jnp.log(x.blocks[0] / w)), jac)
+        found, curvature = Finding(YES, ~YES), Curvature(1 / x, None, None)
+        return certify(problem, point, mu, curvature, lambda _: (found, None), tol, YES).success
+
+    assert jax.jit(success)(3.6e-6) == passes
+
+
+@pytest.mark.parametrize(("size", "feasible"), [(10, True), (1e7, False)])
+def test_rounded_rows_that_meet_only_far_out_show_no_feasible_point(size, feasible):
+    """x - y <= 0 and y - c x + 1 <= 0 hold from x = 1 / (c - 1), which rounding may have made."""
+    start, jac = vec(np.ones(2)), Rows((jnp.array([[1, -1], [-1 - 2 / size, 1]]),))
+    problem = Problem.of(Box(start * 0, start + np.inf), start, [False] * 2, Structure(linear=True))
+    x, horizon = start * size, jnp.asarray(1 / problem.precision.negligible)
+    rows = jac.mv(x) + jnp.array([0, 1]), jac, jac.abs_mv(x)
+    assert ray.is_feasible(problem, jnp.asarray(False), x, *rows, horizon)
+    rounded = problem._replace(rounding=3.6e-6)
+    assert ray.is_feasible(rounded, jnp.asarray(False), x, *rows, horizon) == feasible

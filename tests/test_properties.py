@@ -131,6 +131,19 @@ def test_secants_stop_on_a_flat_face_that_rounding_has_tilted():
     assert right.all() and sol.nit.max() < 400
 
 
+@pytest.mark.slow
+def test_secants_keep_a_penalty_on_rows_whose_multipliers_vanish_beside_a_pole():
+    kind = rows.Kind(n=130, rows=4, equalities=1, coupled=False, curved=True)
+    _, right, false = runner.trial(kind, kind.draw(5000, 200), "secant")
+    assert right.mean() > 0.92 and not false.any()
+
+
+@pytest.mark.slow
+def test_secants_start_afresh_when_they_stall():
+    kind = rows.Kind(n=12, rows=5, equalities=2, coupled=True, curved=True)
+    assert runner.trial(kind, kind.draw(5000, 452)[57::394], "secant").right.all()
+
+
 def test_rows_that_conflict_with_the_bounds_only_by_rounding():
     kind = rows.Kind(n=4, rows=2, equalities=0, coupled=False, curved=False)
     assert runner.trial(kind, kind.draw(18, 247)[32::214], "secant").right.all()

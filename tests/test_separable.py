@@ -49,11 +49,12 @@ def test_no_wide_copy_of_float32_data_is_stored(float32):
     assert many < few + 2 * 8e5
 
 
-def test_a_large_batch_is_solved_in_chunks_with_little_memory():
+def test_a_large_batch_is_solved_in_chunks_with_little_memory(monkeypatch):
     def solve(a):
         return jaxfp.minimize(lambda x: jnp.sum(a / x), within(1), jnp.ones_like(a))
 
-    a = np.random.default_rng(0).uniform(1, 9, (os.cpu_count() * 1001, 1000))
+    monkeypatch.setattr(os, "cpu_count", lambda: 2)  # which the size of a chunk follows
+    a = np.random.default_rng(0).uniform(1, 9, (2002, 1000))
     a[-2, 0] = np.nan
     with jax.default_device(jax.devices("cpu")[0]):
         compiled = jax.jit(jax.vmap(solve)).lower(a).compile()
