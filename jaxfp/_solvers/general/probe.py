@@ -21,7 +21,7 @@ from ..._nlp import Curvature, Point, Problem
 # A probe is worth its evaluation after so many steps without progress, or so many of any kind.
 # Until there is one, a slope that vanishes has no scale, and so a residual of 1.
 _EVERY, _SELDOM = 8, 32
-# After probes that were in vain, the residual must fall by this factor, down to its square.
+# Soon after probes that were in vain, the residual must fall by this factor, down to its square.
 _CLOSER = 0.03
 
 
@@ -71,7 +71,8 @@ class Probe(NamedTuple):
         # Settled in x but not in its slopes: perhaps they vanish, and need a scale.
         settled = last_step <= 3 * jnp.maximum(tol, problem.precision.tol)
         settled &= ~self.known & (residual > 100 * last_step)
-        wanted = settled | (idle % _EVERY == _EVERY - 1) | (residual <= tol * self.bar)
+        near = residual <= tol * jnp.where(self.age < _EVERY, self.bar, 1)
+        wanted = settled | (idle % _EVERY == _EVERY - 1) | near
         return (wanted | (self.age > _SELDOM)) & point.finite & (self.taken == 0)
 
     def after_refusal(self, refused: Array) -> "Probe":
