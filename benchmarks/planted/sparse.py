@@ -195,7 +195,10 @@ def _error(p, x, mu):
     push, near = -(df + (mu[p.row] * dg).sum(0)), 1e-6 * np.maximum(length, np.abs(x))
     unopposed = np.where(push > 0, x < p.upper - near, x > p.lower + near)
     bend += (np.abs(mu[p.row]) * curvature).sum(0) * length  # a variable may be at a row's minimum
-    imbalance = np.abs(push) / (np.abs(df) + np.abs(mu[p.row] * dg).sum(0) + bend + tiny)
+    # Beside a pole of a row, rounding the answer to float32 changes its slope by this much.
+    digit = np.abs(np.spacing(np.float32(x))) / 2 * (x == np.float32(x)).all()
+    push = np.fmax(np.abs(push) - np.abs((mu[p.row] * entries(x)[1]).sum(0)) * digit, 0)
+    imbalance = push / (np.abs(df) + np.abs(mu[p.row] * dg).sum(0) + bend + tiny)
     # Where the rows leave a single point, their slopes vanish, and only x can show it right.
     imbalance = np.where(unopposed, np.minimum(imbalance, abs(x - p.x) / length), 0)
     return max(gap, violation.max(), imbalance.max())
