@@ -170,7 +170,7 @@ class Several(_Few):
         weight = convex.faded(problem, steps + _WARM * problem.is_warm)
         curvature = convex.convexified(problem, point, model.curvature, mu, usual, weight)
         model = convex.away_from_poles(model._replace(curvature=curvature, length=length))
-        guess = jnp.where(elastic.is_stale(problem, point, mu) | step.restoring, fresh, mu)
+        guess = jnp.where(elastic.is_stale(problem, point, mu) & ~step.restoring, fresh, mu)
         search = problem.rows.equality, guess, mean, row_scale, active
         allocation = split.of(problem, point.x).solved(
             model, lambda a: elastic.allocate(a, *search)

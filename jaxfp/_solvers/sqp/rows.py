@@ -105,7 +105,7 @@ class Several(One):
 
     def subproblem(self, model: Model, merit: Merit, review: Review) -> tuple[Model, Array, Array]:
         problem, point = self.problem, review.point
-        stale = elastic.is_stale(problem, point, review.mu) | review.restoring
+        stale = elastic.is_stale(problem, point, review.mu) & ~review.restoring
         guess = jnp.where(stale, self.first_guess(point, review.scale), review.mu)
         model = away_from_poles(model._replace(length=review.length))
         return model, guess, problem.row_scale(point)
