@@ -5,6 +5,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+# These are parts of `Problem.rounding`, the most that rounded data may leave of a row. The first is
+# the rounding of one number. Rows are redundant if their singular value is below the second.
+OF_ONE_NUMBER, REDUNDANT = 0.06, 0.03
+
 
 class Precision(NamedTuple):
     eps: float

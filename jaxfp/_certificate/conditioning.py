@@ -12,6 +12,7 @@ from jax import Array
 
 from .._arrays import vec as v
 from .._arrays.control import loop, when
+from .._arrays.precision import REDUNDANT
 from .._arrays.vec import Vec
 from .._linalg.cg import next_direction
 from .._nlp import Point, Problem
@@ -25,8 +26,6 @@ _LUCK = 1e-2
 _PARALLEL = 0.2
 # Slopes that suit a looser tolerance are taken to be known to this part of it.
 _SLOPE_ERROR = 1e-3
-# The rounding of one number of the data, as a part of what a whole row is allowed.
-OF_ONE_NUMBER = 0.06
 # A row is named if it has this part of the largest share in the dependence.
 _NAMED = 0.05
 
@@ -61,9 +60,7 @@ def correction(problem: Problem, point: Point, mu: Array, tol: Array, active: Ar
     rhs = -(point.g / scale + rounding) * unit
     size = jnp.maximum(jnp.abs(rhs).max(), p.tiny)  # divided out, against underflow
     # The least singular value that counts.
-    least = jnp.maximum(
-        max(p.noise, problem.rounding * OF_ONE_NUMBER), _SLOPE_ERROR * (tol - p.tol)
-    )
+    least = jnp.maximum(max(p.noise, problem.rounding * REDUNDANT), _SLOPE_ERROR * (tol - p.tol))
 
     def is_harmful(s: _Iterate) -> Array:
         return (

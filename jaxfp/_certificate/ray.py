@@ -5,9 +5,9 @@ from jax import Array
 
 from .._arrays import vec as v
 from .._arrays.control import when
+from .._arrays.precision import OF_ONE_NUMBER
 from .._arrays.vec import Vec
 from .._nlp import Point, Problem
-from .conditioning import OF_ONE_NUMBER
 from .kkt import Verdict
 
 # Far out, rounding hides a conflict. A violation must be this small a part of the start's scale.

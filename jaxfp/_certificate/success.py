@@ -15,6 +15,7 @@ from jax import Array
 
 from .._arrays import vec as v
 from .._arrays.control import when
+from .._arrays.precision import OF_ONE_NUMBER
 from .._arrays.vec import Vec
 from .._nlp import Curvature, Point, Problem
 from . import conditioning, kkt
@@ -83,7 +84,7 @@ def _is_settled(
             met &= worst * gross <= _DEGENERATE * most
         else:  # curved rows that leave no interior have huge multipliers, even for their rounding
             credible = jnp.minimum(gross, worth / p.eps)  # larger ones would hide f altogether
-            most += credible * (problem.rounding * conditioning.OF_ONE_NUMBER)
+            most += credible * (problem.rounding * OF_ONE_NUMBER)
         met &= jnp.abs((mu * point.g).sum()) <= most
     slopes = abs(point.grad) + problem.cost_size(point, mu)
     noise = p.noise * jnp.maximum(tol / p.tol, 1) ** 2  # a looser tolerance suits noisier slopes

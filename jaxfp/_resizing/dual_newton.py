@@ -67,11 +67,17 @@ class Dual(NamedTuple):
     row_scale: Array
     least: Array
     most: Array
+    # These keep rows that conflict only by the rounding of data from inflating their multipliers.
+    floor: Array | float  # the least |g| in the damping
+    ridge: Array | float  # the part of the diagonal that is added to it
+    ignored: Array | float = 0.0  # a |g| that counts as zero
     goal: float = 0.0  # a residual that will do, if that is above rounding
     compliance: Array | float = 0.0
-    # These keep rows that conflict only by the rounding of data from inflating their multipliers.
-    floor: Array | float = 0.0  # the least |g| in the damping
-    ignored: Array | float = 0.0  # a |g| that counts as zero
+
+    @classmethod
+    def of(cls, model: Model, row_scale: Array, least: Array, most: Array) -> "Dual":
+        floor = model.rounding / 3
+        return cls(model, row_scale, least, most, floor, floor)
 
     def begin(self, mu: Array, direction: Array, radius: Array, active: Array) -> Search:
         """The first trip only searches along `direction`, which may be zero."""
@@ -105,7 +111,7 @@ class Dual(NamedTuple):
         def newton(old: _Step) -> _Step:
             hessian = _hessian(model.jac, model, along, move, t, 1 / self.row_scale)
             radius, floor = _radius(old, t, excess), jnp.maximum(3 * p.noise, self.floor) * scale
-            ridge = floor / radius + self.floor * hessian.diagonal
+            ridge = floor / radius + self.ridge * hessian.diagonal
             shift = jnp.abs(excess) / radius + ridge + self.compliance
             room, accuracy = (self.least - mu, self.most - mu), jnp.sqrt(residual)
             step = hessian.minimum(shift, excess, room, jnp.minimum(_FORCING, accuracy), ~done)

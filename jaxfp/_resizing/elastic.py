@@ -12,7 +12,7 @@ from jax import Array
 
 from .._arrays import vec as v
 from .._arrays.control import loop, select
-from .._arrays.precision import Precision
+from .._arrays.precision import OF_ONE_NUMBER, REDUNDANT, Precision
 from .._nlp import Point, Problem, violation
 from .._nlp.rows import cancellation
 from . import multiplier
@@ -22,15 +22,15 @@ from .multiplier import Allocation
 
 # The most that the penalty of restoration grows by in a step.
 _PENALTY_GROWTH = 10.0
-# Rows are redundant if their singular value is below this part of what rounded data may leave.
-_REDUNDANT = 0.03
+# A multiplier has gone far if it moved by this part of its radius.
+_FAR = 0.05
 
 
 class _State(NamedTuple):
     search: Search
     worth: Array  # of all the variables, in the units of f
     elastic: Array
-    floor: Array  # see `Dual`
+    ridge: Array  # see `Dual`
 
 
 def penalty(g: Array, equality: Any, scale: Array, row_scale: Array) -> Array:
@@ -80,41 +80,57 @@ def allocate(
     weight = penalty(model.g, equality, scale, row_scale)
     # With this slack, the first search finds the least multiple of the guess that will do.
     slack = model.rounding and model.rounding * jnp.minimum(model.jac.abs_mv(length) / row_scale, 1)
-    dual = Dual(model, row_scale, jnp.where(equality, -jnp.inf, zeros), zeros + jnp.inf)
+    dual = Dual.of(model, row_scale, jnp.where(equality, -jnp.inf, zeros), zeros + jnp.inf)
 
     dearest = zeros + weight * owed.max()
     again = dual.begin(zeros, jnp.sign(model.g) * owed * weight, dearest, active)
 
     def improve(state: _State) -> _State:
-        old, total, elastic, floor = state
+        old, total, elastic, ridge = state
         first = old.steps == 0
-        posed = dual._replace(compliance=jnp.where(elastic, 1 / weight, 0), floor=floor)
+        posed = _damped(dual, ridge)._replace(compliance=jnp.where(elastic, 1 / weight, 0))
         s, unbounded = posed.improved(old, jnp.where(first, slack, 0))
         paid = v.dot(abs(model.grad - s.grad), length)
         total = jnp.where(first & ~unbounded, worth + paid, total)
         runaway = (first & unbounded) | ~(jnp.abs(s.mu).max() <= total / p.eps**0.5)
         runaway &= ~elastic & (owed.max() > p.noise) & ~(s.residual <= p.tol / 4)
         if model.rounding:
-            slow = ~(s.residual < old.residual / 2) | (floor < model.rounding / 3)
-            s, floor = _beside_rounding(model.rounding, s, floor, slow & ~elastic)
+            s, ridge = _beside_rounding(dual, old, s, ridge, ~elastic)
         s = select(runaway, again._replace(move=s.move), s)
-        return _State(s, total, elastic | runaway, floor)
+        return _State(s, total, elastic | runaway, ridge)
 
     # The first search scales the guess as a whole, which may be wrong by any factor.
     search = dual.begin(zeros, guess * row_scale, jnp.abs(scale) * row_scale, active)
-    start = _State(search, worth, jnp.asarray(False), jnp.full_like(worth, model.rounding / 3))
+    start = _State(search, worth, jnp.asarray(False), jnp.full_like(worth, dual.ridge))
     s, _, elastic, _ = loop(lambda s: ~s.search.done, improve, start, active)
     return Allocation(s.move.value, jnp.nan_to_num(s.mu / row_scale, posinf=0, neginf=0), elastic)
 
 
-def _beside_rounding(rounding: float, s: Search, old: Array, slow: Array) -> tuple[Search, Array]:
-    """Once the steps are slow, their curvature tells nearly dependent rows from redundant ones.
+def _damped(dual: Dual, ridge: Array) -> Dual:
+    """Nearly dependent rows need less damping. Redundant ones keep that by their radii."""
+    redundant = 10 * ridge < (REDUNDANT * dual.model.rounding) ** 2
+    return dual._replace(ridge=ridge, floor=jnp.where(redundant, dual.floor, ridge))
 
-    The former need a lower floor. A conflict of the latter that rounded data would explain ends the
-    search.
+
+def _beside_rounding(
+    dual: Dual, old: Search, new: Search, ridge: Array, active: Array
+) -> tuple[Search, Array]:
+    """The search and the next ridge. Once the steps are slow, that falls below their curvature.
+
+    Rows that are redundant in the free variables may conflict by the rounding of their data. That
+    ends the search, if the multipliers can go far along the conflict and no variable comes free.
     """
-    redundant = ~(s.step.curvature > (_REDUNDANT * rounding) ** 2)
-    floor = jnp.fmin(jnp.where(slow, s.step.curvature / 10, 1), rounding / 3)
-    stalls = jnp.where(floor < old / 10, 0, s.stalls)  # it is yet to be tried
-    ended = slow & redundant & (s.residual <= rounding)
-    return s._replace(stalls=stalls, done=s.done | ended), floor
+    rounding, halved = dual.model.rounding, new.residual < old.residual / 2
+    slow = active & (~halved | (ridge < dual.ridge))
+
+    def is_conflict(s: Search, most: float) -> Array:
+        return slow & (s.residual <= most) & ~(s.step.curvature > (REDUNDANT * rounding) ** 2)
+
+    # If it rose again so near the end, the steps could zigzag for ever.
+    most = jnp.where(new.residual <= rounding, ridge, dual.ridge)
+    lower = jnp.where(slow, jnp.fmin(new.step.curvature / 10, most), dual.ridge)
+    stalls = jnp.where(lower < ridge / 10, 0, new.stalls)  # it is yet to be tried
+    new = new._replace(stalls=stalls, done=new.done | is_conflict(new, OF_ONE_NUMBER * rounding))
+    far = (jnp.abs(new.mu - old.mu) > _FAR * old.step.radius).any()
+    in_vain = is_conflict(old, rounding) & far & ~halved
+    return select(in_vain, old._replace(done=in_vain), new), lower

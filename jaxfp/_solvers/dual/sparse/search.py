@@ -42,7 +42,7 @@ def allocate(
     """Solve for |mu| <= `most` from `guess`."""
     row_scale, zeros, no = returns.row_scale, jnp.zeros_like(guess), jnp.asarray(False)
     bounds = jnp.where(equality, -most, 0) * row_scale, most * row_scale
-    dual = Dual(model, row_scale, *bounds, _GOAL * model.precision.tol, floor=model.rounding / 3)
+    dual = Dual.of(model, row_scale, *bounds)._replace(goal=_GOAL * model.precision.tol)
 
     def improve(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
         old = state[0]
