@@ -18,7 +18,7 @@ from jaxfp._linalg import complementarity, definite, minres
 from jaxfp._linalg.cg import conjugate_gradients
 from jaxfp._linalg.kkt_matrix import KKTMatrix
 from jaxfp._nlp import Box, Curvature, Problem, Shape
-from jaxfp._resizing import multiplier
+from jaxfp._resizing import elastic, multiplier
 from jaxfp._resizing.dual_newton import Dual
 from jaxfp._resizing.formula import Model, MoveLimits
 from jaxfp._solvers.secant.bfgs import block_bfgs
@@ -204,13 +204,30 @@ def test_newton_finds_the_multipliers_of_dense_and_of_sparse_rows(sparse):
             pairs = (Pair(a.mv, a.rmv) for a in (jac, abs(jac), jac * jac))
             jac = LinearOperator.of(x, zeros, *pairs)
         curvature, limits = Curvature(x + 1, None, None), MoveLimits(x - 99, x + 99)
-        dual = Dual(Model(zeros, vec(-z), jac, curvature, limits), zeros + 1, zeros, zeros + 1e9)
+        model = Model(zeros, vec(-z), jac, curvature, limits)
+        dual = Dual.of(model, zeros + 1, zeros, zeros + 1e9)
         start = dual.begin(zeros, zeros, zeros + 1e-3, YES)
         return jax.lax.while_loop(lambda s: ~s.done, lambda s: dual.improved(s)[0], start)
 
     end = jax.jit(solve)(z)
     assert end.steps < 30 and (end.mu >= 0).all()
     close(end.move.value.blocks[0], z - mu @ matrix, 1e-9)
+
+
+def test_a_slight_conflict_is_rounding_only_if_no_variable_can_remove_it():
+    """x = 0 and x + c y = 2e-6, where x is all but linear, and a cost holds y at zero."""
+
+    def solve(c):
+        jac, ones = Rows((jnp.array([[1, 0], [1, c]]),)), jnp.ones(2)
+        curvature = Curvature(vec([1e-8, 0.1]), None, None)
+        limits = MoveLimits(vec([-9, 0]), vec([9, 9]))
+        model = Model(jnp.array([0, -2e-6]), vec([-1, 1e-4]), jac, curvature, limits)
+        model = model._replace(length=vec(ones), rounding=3.6e-6)
+        return elastic.allocate(model, np.ones(2, bool), ones / 2, ones, ones, YES)
+
+    end = jax.jit(jax.vmap(solve))(np.array([1e-3, 0]))
+    np.testing.assert_allclose(end.move.blocks[0], [[0, 2e-3], [0, 0]], atol=3e-6)
+    assert not end.infeasible.any()
 
 
 @pytest.mark.parametrize(("error", "passes"), [(1e-7, True), (2e-4, False)])

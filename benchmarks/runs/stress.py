@@ -12,7 +12,7 @@ import jax
 
 from ..planted import hard, kinks, one_row, quadratic, rows, runner, sparse, tables, tall
 
-SEED = 7000
+SEED = 8000
 BOTH = False, True
 
 

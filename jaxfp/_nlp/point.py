@@ -8,6 +8,7 @@ from jax import Array
 
 from .._arrays import vec as v
 from .._arrays.vec import Vec
+from . import poles
 
 
 class Point(NamedTuple):
@@ -63,10 +64,9 @@ class Shape(NamedTuple):
         """d move / dt."""
         return 1 + self.p * move
 
-    def short_of_poles(self, move: Vec, kept: float) -> Vec:
-        """At most so far that a part of the distance to a pole is `kept`."""
+    def short_of_poles(self, move: Vec, kept: float = poles.KEPT) -> Vec:
         pole = (self.q * self.p > -0.01 * self.p * self.p) & (self.p > 0)
-        return v.where(pole, v.maximum(move, (kept - 1) / self.p), move)
+        return v.where(pole, v.maximum(move, poles.short_of(-1 / self.p, kept)), move)
 
 
 class Logistic(NamedTuple):
@@ -87,9 +87,9 @@ class Logistic(NamedTuple):
     def speed(self, move: Vec) -> Vec:
         return (1 + self.p * move) * (1 - self.r * move)
 
-    def short_of_poles(self, move: Vec, kept: float) -> Vec:
+    def short_of_poles(self, move: Vec, kept: float = poles.KEPT) -> Vec:
         move = Shape(self.p, self.decay).short_of_poles(move, kept)
-        return v.minimum(move, (1 - kept) / self.r)
+        return v.minimum(move, poles.short_of(1 / self.r, kept))
 
 
 class Curvature(NamedTuple):

@@ -22,18 +22,21 @@ FADE = 0.1
 _LINEAR = 1e-3
 # A variable that only its rows curve takes this part of that term, in case they fall idle.
 _BESIDE_ROWS = 0.1
-# The logarithm of the most that a row's modelled curvature may grow by.
-_CURVATURE_RANGE = 30.0
 
 
-def faded(problem: Problem, steps: Array) -> Array:
-    """The weight of the proximal term after so many steps."""
-    return jnp.maximum(FADE ** steps.astype(problem.start.dtype), problem.precision.eps**0.5)
-
-
-def usual_slopes(problem: Problem, point: Point, mu: Array, scale: Array) -> Vec:
-    """Of dense rows, each of which has the mean return `scale`."""
-    return problem.slope_size(point, jnp.abs(mu) + jnp.abs(scale) / len(mu))
+def of_dense_rows(
+    problem: Problem,
+    point: Point,
+    curvature: Curvature,
+    mu: Array,
+    scale: Array,
+    length: Vec,
+    steps: Array,
+) -> Curvature:
+    """`convexified` after so many steps, for rows that each have the mean return `scale`."""
+    usual = problem.slope_size(point, jnp.abs(mu) + jnp.abs(scale) / len(mu)) / length
+    weight = jnp.maximum(FADE ** steps.astype(problem.start.dtype), problem.precision.eps**0.5)
+    return convexified(problem, point, curvature, mu, usual, weight)
 
 
 def convexified(
@@ -79,11 +82,6 @@ def away_from_poles(model: Model) -> Model:
     if of_g is None or shape is None:
         return model
     curved = of_g.rmv(jnp.ones_like(model.g)) > 0
-    far, down, up = (
-        v.box_cox(shape.p, -_CURVATURE_RANGE / shape.decay),
-        model.limits.down,
-        model.limits.up,
-    )
-    down = v.where(curved & (shape.decay > 0), v.maximum(down, far), down)
-    up = v.where(curved & (shape.decay < 0), v.minimum(up, far), up)
-    return model._replace(limits=MoveLimits(down, up))
+    ends = model.limits.down, model.limits.up
+    limits = MoveLimits(*(v.where(curved, shape.short_of_poles(end), end) for end in ends))
+    return model._replace(limits=limits)

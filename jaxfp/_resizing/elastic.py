@@ -120,8 +120,8 @@ def _beside_rounding(
     Rows that are redundant in the free variables may conflict by the rounding of their data. That
     ends the search, if the multipliers can go far along the conflict and no variable comes free.
     """
-    rounding, halved = dual.model.rounding, new.residual < old.residual / 2
-    slow = active & (~halved | (ridge < dual.ridge))
+    rounding = dual.model.rounding
+    slow = active & (~(new.residual < old.residual / 2) | (ridge < dual.ridge))
 
     def is_conflict(s: Search, most: float) -> Array:
         return slow & (s.residual <= most) & ~(s.step.curvature > (REDUNDANT * rounding) ** 2)
@@ -131,6 +131,8 @@ def _beside_rounding(
     lower = jnp.where(slow, jnp.fmin(new.step.curvature / 10, most), dual.ridge)
     stalls = jnp.where(lower < ridge / 10, 0, new.stalls)  # it is yet to be tried
     new = new._replace(stalls=stalls, done=new.done | is_conflict(new, OF_ONE_NUMBER * rounding))
-    far = (jnp.abs(new.mu - old.mu) > _FAR * old.step.radius).any()
-    in_vain = is_conflict(old, rounding) & far & ~halved
+    # No variable came free if only the damping ended the line search.
+    step, change = old.step, jnp.abs(new.mu - old.mu)
+    damped = 3 * step.stiffness * change.sum() > 2 * step.slope * jnp.abs(step.direction).sum()
+    in_vain = is_conflict(old, rounding) & damped & (change > _FAR * step.radius).any()
     return select(in_vain, old._replace(done=in_vain), new), lower

@@ -14,7 +14,7 @@ from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
-from ..._nlp import Box, Curvature, Logistic, Point, Problem, Shape, Sizes
+from ..._nlp import Box, Curvature, Logistic, Point, Problem, Shape, Sizes, poles
 from .trial import Blame, Step, Trial
 
 # The most that a step may multiply a variable by; or enough to take every other one's share.
@@ -33,8 +33,6 @@ _BLAMELESS = 0.1
 _REJECTIONS = 2
 # Steps without progress after which even a move as short as noise may have overshot.
 _IDLE = 2
-# The part of its distance from a pole on a bound that a variable keeps.
-_KEPT = 1e-3
 
 
 class Share(NamedTuple):
@@ -153,6 +151,6 @@ def after_rejection(problem: Problem, step: Step, trial: Trial, blame: Blame) ->
     radius = abs(move) * v.where(part < 0.5, v.sqrt(part) / 4, -part)
 
     on_pole = singular & box.on_bound(point.x) & (step.rejections < _REJECTIONS)
-    beside = box.just_inside(point.x - _KEPT * move)
+    beside = box.just_inside(origin + poles.short_of(move))
     x = v.where(on_pole, beside, v.where(blamed | blame.everyone, origin + part * move, point.x))
     return x, v.where(blamed, v.where(on_pole, -abs(move), radius), step.radius.value)

@@ -83,22 +83,21 @@ def iterate(method: Method, pieces: Pieces, options: Options, s: State) -> State
     verdict = judged.certificate.verdict
     closing = kkt.is_closing(problem, point, verdict, s.monitor.g, tol)
     offered = ~closing & ~start.beats(problem, point, verdict)
-    found = s.monitor.observe(problem, start, judged, offered, arrival, tol)
-    monitor, status, escapes, again = found
-    status = jnp.where(hopeless, int(Status.NONFINITE), status)
+    monitor, finding = s.monitor.observe(problem, start, judged, offered, arrival, tol)
+    status = jnp.where(hopeless, int(Status.NONFINITE), finding.status)
     status = stored(jnp.where(posed.box.valid, status, int(Status.INVALID_BOUNDS)))
     history = options.recorded(s.history, s.nfev, now.nit, point, verdict)
 
     # The next point is a new start, a probe, a step, or another try at a usable start.
     running = (now.status == RUNNING) & (status == RUNNING)
-    restarts = running & (escapes | again)
+    restarts = running & (finding.escapes | finding.again)
     going = running & start.found & ~restarts
     # A probe would repeat the gap that the steps are closing, and so let it pass for rounding.
     asks = going & ~(closing & (verdict.residual <= tol))
     test, probing, beside = test.request(problem, judged, monitor.idle, arrival.length, tol, asks)
     stepping = going & ~probing
     spent = (stepping | restarts) & (now.nit >= options.max_steps)
-    x = v.where(escapes, judged.beside, select(probing, beside, arrival.x))
+    x = v.where(finding.escapes, judged.beside, select(probing, beside, arrival.x))
     now = now._replace(
         arrival=arrival._replace(x=x),
         status=jnp.where(spent, int(Status.MAX_STEPS), status),

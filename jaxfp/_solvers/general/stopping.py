@@ -30,6 +30,12 @@ _RESTORED = 0.99
 _IN_VAIN = 5
 
 
+class Finding(NamedTuple):
+    status: Array
+    escapes: Array  # the solve starts anew beside the point
+    again: Array  # or from it
+
+
 class Monitor(NamedTuple):
     best: Record
     idle: Array  # steps since the last progress
@@ -59,11 +65,8 @@ class Monitor(NamedTuple):
         offered: Array,
         arrival: Arrival,
         tol: Array,
-    ) -> tuple["Monitor", Array, Array, Array]:
-        """Take in a judged point, which may be `offered` as the answer.
-
-        Also returns the status that it leads to, and whether to start anew: beside it, or from it.
-        """
+    ) -> tuple["Monitor", Finding]:
+        """Take in a judged point, which may be `offered` as the answer."""
         p, point, verdict = problem.precision, now.point, now.certificate.verdict
         self = self.afresh(jnp.asarray(now.seen.rescaled))
         margin, success = jnp.maximum(tol, p.tol), now.certificate.success & offered
@@ -91,7 +94,7 @@ class Monitor(NamedTuple):
         again = stalled & (status == Status.STALLED) & ~self.stalled & point.finite
         idle, status = jnp.where(again, 0, new.idle), jnp.where(again, RUNNING, status)
         new = new._replace(idle=idle, refusals=refusals, stalled=self.stalled | again)
-        return new, jnp.where(start.found, status, RUNNING), escapes, again
+        return new, Finding(jnp.where(start.found, status, RUNNING), escapes, again)
 
     def _progress(
         self,

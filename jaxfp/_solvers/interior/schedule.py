@@ -96,8 +96,10 @@ class Schedule(NamedTuple):
             least=jnp.where(restarts, jnp.inf, self.least),
         )
 
-    def after_barrier(self, problem: Problem, step: Step, convex: Array, ray: Array) -> "Schedule":
-        """Once a `ray` is known, only a feasible point is sought, and so no face."""
+    def after_barrier(
+        self, problem: Problem, step: Step, convex: Array, has_ray: Array
+    ) -> "Schedule":
+        """Once a ray is known, only a feasible point is sought, and so no face."""
         old = self.barrier_damping
         raised = old * jnp.where(old < 1e-3, 100, jnp.where(old < 0.1, 10, 4))
         raised = jnp.maximum(raised, _FIRST_DAMPING)
@@ -106,7 +108,7 @@ class Schedule(NamedTuple):
         idle = jnp.where(travels | (step.total < 0.9 * self.least), 0, self.idle + convex)
         near = (step.predicted <= self.threshold) & (step.error**2 <= _NEXT * self.threshold)
         near |= (idle % _IMPATIENT == _IMPATIENT - 1) & (step.error <= _NEAR)
-        enters, threshold = step.taken & ~ray & near, self.threshold
+        enters, threshold = step.taken & ~has_ray & near, self.threshold
         damping = jnp.where(step.taken & (step.part > _SHORT), lowered, raised)
         return self._replace(
             face_steps=jnp.where(enters, 0, self.face_steps),

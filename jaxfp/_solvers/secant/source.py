@@ -98,10 +98,17 @@ def _supply_several(problem: Problem, s: Secants, review: Review, trial: Point) 
         sizes = abs(point.jac).scaled(curved.astype(one.dtype))
         share = (of_g / sizes.rmv(jnp.abs(weights))).or_zero()
         of_g = (sizes * share).scaled(jnp.where(weights < 0, -one, one))
-    usual = convex.usual_slopes(problem, point, review.mu, review.scale) / review.length
-    curvature, weight = Curvature(of_f, of_g, shape), convex.faded(problem, review.steps)
+    curvature = convex.of_dense_rows(
+        problem,
+        point,
+        Curvature(of_f, of_g, shape),
+        review.mu,
+        review.scale,
+        review.length,
+        review.steps,
+    )
     return whole._replace(
-        curvature=convex.convexified(problem, point, curvature, review.mu, usual, weight),
+        curvature=curvature,
         g=point.g,
         state=lambda result: whole.state(result)._replace(base=point),
     )

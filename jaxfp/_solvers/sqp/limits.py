@@ -7,10 +7,8 @@ from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.vec import Vec
-from ..._nlp import Point, Problem
+from ..._nlp import Point, Problem, poles
 
-# The part of its distance to a singular bound that a variable keeps in one step.
-_KEPT = 1e-3
 # The shift in log(x + shift), as a part of the span. It lets a variable reach and leave
 # zero. A positive lower bound usually guards a pole at zero, which pure logarithms suit.
 _SHIFT, _SHIFT_ABOVE_ZERO = 0.6, 1e-3
@@ -52,7 +50,7 @@ class Limits(NamedTuple):
         """The furthest that each variable may move down, and up. `factor` limits its length."""
 
         def room(distance: Vec, side: int, bound: Vec) -> Vec:
-            short = v.minimum(distance * (1 - _KEPT), distance - problem.box.margin(bound) / 2)
+            short = v.minimum(poles.short_of(distance), distance - problem.box.margin(bound) / 2)
             distance = v.where((self.singular & side) > 0, v.maximum(short, 0), distance)
             return v.minimum(distance, self.radius)
 
