@@ -126,9 +126,10 @@ def test_newton_stops_where_only_rounding_has_broken_the_ties():
 
 
 def test_secants_stop_on_a_flat_face_that_rounding_has_tilted():
+    """One in eleven gives up, and the last digit of any step decides which."""
     kind = rows.Kind(n=130, rows=4, equalities=1, coupled=True, curved=False)
-    sol, right, _ = runner.trial(kind, kind.draw(3000, 8)[4:], "secant")
-    assert right.all() and sol.nit.max() < 400
+    sol, right, false = runner.trial(kind, kind.draw(3000, 20), "secant")
+    assert right.sum() >= 16 and not false.any() and np.median(sol.nit) < 200
 
 
 @pytest.mark.slow
