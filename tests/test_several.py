@@ -225,3 +225,11 @@ def test_plots_show_the_rows_and_their_prices():
     ]
     gain, paid = plot.allocation(sol, cost, g).axes[1].lines
     close(gain.get_ydata(), paid.get_ydata())
+
+
+def test_the_least_cost_for_several_variances_takes_one_iteration():
+    """Each variance has its own strata, so each is Neyman's allocation."""
+    a = np.kron(np.eye(2), np.linspace(1, 4, 100)) * [[1], [9]]
+    sol = jaxfp.minimize(jnp.sum, lambda x: a @ (1 / x) - 50, jnp.ones(200), lower=1e-3)
+    close(sol.x, np.sqrt(a).sum(1) @ np.sqrt(a) / 50)
+    assert sol.success and sol.solver == jaxfp.Solver.DUAL and sol.nit == 1

@@ -20,8 +20,9 @@ from .formula import Model, MoveLimits
 FADE = 0.1
 # A variable counts as linear if its curvature is this far below the proximal term.
 _LINEAR = 1e-3
-# A variable that only its rows curve takes this part of that term, in case they fall idle.
-_BESIDE_ROWS = 0.1
+# A variable that only its rows curve takes this part of that term, in case they fall idle. That
+# costs iterations, and is needed only if their curvature is fitted, or they are very many.
+BESIDE_ROWS = 0.1
 
 
 def of_dense_rows(
@@ -32,15 +33,22 @@ def of_dense_rows(
     scale: Array,
     length: Vec,
     steps: Array,
+    beside_rows: float,
 ) -> Curvature:
     """`convexified` after so many steps, for rows that each have the mean return `scale`."""
     usual = problem.slope_size(point, jnp.abs(mu) + jnp.abs(scale) / len(mu)) / length
     weight = jnp.maximum(FADE ** steps.astype(problem.start.dtype), problem.precision.eps**0.5)
-    return convexified(problem, point, curvature, mu, usual, weight)
+    return convexified(problem, point, curvature, mu, usual, weight, beside_rows)
 
 
 def convexified(
-    problem: Problem, point: Point, curvature: Curvature, mu: Array, usual: Vec, weight: Array
+    problem: Problem,
+    point: Point,
+    curvature: Curvature,
+    mu: Array,
+    usual: Vec,
+    weight: Array,
+    beside_rows: float,
 ) -> Curvature:
     """`usual` is each variable's slope over its length, of which the proximal term is `weight`."""
     p, (of_f, of_g, shape), total = problem.precision, curvature, curvature.at(mu)
@@ -52,8 +60,8 @@ def convexified(
     own = of_g.scaled(jnp.asarray(np.logical_not(equality), mu.dtype))
     of_f = of_f + of_g.rmv(jnp.where(equality, mu, 0))
     kept = (own.rmv(unit) > abs(own).rmv(unit) * (1 - p.noise)) & (of_f >= 0)
-    least = v.where(linear, proximal, v.maximum(proximal * _BESIDE_ROWS, usual * p.eps**0.5))
-    of_f = v.where(of_f > _LINEAR * proximal, of_f, least)
+    least = v.where(linear, proximal, v.maximum(proximal * beside_rows, usual * p.eps))
+    of_f = v.where(of_f > _LINEAR * proximal, of_f, v.maximum(of_f, least))
     return Curvature(
         v.where(kept, of_f, folded), own.without(~kept), _without(shape, linear & ~kept)
     )

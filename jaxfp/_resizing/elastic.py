@@ -100,7 +100,8 @@ def allocate(
         return _State(s, total, elastic | runaway, ridge)
 
     # The first search scales the guess as a whole, which may be wrong by any factor.
-    search = dual.begin(zeros, guess * row_scale, jnp.abs(scale) * row_scale, active)
+    radius = jnp.maximum(jnp.abs(scale) * row_scale, worth)  # f may have no slope at the start
+    search = dual.begin(zeros, guess * row_scale, radius, active)
     start = _State(search, worth, jnp.asarray(False), jnp.full_like(worth, dual.ridge))
     s, _, elastic, _ = loop(lambda s: ~s.search.done, improve, start, active)
     return Allocation(s.move.value, jnp.nan_to_num(s.mu / row_scale, posinf=0, neginf=0), elastic)

@@ -106,6 +106,7 @@ def _supply_several(problem: Problem, s: Secants, review: Review, trial: Point) 
         review.scale,
         review.length,
         review.steps,
+        convex.BESIDE_ROWS,
     )
     return whole._replace(
         curvature=curvature,
