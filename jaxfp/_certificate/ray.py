@@ -40,7 +40,7 @@ def is_feasible(
             most -= jnp.maximum(problem.rounding * OF_ONE_NUMBER * held - _MET * at_start, 0)
         return (gap <= most).all()
 
-    asked = ~known & (gap <= allowed).all()
+    asked = ~known & ((gap <= allowed) & (gap < jnp.inf)).all()  # the scale may have overflowed
     return known | (when(asked, of_several, asked) if g.ndim else asked)
 
 
