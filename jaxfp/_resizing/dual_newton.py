@@ -69,7 +69,7 @@ class Dual(NamedTuple):
     most: Array
     # These keep rows that conflict only by the rounding of data from inflating their multipliers.
     floor: Array | float  # the least |g| in the damping
-    ridge: Array | float  # the part of the diagonal that is added to it
+    ridge: Array | float  # the part of the Hessian's diagonal that joins the damping
     ignored: Array | float = 0.0  # a |g| that counts as zero
     goal: float = 0.0  # a residual that will do, if that is above rounding
     compliance: Array | float = 0.0
