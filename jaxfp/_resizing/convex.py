@@ -7,6 +7,8 @@ sequential quadratic programming. A variable that is then linear or concave gets
 which fades as the steps go by.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,36 +24,29 @@ FADE = 0.1
 _LINEAR = 1e-3
 # A variable that only its rows curve takes this part of that term, in case they fall idle. That
 # costs iterations, and is needed only if their curvature is fitted, or they are very many.
-BESIDE_ROWS = 0.1
+_BESIDE_ROWS = 0.1
 
 
-def of_dense_rows(
-    problem: Problem,
-    point: Point,
-    curvature: Curvature,
-    mu: Array,
-    scale: Array,
-    length: Vec,
-    steps: Array,
-    beside_rows: float,
-) -> Curvature:
-    """`convexified` after so many steps, for rows that each have the mean return `scale`."""
-    usual = problem.slope_size(point, jnp.abs(mu) + jnp.abs(scale) / len(mu)) / length
-    weight = jnp.maximum(FADE ** steps.astype(problem.start.dtype), problem.precision.eps**0.5)
-    return convexified(problem, point, curvature, mu, usual, weight, beside_rows)
+class Proximal(NamedTuple):
+    usual: Vec  # each variable's slope over its length
+    weight: Array  # the part of that which the term is
+    beside_rows: float = _BESIDE_ROWS
+
+    @classmethod
+    def of_dense_rows(
+        cls, problem: Problem, point: Point, mu: Array, scale: Array, length: Vec, steps: Array
+    ) -> "Proximal":
+        """After so many steps, for rows that each have the mean return `scale`."""
+        usual = problem.slope_size(point, jnp.abs(mu) + jnp.abs(scale) / len(mu)) / length
+        faded = FADE ** steps.astype(problem.start.dtype)
+        return cls(usual, jnp.maximum(faded, problem.precision.eps**0.5))
 
 
 def convexified(
-    problem: Problem,
-    point: Point,
-    curvature: Curvature,
-    mu: Array,
-    usual: Vec,
-    weight: Array,
-    beside_rows: float,
+    problem: Problem, point: Point, curvature: Curvature, mu: Array, term: Proximal
 ) -> Curvature:
-    """`usual` is each variable's slope over its length, of which the proximal term is `weight`."""
     p, (of_f, of_g, shape), total = problem.precision, curvature, curvature.at(mu)
+    usual, weight, beside_rows = term
     linear, proximal = ~(total > jnp.maximum(_LINEAR * weight, p.eps**0.5) * usual), usual * weight
     folded = v.where(linear, proximal, total)
     if of_g is None:

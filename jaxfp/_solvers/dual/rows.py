@@ -167,9 +167,9 @@ class Several(_Few):
         fresh = elastic.first_guess(problem, point, mean)
         mu = jnp.where(first, problem.first_mu(fresh), step.mu)
         steps += _WARM * problem.is_warm
-        curvature = convex.of_dense_rows(
-            problem, point, model.curvature, mu, mean, length, steps, beside_rows=0
-        )
+        proximal = convex.Proximal.of_dense_rows(problem, point, mu, mean, length, steps)
+        proximal = proximal._replace(beside_rows=0)
+        curvature = convex.convexified(problem, point, model.curvature, mu, proximal)
         model = convex.away_from_poles(model._replace(curvature=curvature, length=length))
         guess = jnp.where(elastic.is_stale(problem, point, mu) & ~step.restoring, fresh, mu)
         search = problem.rows.equality, guess, mean, row_scale, active

@@ -98,16 +98,11 @@ def _supply_several(problem: Problem, s: Secants, review: Review, trial: Point) 
         sizes = abs(point.jac).scaled(curved.astype(one.dtype))
         share = (of_g / sizes.rmv(jnp.abs(weights))).or_zero()
         of_g = (sizes * share).scaled(jnp.where(weights < 0, -one, one))
-    curvature = convex.of_dense_rows(
-        problem,
-        point,
-        Curvature(of_f, of_g, shape),
-        review.mu,
-        review.scale,
-        review.length,
-        review.steps,
-        convex.BESIDE_ROWS,
+    proximal = convex.Proximal.of_dense_rows(
+        problem, point, review.mu, review.scale, review.length, review.steps
     )
+    curvature = Curvature(of_f, of_g, shape)
+    curvature = convex.convexified(problem, point, curvature, review.mu, proximal)
     return whole._replace(
         curvature=curvature,
         g=point.g,

@@ -80,9 +80,8 @@ class Sparse:
         parts = split.of(problem, point.x)
         test = feasibility.Test(problem, point, proves, parts.total)
         usual = returns.slopes_at(point, model.curvature.of_f, mu) / length
-        curvature = convex.convexified(
-            problem, point, model.curvature, mu, usual, weight, convex.BESIDE_ROWS
-        )
+        proximal = convex.Proximal(usual, weight)
+        curvature = convex.convexified(problem, point, model.curvature, mu, proximal)
         grad = convex.with_ties(problem, point, model.curvature, mu, length)
         model = convex.away_from_poles(model._replace(grad=grad, curvature=curvature))
         most = returns.most(mu)
