@@ -66,6 +66,54 @@ def test_a_common_level_that_leaves_few_digits(n, curvature):
         assert not sol.success or ours <= (1 + 1e-5) * least
 
 
+def _with_level(design, target, level, method):
+    return fit(design + level, target + level, method=method)
+
+
+def _with_penalty(design, target, level, method):
+    def f(x):
+        return jnp.mean((target - design @ x) ** 2) + (level * (x.sum() - 1)) ** 2
+
+    x0 = jnp.full(design.shape[1], 1 / design.shape[1])
+    return jaxfp.minimize(f, within(2), x0, method=method)
+
+
+@pytest.mark.parametrize(
+    ("posed", "n", "curvature", "count"),
+    [
+        (_with_level, 5, "exact", 100),
+        slow(_with_level, 5, "secant", 16),
+        slow(_with_penalty, 5, "exact", 16),
+        slow(_with_penalty, 5, "secant", 16),
+        slow(_with_penalty, 200, "exact", 3),
+    ],
+)
+def test_steep_walls_hide_no_gain_along_the_floor(posed, n, curvature, count):
+    solve = jax.jit(lambda *data: posed(*data, jaxfp.Adaptive(curvature)))
+    rng = np.random.default_rng(5)
+    for _ in range(count):
+        design = rng.normal(size=(2 * n, n))
+        target = design @ rng.dirichlet(np.ones(n)) + 0.3 * rng.normal(size=2 * n)
+        gaps = target[:, None] - design
+        best = scipy.optimize.nnls(np.vstack([gaps, np.ones(n)]), np.eye(2 * n + 1)[-1])[0]
+        for level in (1e4, 1e6, 1e9, 1e11):
+            sol = solve(design, target, level)
+            assert sol.success or level > 1e4
+            ours, least = (np.mean((gaps @ a / a.sum()) ** 2) for a in (sol.x, best))
+            assert not sol.success or ours <= (1 + 1e-6) * least
+
+
+@pytest.mark.slow
+def test_a_row_whose_scale_overflows_is_still_violated():
+    def solve(x0):
+        f, g = lambda x: -x.sum(), lambda x: jnp.exp(x).sum() - 4
+        return jaxfp.minimize(f, g, jnp.full(2, x0), method=jaxfp.Adaptive("secant"))
+
+    sols = jax.vmap(solve)(jnp.array([700.0, 704, 707, 709]))
+    assert sols.success[0]
+    close(sols.x[sols.success], np.log(2))
+
+
 @BOTH
 @pytest.mark.parametrize(("dtype", "common"), [(F32, -3e4), (float, 1e12)])
 def test_slopes_with_a_large_common_part(method, dtype, common):

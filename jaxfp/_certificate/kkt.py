@@ -35,7 +35,10 @@ class Verdict(NamedTuple):
 
 
 def verdict(problem: Problem, point: Point, mu: Array, curvature: Curvature, tol: Array) -> Verdict:
-    row_scale = free_row_scale(problem, point, curvature, tol)
+    # A scale that has overflowed would excuse any violation.
+    row_scale = jnp.minimum(
+        free_row_scale(problem, point, curvature, tol), problem.precision.largest
+    )
     stationarity = slope_errors(problem, point, curvature, mu).max()
     scaled_g = jnp.where(point.g == 0, 0, point.g / row_scale)
     gap = gaps(problem, scaled_g, mu)

@@ -29,6 +29,8 @@ _BY_SLOPES, _BY_STEP = 10.0, 2.0
 # Newton's step is damped so that it moves a variable by no more than this many times its reach;
 # but never so much that the damping hides a gain.
 _REACH = 10.0
+# Where the least f is zero, that step gains at least one part in so many of f.
+_WHOLE = 10.0
 # Curvature counts if it changes a slope by this many times tol over the variable's length.
 _REVEALED = 10.0
 # The most products for the gain, and for negative curvature; and more for each of some sparse rows.
@@ -65,6 +67,7 @@ class Search(NamedTuple):
     loose: Vec  # the variables that may move
     held: Array  # the rows that may not change
     conjugate: Conjugate
+    gain: Array  # of Newton's step
     products: Array
     done: Array
     finding: Finding
@@ -76,7 +79,7 @@ class Search(NamedTuple):
         zero = jnp.zeros((), zeros.dtype)
         conjugate = Conjugate(zeros, zeros, zero, zero, zero, zero, count)
         held = problem.blank_rows() > 0
-        return cls(count, no, zeros > 0, held, conjugate, count, no, Finding(no, no), zeros)
+        return cls(count, no, zeros > 0, held, conjugate, zero, count, no, Finding(no, no), zeros)
 
 
 class Hessian(NamedTuple):
@@ -103,15 +106,25 @@ class Examination:
         self.slopes, self.length = problem.slope_size(point, mu), problem.typical(point)
         self.descent = v.where(box.can_move(x, point.descent(mu)), point.descent(mu), 0)
 
-        # No gain counts that rounding, or an error in x within the tolerance, would account for.
         p, size = problem.precision, v.where(box.free(x), problem.sizes.known_magnitude(x), 0)
-        blur = v.minimum(abs(x), size) * (tol / MOVE) + size * p.noise + p.negligible
-        blurred = v.minimum(hessian.sizes * blur / 2, abs(self.descent) * MOVE) * blur
-        rounding = (self.slopes * size * p.eps + blurred).sum()
-        self.negligible = _BY_STEP * tol * jnp.abs(point.f) + rounding
+
+        def uncertainty(part: Array | float) -> Array:
+            """Of f, from its rounding and from this relative error in x."""
+            blur = v.minimum(abs(x), size) * part + size * p.noise + p.negligible
+            blurred = v.minimum(hessian.sizes * blur / 2, abs(self.descent) * MOVE) * blur
+            return (self.slopes * size * p.eps + blurred).sum()
+
+        # No gain counts that an error in x within the tolerance would account for. But on steep
+        # walls such an error is worth all of f, and it says nothing of the floor between them.
+        allowed, rounding = _BY_STEP * tol * jnp.abs(point.f), uncertainty(0.0)
+        self.negligible, self.on_floor = allowed + uncertainty(tol / MOVE), allowed + rounding
         # A valley may lead a variable down to its lower bound, or up from next to nothing.
         far = v.maximum(x - box.lower, problem.share(point))
         self.reach = v.maximum(v.where(hessian.sizes > 0, far, 0), self.length)
+
+    def has_floor(self, gain: Array) -> Array:
+        """Whether f holds more than its rounding, and than the `gain` of Newton's step."""
+        return jnp.abs(self.point.f) > MOVE * self.on_floor + _WHOLE * gain
 
     def worth(self, slopes: Vec) -> Array:
         """Over each variable's reach; or if that has no end, its length."""
@@ -181,8 +194,10 @@ class Examination:
         random = v.where(bent, v.sign(numbers) * 0.6 + numbers * 0.8, 0)
         rhs = face.project(v.where(for_gain, self.descent * face.root, random))
         energy = v.dot(rhs, rhs)
-        # Each eigenvector has a part of about 1 in the random vector.
-        goal = jnp.where(for_gain, self.hessian.error**2 * energy, 1e-3)
+        # A small part of a wall's slopes may still hold a gain. And each eigenvector has a part of
+        # about 1 in the random vector.
+        goal = jnp.minimum(self.hessian.error**2 * energy, self.negligible)
+        goal = jnp.where(for_gain, goal, 1e-3)
         zero = jnp.zeros_like(energy)
         return Conjugate(rhs, rhs, energy, goal, zero, zero + 1, jnp.int32(0))
 
@@ -203,12 +218,13 @@ class Examination:
         step = c.energy / curvature
         residual = face.project(c.residual - product * step)
         direction, energy = next_direction(residual, c.direction, c.energy)
-        onward = Conjugate(
-            residual, direction, energy, c.goal, c.gain + step * c.energy / 2, curvature, c.steps
-        )
-        if error is not None:  # it must be negative by more than its error
-            clear = curvature < -v.dot(error, abs(move))
-            curvature = jnp.where(clear, curvature, jnp.maximum(curvature, 0))
+        least = curvature
+        if error is not None:  # only what exceeds its error counts, whether for a gain or a saddle
+            doubt, damped = v.dot(error, abs(move)), v.dot(face.shift * move, move)
+            least = jnp.where(s.round == 0, jnp.maximum(curvature - doubt, damped), curvature)
+            curvature = jnp.where(curvature < -doubt, curvature, jnp.maximum(curvature, 0))
+        gain = c.gain + c.energy / least * c.energy / 2
+        onward = Conjugate(residual, direction, energy, c.goal, gain, curvature, c.steps)
         ended = c._replace(curvature=curvature)
         return select(curvature > 0, onward, ended)._replace(steps=c.steps + 1)
 
@@ -228,14 +244,14 @@ class Examination:
         # A floor too flat to measure may hold much of f, if the walls' slopes could hide that.
         flat = (c.energy > c.goal) | ((s.round > 0) & (c.gain * self.hessian.error > 1 / MOVE))
         worth, size = self.worth(self.descent), jnp.abs(point.f)
-        hides = (worth > jnp.where(s.round > 0, size, size / MOVE)) & (
-            size > MOVE * self.negligible
-        )
+        gain = jnp.where(s.round == 0, c.gain, s.gain)
+        hides = (worth > jnp.where(s.round > 0, size, size / MOVE)) & self.has_floor(gain)
         gains |= ~negative & flat & hides
         minimum = ~negative & ~gains & (s.round > 0)
         return s._replace(
             round=s.round + 1,
             begun=jnp.asarray(False),
+            gain=gain,
             loose=s.loose & ~(blocked & negative),
             held=s.held | (crossed & negative),
             done=saddle | gains | minimum,

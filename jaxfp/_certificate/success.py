@@ -78,9 +78,12 @@ def _is_settled(
         gross = (jnp.abs(mu) * abs(point.jac).mv(sizes.magnitude(x))).sum()
         part = jnp.maximum(tol, MOVE * jnp.minimum(tol, p.tol))
         most = worth * jnp.maximum(part, problem.rounding) + p.noise * gross
+        worst = (problem.rows.violation(point.g) / problem.row_scale(point)).max()
+        # On a steep wall, the multipliers would be far larger once the rows were met.
+        move = sizes.size(x) * jnp.maximum(worst - max(problem.rounding, p.noise), 0)
+        met &= (h * move * move).or_zero().sum() <= most
         if problem.structure.linear:
             # At a degenerate point, other multipliers could put that worth on a violated row.
-            worst = (problem.rows.violation(point.g) / problem.row_scale(point)).max()
             met &= worst * gross <= _DEGENERATE * most
         else:  # curved rows that leave no interior have huge multipliers, even for their rounding
             credible = jnp.minimum(gross, worth / p.eps)  # larger ones would hide f altogether

@@ -91,7 +91,9 @@ class Probed(NamedTuple):
             assert seen.probe is not None
             part = probe.move_along(direction)[1]
             change = point.descent(mu) - h * probe.offset - seen.probe.descent(mu)
-            return change / part, problem.slope_size(point, mu) * (ask.tol / part)
+            # Across a steep wall, the slopes of a probe are far larger, and so is their rounding.
+            rounding = problem.slope_size(seen.probe, mu) * problem.precision.eps
+            return change / part, (problem.slope_size(point, mu) * ask.tol + rounding) / part
 
         def examine(active: Array) -> tuple[Finding, tuple[Search, Vec]]:
             def search(state: tuple[Search, Vec]) -> tuple[Search, Vec]:
@@ -129,6 +131,7 @@ class Probed(NamedTuple):
         first = going & probe.is_wanted(problem, verdict, tol, idle, length)
         pending = first | (going & ~self.search.done)
         offset = v.where(first, probe.first_offset(problem, verdict.multiplier, tol), probe.offset)
-        probe = probe.after_refusal(going & ~pending & probe.pending & (verdict.residual <= tol))
+        refused = going & ~pending & probe.pending & (verdict.residual <= tol)
+        probe = probe.after_refusal(refused, verdict.residual / tol)
         probe = probe._replace(taken=probe.taken + pending, pending=pending, offset=offset)
         return self._replace(probe=probe), pending, v.where(first, now.point.x + offset, now.beside)

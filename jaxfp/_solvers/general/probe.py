@@ -21,7 +21,7 @@ from ..._nlp import Curvature, Point, Problem
 # A probe is worth its evaluation after so many steps without progress, or so many of any kind.
 # Until there is one, a slope that vanishes has no scale, and so a residual of 1.
 _EVERY, _SELDOM = 8, 32
-# Soon after probes that were in vain, the residual must fall by this factor, down to its square.
+# Soon after probes that were in vain, the residual must fall by this factor.
 _CLOSER = 0.03
 
 
@@ -75,8 +75,9 @@ class Probe(NamedTuple):
         wanted = settled | (idle % _EVERY == _EVERY - 1) | near
         return (wanted | (self.age > _SELDOM)) & point.finite & (self.taken == 0)
 
-    def after_refusal(self, refused: Array) -> "Probe":
-        return self._replace(bar=jnp.maximum(self.bar * jnp.where(refused, _CLOSER, 1), _CLOSER**2))
+    def after_refusal(self, refused: Array, residual: Array) -> "Probe":
+        """`residual` is a part of the tolerance."""
+        return self._replace(bar=jnp.where(refused, _CLOSER * residual, self.bar))
 
     def first_offset(self, problem: Problem, mu: Array, tol: Array) -> Vec:
         """Of unequal lengths, so that they cancel in no slope; and away from a near bound."""
