@@ -103,6 +103,17 @@ def test_steep_walls_hide_no_gain_along_the_floor(posed, n, curvature, count):
             assert not sol.success or ours <= (1 + 1e-6) * least
 
 
+@pytest.mark.parametrize(("n", "zeros"), [(200, 0.3), slow(200, 0), slow(30, 0.3)])
+def test_a_fit_that_is_exact_but_for_its_last_digits(n, zeros):
+    rng = np.random.default_rng(0)
+    design, x = rng.normal(size=(2 * n, n)), rng.dirichlet(np.ones(n)) * (rng.random(n) >= zeros)
+    x /= x.sum()
+    for noise in (1e-7, 1e-9, 1e-11):
+        sol = fit(design, design @ x + noise * rng.normal(size=2 * n))
+        assert sol.success
+        close(sol.x, x, 0, max(noise, 1e-9))
+
+
 @pytest.mark.slow
 def test_a_row_whose_scale_overflows_is_still_violated():
     def solve(x0):

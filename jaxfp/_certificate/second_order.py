@@ -29,10 +29,10 @@ _BY_SLOPES, _BY_STEP = 10.0, 2.0
 # Newton's step is damped so that it moves a variable by no more than this many times its reach;
 # but never so much that the damping hides a gain.
 _REACH = 10.0
-# Where the least f is zero, that step gains at least one part in so many of f.
-_WHOLE = 10.0
 # Curvature counts if it changes a slope by this many times tol over the variable's length.
 _REVEALED = 10.0
+# A direction is too flat to measure if its curvature is below this part of the error's root.
+_FLAT = 0.1
 # The most products for the gain, and for negative curvature; and more for each of some sparse rows.
 _FOR_GAIN, _FOR_CURVATURE, _PER_ROW, _ROWS = 200, 16, 2, 40
 # A way down may cross bounds and rows that hold without a multiplier. Those are then kept, and the
@@ -56,6 +56,7 @@ class Conjugate(NamedTuple):
     goal: Array  # for that
     gain: Array
     curvature: Array  # along the last direction. If it is not positive, that direction is kept
+    flattest: Array  # the least curvature along any direction, per squared length
     steps: Array
 
 
@@ -67,7 +68,6 @@ class Search(NamedTuple):
     loose: Vec  # the variables that may move
     held: Array  # the rows that may not change
     conjugate: Conjugate
-    gain: Array  # of Newton's step
     products: Array
     done: Array
     finding: Finding
@@ -77,9 +77,9 @@ class Search(NamedTuple):
     def blank(cls, problem: Problem) -> "Search":
         zeros, no, count = v.full_like(problem.start, 0), jnp.asarray(False), jnp.int32(0)
         zero = jnp.zeros((), zeros.dtype)
-        conjugate = Conjugate(zeros, zeros, zero, zero, zero, zero, count)
+        conjugate = Conjugate(zeros, zeros, zero, zero, zero, zero, zero, count)
         held = problem.blank_rows() > 0
-        return cls(count, no, zeros > 0, held, conjugate, zero, count, no, Finding(no, no), zeros)
+        return cls(count, no, zeros > 0, held, conjugate, count, no, Finding(no, no), zeros)
 
 
 class Hessian(NamedTuple):
@@ -121,10 +121,9 @@ class Examination:
         # A valley may lead a variable down to its lower bound, or up from next to nothing.
         far = v.maximum(x - box.lower, problem.share(point))
         self.reach = v.maximum(v.where(hessian.sizes > 0, far, 0), self.length)
-
-    def has_floor(self, gain: Array) -> Array:
-        """Whether f holds more than its rounding, and than the `gain` of Newton's step."""
-        return jnp.abs(self.point.f) > MOVE * self.on_floor + _WHOLE * gain
+        # The part of f that the walls' slopes could hide, along a floor too flat to measure.
+        self.is_zero = jnp.abs(point.f) <= MOVE * self.on_floor
+        self.at_stake = jnp.where(self.is_zero, 0, self.worth(self.descent) / jnp.abs(point.f))
 
     def worth(self, slopes: Vec) -> Array:
         """Over each variable's reach; or if that has no end, its length."""
@@ -199,12 +198,13 @@ class Examination:
         goal = jnp.minimum(self.hessian.error**2 * energy, self.negligible)
         goal = jnp.where(for_gain, goal, 1e-3)
         zero = jnp.zeros_like(energy)
-        return Conjugate(rhs, rhs, energy, goal, zero, zero + 1, jnp.int32(0))
+        return Conjugate(rhs, rhs, energy, goal, zero, zero + 1, zero + 1, jnp.int32(0))
 
     def _runs(self, s: Search, c: Conjugate) -> Array:
         n, rows = self.point.x.size, np.size(self.mu) * isinstance(self.point.jac, LinearOperator)
         limits = _FOR_GAIN, _FOR_CURVATURE + _PER_ROW * min(rows, _ROWS)
-        limit = jnp.where(s.round == 0, min(2 * n + 2, limits[0]), min(n + 2, limits[1]))
+        thorough = (s.round == 0) | (self.at_stake > 1)
+        limit = jnp.where(thorough, min(2 * n + 2, limits[0]), min(n + 2, limits[1]))
         unsolved = (c.energy > c.goal) & (c.curvature > 0) & (c.steps < limit)
         return unsolved & ~((s.round == 0) & (c.gain > self.negligible))
 
@@ -224,7 +224,8 @@ class Examination:
             least = jnp.where(s.round == 0, jnp.maximum(curvature - doubt, damped), curvature)
             curvature = jnp.where(curvature < -doubt, curvature, jnp.maximum(curvature, 0))
         gain = c.gain + c.energy / least * c.energy / 2
-        onward = Conjugate(residual, direction, energy, c.goal, gain, curvature, c.steps)
+        flattest = jnp.minimum(c.flattest, curvature / v.dot(c.direction, c.direction))
+        onward = Conjugate(residual, direction, energy, c.goal, gain, curvature, flattest, c.steps)
         ended = c._replace(curvature=curvature)
         return select(curvature > 0, onward, ended)._replace(steps=c.steps + 1)
 
@@ -241,17 +242,13 @@ class Examination:
         negative = (s.round > 0) & (c.curvature < 0) & v.isfinite(way).all()
         saddle = negative & (~(blocked.any() | crossed.any()) | (s.round == _LAST_ROUND))
         gains = (s.round == 0) & (c.gain > self.negligible)
-        # A floor too flat to measure may hold much of f, if the walls' slopes could hide that.
-        flat = (c.energy > c.goal) | ((s.round > 0) & (c.gain * self.hessian.error > 1 / MOVE))
-        worth, size = self.worth(self.descent), jnp.abs(point.f)
-        gain = jnp.where(s.round == 0, c.gain, s.gain)
-        hides = (worth > jnp.where(s.round > 0, size, size / MOVE)) & self.has_floor(gain)
-        gains |= ~negative & flat & hides
+        flat = (s.round > 0) & (c.flattest < _FLAT * self.hessian.error**0.5)
+        hides = self.at_stake > jnp.where(s.round > 0, 1, 1 / MOVE)
+        gains |= ~negative & hides & (flat | (c.energy > c.goal))
         minimum = ~negative & ~gains & (s.round > 0)
         return s._replace(
             round=s.round + 1,
             begun=jnp.asarray(False),
-            gain=gain,
             loose=s.loose & ~(blocked & negative),
             held=s.held | (crossed & negative),
             done=saddle | gains | minimum,

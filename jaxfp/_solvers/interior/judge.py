@@ -162,8 +162,11 @@ def _certificate(problem: Problem, point: Point, now: Candidate, ask: Question) 
         gain = abs(v.where(free, Vec((now.slope * now.move,)), 0).sum()) / 2
         # The step shows no gain along a floor flatter than the proximal term, or off the face.
         floor = test.worth(v.where(free, Vec((now.held_back,)), test.descent))
-        small = (gain <= test.negligible) & ((floor <= test.on_floor) | ~test.has_floor(gain))
-        return Finding(now.convex & small, jnp.asarray(False)), None
+        small = gain + jnp.where(jnp.abs(point.f) > kkt.MOVE * test.negligible, floor, 0)
+        # Where f could pass for zero, the floor counts only over the variables' own sizes.
+        near = v.where(free, abs(Vec((now.held_back * now.x,))), 0).sum()
+        hidden = (near > test.on_floor) & ~test.is_zero
+        return Finding(now.convex & (small <= test.negligible) & ~hidden, jnp.asarray(False)), None
 
     curvature = Curvature(per_unit(v.where(free, problem.sizes.size(point.x), 0)), None, None)
     return certify(problem, point, now.y, curvature, examine, ask.tol, ask.offered)

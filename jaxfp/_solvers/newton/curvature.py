@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._arrays import vec as v
 from ..._arrays.control import Unheld, when
+from ..._arrays.random import random_signs
 from ..._arrays.vec import Vec
 from ..._certificate.second_order import Examination, Finding, Hessian
 from ..._nlp import Point, Problem, Slopes
@@ -46,22 +47,27 @@ class Exact(NamedTuple):
         return Exact(Unheld(found.probes)), Seen(trial, found.for_test, found.products)
 
     def judge(self, problem: Problem, seen: Seen, ask: Question) -> tuple["Exact", Judged]:
-        trial, no = seen.trial, jnp.asarray(False)
+        trial, point, no = seen.trial, seen.trial.point, jnp.asarray(False)
         assert trial.hessian is not None and trial.curvature is not None
         product, sizes = trial.hessian(ask.mu), trial.curvature.at(jnp.abs(ask.mu))
-        # The model's sizes are steadier, but may rest on lengths far beyond the variables'.
-        own = abs(seen.curvature.at(ask.mu)) * _STEADIER
-        sizes = v.where(own > 0, v.minimum(sizes, own), sizes)
         error = max(problem.precision.eps**0.5, problem.rounding)
-        hessian = Hessian(lambda d: (product(d), None), sizes, error)
+
+        def hessian() -> Hessian:
+            # The model's sizes are steadier, but may rest on lengths far beyond the variables'.
+            # And beside those, a nearly empty variable's row would seem far larger than it is.
+            length, least = v.maximum(problem.typical(point), problem.share(point)), sizes
+            wide = product(random_signs(length, jnp.int32(0)) * length) / length
+            for other in (seen.curvature.at(ask.mu), wide):
+                least = v.where(abs(other) > 0, v.minimum(least, abs(other) * _STEADIER), least)
+            return Hessian(lambda d: (product(d), None), least, error)
 
         def examine(active: Array) -> tuple[Finding, tuple[Vec, Array]]:
             def search(_: Any) -> tuple[Finding, tuple[Vec, Array]]:
-                test = Examination(problem, trial.point, ask.mu, hessian, ask.tol)
+                test = Examination(problem, point, ask.mu, hessian(), ask.tol)
                 end = test.resume(test.begin(), None, active)[0]
-                return end.finding, (end.beside, end.products)
+                return end.finding, (end.beside, end.products + 1)
 
-            return when(active, search, (Finding(no, no), (trial.point.x, jnp.int32(0))))
+            return when(active, search, (Finding(no, no), (point.x, jnp.int32(0))))
 
         certificate = certified(problem, seen, ask, examine)
         return self, Judged(seen, certificate, *certificate.search)
