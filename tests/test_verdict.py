@@ -115,6 +115,38 @@ def test_a_fit_that_is_exact_but_for_its_last_digits(n, zeros):
 
 
 @pytest.mark.slow
+def test_a_least_f_of_zero_on_a_flat_floor():
+    """Hock and Schittkowski's problem 46."""
+
+    def f(x):
+        return (x[0] - x[1]) ** 2 + (x[2] - 1) ** 2 + (x[3] - 1) ** 4 + (x[4] - 1) ** 6
+
+    def g(x):
+        first = x[0] ** 2 * x[3] + jnp.sin(x[3] - x[4]) - 1
+        return jnp.stack([first, x[1] + x[2] ** 4 * x[3] ** 2 - 2])
+
+    x0 = np.array([0.5**0.5, 1.75, 0.5, 2, 2])
+    sol = jaxfp.minimize(f, g, x0, lower=-np.inf, equality=True)
+    assert sol.success
+    close(sol.x, 1, 1e-4)
+
+
+@pytest.mark.slow
+def test_variables_that_run_far_hide_no_conflict_of_limits(float32):
+    def solve(best):
+        return jaxfp.minimize(
+            lambda x: jnp.sum(x / best - jnp.log(x)),
+            lambda x: jnp.stack([x[0] - x[1] - 1, 1.5 - (x[0] - x[1])]),
+            jnp.ones(2),
+            method=jaxfp.Adaptive("secant"),
+        )
+
+    sols = jax.lax.map(solve, jnp.geomspace(1e5, 1e7, 40))
+    assert not sols.success.any()
+    assert (sols.status == Status.INFEASIBLE).mean() > 0.5
+
+
+@pytest.mark.slow
 def test_a_row_whose_scale_overflows_is_still_violated():
     def solve(x0):
         f, g = lambda x: -x.sum(), lambda x: jnp.exp(x).sum() - 4

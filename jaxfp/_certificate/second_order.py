@@ -106,23 +106,20 @@ class Examination:
         self.slopes, self.length = problem.slope_size(point, mu), problem.typical(point)
         self.descent = v.where(box.can_move(x, point.descent(mu)), point.descent(mu), 0)
 
+        # No gain counts that rounding, or an error in x within the tolerance, would account for.
         p, size = problem.precision, v.where(box.free(x), problem.sizes.known_magnitude(x), 0)
-
-        def uncertainty(part: Array | float) -> Array:
-            """Of f, from its rounding and from this relative error in x."""
-            blur = v.minimum(abs(x), size) * part + size * p.noise + p.negligible
-            blurred = v.minimum(hessian.sizes * blur / 2, abs(self.descent) * MOVE) * blur
-            return (self.slopes * size * p.eps + blurred).sum()
-
-        # No gain counts that an error in x within the tolerance would account for. But on steep
-        # walls such an error is worth all of f, and it says nothing of the floor between them.
-        allowed, rounding = _BY_STEP * tol * jnp.abs(point.f), uncertainty(0.0)
-        self.negligible, self.on_floor = allowed + uncertainty(tol / MOVE), allowed + rounding
+        digits = size * p.noise + p.negligible
+        blur = v.minimum(abs(x), size) * (tol / MOVE) + digits
+        blurred = v.minimum(hessian.sizes * blur / 2, abs(self.descent) * MOVE) * blur
+        rounding = v.dot(self.slopes, size) * p.eps
+        self.negligible = _BY_STEP * tol * jnp.abs(point.f) + rounding + blurred.sum()
+        # On steep walls such an error is worth all of f, so only rounding shows that f is zero.
+        rounding += v.dot(hessian.sizes * digits, digits)
+        self.is_zero = jnp.abs(point.f) <= MOVE * rounding
         # A valley may lead a variable down to its lower bound, or up from next to nothing.
         far = v.maximum(x - box.lower, problem.share(point))
         self.reach = v.maximum(v.where(hessian.sizes > 0, far, 0), self.length)
         # The part of f that the walls' slopes could hide, along a floor too flat to measure.
-        self.is_zero = jnp.abs(point.f) <= MOVE * self.on_floor
         self.at_stake = jnp.where(self.is_zero, 0, self.worth(self.descent) / jnp.abs(point.f))
 
     def worth(self, slopes: Vec) -> Array:

@@ -165,7 +165,7 @@ def _certificate(problem: Problem, point: Point, now: Candidate, ask: Question) 
         small = gain + jnp.where(jnp.abs(point.f) > kkt.MOVE * test.negligible, floor, 0)
         # Where f could pass for zero, the floor counts only over the variables' own sizes.
         near = v.where(free, abs(Vec((now.held_back * now.x,))), 0).sum()
-        hidden = (near > test.on_floor) & ~test.is_zero
+        hidden = (near > jnp.abs(point.f) / kkt.MOVE) & ~test.is_zero
         return Finding(now.convex & (small <= test.negligible) & ~hidden, jnp.asarray(False)), None
 
     curvature = Curvature(per_unit(v.where(free, problem.sizes.size(point.x), 0)), None, None)
