@@ -78,11 +78,11 @@ def _is_settled(
         gross = (jnp.abs(mu) * abs(point.jac).mv(sizes.magnitude(x))).sum()
         part = jnp.maximum(tol, MOVE * jnp.minimum(tol, p.tol))
         most = worth * jnp.maximum(part, problem.rounding) + p.noise * gross
-        worst = (problem.rows.violation(point.g) / problem.row_scale(point)).max()
-        # On a steep wall, the multipliers would be far larger once the rows were met.
-        move = sizes.size(x) * jnp.maximum(worst - jnp.maximum(problem.rounding, tol / MOVE), 0)
-        met &= (h * move * move).or_zero().sum() <= most
         if problem.structure.linear:
+            worst = (problem.rows.violation(point.g) / problem.row_scale(point)).max()
+            # On a steep wall, the multipliers would be far larger once the rows were met.
+            move = sizes.size(x) * jnp.maximum(worst - jnp.maximum(problem.rounding, tol / MOVE), 0)
+            met &= (h * move * move).or_zero().sum() <= most
             # At a degenerate point, other multipliers could put that worth on a violated row.
             met &= (worst * gross <= _DEGENERATE * most) & ~_limits_conflict(problem, point)
         else:  # curved rows that leave no interior have huge multipliers, even for their rounding
@@ -103,9 +103,9 @@ def _limits_conflict(problem: Problem, point: Point) -> Array:
     """Whether linear rows miss by much of their limits, while variables that ran far excuse it."""
     if not problem.rounding:
         return jnp.asarray(False)
-    scale, miss = problem.row_scale(point), problem.rows.violation(point.g)
-    weights = jnp.where(miss > problem.precision.tol * scale, miss / scale, 0) / scale
+    p, scale, miss = problem.precision, problem.row_scale(point), problem.rows.violation(point.g)
+    weights = jnp.where(miss > p.tol * scale, miss / scale, 0) / scale
     limits, start = jnp.abs(point.jac.mv(point.x) - point.g), point.jac.abs_mv(abs(problem.start))
-    missed, limits, start = ((weights * a).sum() for a in (miss, limits, start))
+    missed, limits, start, held = ((weights * a).sum() for a in (miss, limits, start, scale))
     # Limits of zero cannot conflict, so there the coefficients are to blame.
-    return (missed > problem.rounding**0.5 * (limits + start)) & (2 * limits > missed)
+    return (missed > problem.rounding**0.5 * (limits + start)) & (limits > p.noise * held)
