@@ -139,3 +139,24 @@ def test_a_linear_programme_agrees_with_highs():
     sol = jaxfp.minimize(lambda x: -value @ x, lambda x: use @ x - 40, jnp.zeros(300), upper=1)
     close(sol.x, best.x, 0, 1e-7)
     close(sol.multiplier, -best.ineqlin.marginals)
+
+
+@pytest.mark.slow
+def test_precision_limits_over_many_orders_of_magnitude():
+    """Bethel's (1989) formula gives x from the multipliers, and the limits with one must bind."""
+    rng, n, m = np.random.default_rng(0), 200, 10
+
+    @jax.jit
+    def solve(variance, cost, limit, x0):
+        return jaxfp.minimize(lambda x: cost @ x, lambda x: variance @ (1 / x) - limit, x0)
+
+    for _ in range(100):
+        variance = 10 ** rng.uniform(-3, 3, (m, n)) * (rng.random((m, n)) < 0.3)
+        variance[rng.integers(m, size=n), np.arange(n)] += 10 ** rng.uniform(-3, 3, n)
+        cost, limit = 10 ** rng.uniform(-1, 1, n), variance.sum(1) * 10 ** rng.uniform(-2, 2, m)
+        sol = solve(variance, cost, limit, 10 ** rng.uniform(-2, 3, n))
+        assert sol.success
+        x, mu = np.asarray(sol.x), np.asarray(sol.multiplier)
+        close(x, np.sqrt(mu @ variance / cost))
+        used = variance @ (1 / x) / limit
+        close(np.where(mu > 0, used, np.maximum(used, 1)), 1)

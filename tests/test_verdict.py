@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
-from jax.scipy.special import logsumexp
+from jax.scipy.special import expit, logsumexp, xlogy
 
 import jaxfp
 from benchmarks.problems import marketing
@@ -129,6 +129,42 @@ def test_a_least_f_of_zero_on_a_flat_floor():
     sol = jaxfp.minimize(f, g, x0, lower=-np.inf, equality=True)
     assert sol.success
     close(sol.x, 1, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("curvature", ["exact", "secant"])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_least_f_of_zero_with_many_answers(curvature, slope):
+    @jax.jit
+    def solve(design, best):
+        return jaxfp.minimize(
+            lambda x: jnp.sum((design @ (x - best)) ** 2) + slope * (1 - x.sum()),
+            within(1),
+            jnp.full(6, 1 / 6),
+            equality=not slope,
+            method=jaxfp.Adaptive(curvature),
+        )
+
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        design, best = rng.normal(size=(3, 6)), rng.dirichlet(np.ones(6))
+        sol = solve(design, best)
+        assert sol.success
+        close(design @ sol.x, design @ best, 0, 1e-7)
+
+
+@pytest.mark.slow
+def test_an_entropy_that_balances_within_the_last_digits_of_a_bound():
+    def solve(logit):
+        def f(x):
+            return jnp.sum(xlogy(x, x) + xlogy(1 - x, 1 - x) - jnp.array([logit, 0, 1]) * x)
+
+        return jaxfp.minimize(f, within(2), jnp.full(3, 0.5), upper=1)
+
+    logits = np.arange(20.0, 41)
+    sols = jax.vmap(solve)(logits)
+    assert sols.success.all()
+    close(sols.x, expit(np.c_[logits, 0 * logits, 1 + 0 * logits] - 0.5))
 
 
 @pytest.mark.slow

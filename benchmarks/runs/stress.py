@@ -12,7 +12,7 @@ import jax
 
 from ..planted import hard, kinks, one_row, quadratic, rows, runner, sparse, tables, tall
 
-SEED = 11000
+SEED = 12000
 BOTH = False, True
 
 

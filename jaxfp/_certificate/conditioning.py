@@ -24,8 +24,6 @@ _MOST_PRODUCTS = 60
 _LUCK = 1e-2
 # Beside a redundant row, only this part of the most that a step's Gram matrix could resolve.
 _PARALLEL = 0.2
-# Slopes that suit a looser tolerance are taken to be known to this part of it.
-_SLOPE_ERROR = 1e-3
 # A row is named if it has this part of the largest share in the dependence.
 _NAMED = 0.05
 
@@ -60,7 +58,7 @@ def correction(problem: Problem, point: Point, mu: Array, tol: Array, active: Ar
     rhs = -(point.g / scale + rounding) * unit
     size = jnp.maximum(jnp.abs(rhs).max(), p.tiny)  # divided out, against underflow
     # The least singular value that counts.
-    least = jnp.maximum(max(p.noise, problem.rounding * REDUNDANT), _SLOPE_ERROR * (tol - p.tol))
+    least = max(p.noise, problem.rounding * REDUNDANT)
 
     def is_harmful(s: _Iterate) -> Array:
         return (

@@ -20,8 +20,6 @@ from .._nlp import Curvature, Point, Problem
 _TRUSTED = 1e-3
 # Resolution of x near a bound, in ulps. With 2, the slope of a logarithm would be excused.
 _DIGITS = 1.5
-# Many sparse rows have no free variable, and this part of all that they hold counts instead.
-_OF_SPARSE = 0.01
 # A variable's own Newton step may be this many times tol, relative to its size.
 MOVE = 100.0
 
@@ -119,19 +117,11 @@ def free_row_scale(
     free, magnitude, least = free_size(problem, x), problem.sizes.magnitude(x), p.negligible / p.tol
     if problem.structure.linear:  # these sums are needed elsewhere too
         total = (1 - rounding) * jac.abs_mv(free) + rounding * jac.abs_mv(magnitude)
-        total += least * jac.abs_mv(v.full_like(x, 1))
-        return jnp.maximum(total, _least_scale(problem, point))
+        return total + least * jac.abs_mv(v.full_like(x, 1))
     held = v.maximum(free, rounding * magnitude) + least
     # Beside a pole of g, a huge slope would pass any violation off as an error in x within tol.
     of_g = None if curvature is None else curvature.of_g
     return _held_near_poles(jac, problem, point, of_g, held, _TRUSTED / jnp.maximum(tol, p.tol))
-
-
-def _least_scale(problem: Problem, point: Point) -> Array | float:
-    if not isinstance(point.jac, LinearOperator):
-        return 0.0
-    p = problem.precision
-    return max(_OF_SPARSE, p.noise / p.tol) * problem.row_scale(point)
 
 
 @functools.singledispatch
@@ -156,16 +146,14 @@ def _by_products(
 ) -> Array:
     """Without the entries, each variable has one such length for all its violated rows."""
     box, x, p = problem.box, problem.where_evaluated(point.x), problem.precision
-    violated, least = problem.rows.violation(point.g) > 0, _least_scale(problem, point)
+    violated = problem.rows.violation(point.g) > 0
     weights = jnp.where(violated, jnp.sign(point.g) / problem.row_scale(point), 0)
     extent = v.where(box.on_bound(x), jnp.inf, box.room(x, jac.rmv(weights)))
     if of_g is not None:
         bend = abs(jac).rmv(jnp.abs(weights)) / abs(of_g).rmv(jnp.abs(weights))
-        extent, size = v.where(bend < extent, bend, extent), problem.sizes.magnitude(x)
-        steady = jac.abs_mv(v.where(bend * trust < size, 0, size))
-        least = jnp.where(violated & (2 * steady < jac.abs_mv(size)), steady * _OF_SPARSE, least)
+        extent = v.where(bend < extent, bend, extent)
     most = v.minimum(extent * trust + p.negligible / p.tol, held)
-    return jnp.maximum(jnp.where(violated, jac.abs_mv(most), jac.abs_mv(held)), least)
+    return jnp.where(violated, jac.abs_mv(most), jac.abs_mv(held))
 
 
 def resolution(problem: Problem, point: Point, h: Vec) -> Vec:

@@ -15,7 +15,6 @@ from jax import Array
 
 from .._arrays import vec as v
 from .._arrays.control import when
-from .._arrays.precision import OF_ONE_NUMBER
 from .._arrays.vec import Vec
 from .._nlp import Curvature, Point, Problem
 from . import conditioning, kkt
@@ -23,8 +22,6 @@ from .conditioning import Dependence
 from .kkt import MOVE, Verdict
 from .second_order import Finding
 
-# The multipliers of several rows are known only to this part of the tolerance.
-_OF_SEVERAL = 1e-4
 # A bound on the worth of the violations may exceed what they may be worth by this factor.
 _DEGENERATE = 30.0
 # With several rows, what stands for `MOVE` at a tolerance well above the default.
@@ -75,23 +72,19 @@ def _is_settled(
             met = problem.rows.violation(point.g) <= within
     if mu.ndim:  # a variable that has run far could excuse any violation
         worth = jnp.abs(point.f) + point.grad.abs_mv(sizes.magnitude(x))
-        gross = (jnp.abs(mu) * abs(point.jac).mv(sizes.magnitude(x))).sum()
         part = jnp.maximum(tol, MOVE * jnp.minimum(tol, p.tol))
-        most = worth * jnp.maximum(part, problem.rounding) + p.noise * gross
+        most = worth * jnp.maximum(part, problem.rounding)
         if problem.structure.linear:
             worst = (problem.rows.violation(point.g) / problem.row_scale(point)).max()
             # On a steep wall, the multipliers would be far larger once the rows were met.
             move = sizes.size(x) * jnp.maximum(worst - jnp.maximum(problem.rounding, tol / MOVE), 0)
             met &= (h * move * move).or_zero().sum() <= most
             # At a degenerate point, other multipliers could put that worth on a violated row.
+            gross = (jnp.abs(mu) * abs(point.jac).mv(sizes.magnitude(x))).sum()
             met &= (worst * gross <= _DEGENERATE * most) & ~_limits_conflict(problem, point)
-        else:  # curved rows that leave no interior have huge multipliers, even for their rounding
-            credible = jnp.minimum(gross, worth / p.eps)  # larger ones would hide f altogether
-            most += credible * (problem.rounding * OF_ONE_NUMBER)
         met &= jnp.abs((mu * point.g).sum()) <= most
     slopes = abs(point.grad) + problem.cost_size(point, mu)
     noise = p.noise * jnp.maximum(tol / p.tol, 1) ** 2  # a looser tolerance suits noisier slopes
-    noise = jnp.maximum(noise, _OF_SEVERAL * tol) if mu.ndim else noise
     # Variables that are linear, as far as their slopes can show, may tie within the tolerance.
     curved = h * sizes.size(x) > slopes * (tol if mu.ndim else noise)
     allowed += slopes * v.where(curved, noise, tol)

@@ -64,7 +64,7 @@ class Shape(NamedTuple):
         """d move / dt."""
         return 1 + self.p * move
 
-    def short_of_poles(self, move: Vec, kept: float = poles.KEPT) -> Vec:
+    def short_of_poles(self, move: Vec, kept: float) -> Vec:
         pole = (self.q * self.p > -0.01 * self.p * self.p) & (self.p > 0)
         return v.where(pole, v.maximum(move, poles.short_of(-1 / self.p, kept)), move)
 
@@ -87,7 +87,7 @@ class Logistic(NamedTuple):
     def speed(self, move: Vec) -> Vec:
         return (1 + self.p * move) * (1 - self.r * move)
 
-    def short_of_poles(self, move: Vec, kept: float = poles.KEPT) -> Vec:
+    def short_of_poles(self, move: Vec, kept: float) -> Vec:
         move = Shape(self.p, self.decay).short_of_poles(move, kept)
         return v.minimum(move, poles.short_of(1 / self.r, kept))
 

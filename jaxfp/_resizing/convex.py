@@ -16,7 +16,6 @@ from jax import Array
 from .._arrays import vec as v
 from .._arrays.vec import Vec
 from .._nlp import Curvature, Logistic, Point, Problem, Shape
-from .formula import Model, MoveLimits
 
 # The proximal term starts at slope / length, and falls by this factor at each step.
 FADE = 0.1
@@ -77,14 +76,3 @@ def with_ties(problem: Problem, point: Point, curvature: Curvature, mu: Array, l
 
 def _without(shape: Shape | Logistic | None, linear: Vec) -> Shape | Logistic | None:
     return None if shape is None else type(shape)(*(v.where(linear, 0, a) for a in shape))
-
-
-def away_from_poles(model: Model) -> Model:
-    """Once its rows fall idle, a variable would run to a pole of their model."""
-    _, of_g, shape = model.curvature
-    if of_g is None or shape is None:
-        return model
-    curved = of_g.rmv(jnp.ones_like(model.g)) > 0
-    ends = model.limits.down, model.limits.up
-    limits = MoveLimits(*(v.where(curved, shape.short_of_poles(end), end) for end in ends))
-    return model._replace(limits=limits)

@@ -170,7 +170,7 @@ class Several(_Few):
         proximal = convex.Proximal.of_dense_rows(problem, point, mu, mean, length, steps)
         proximal = proximal._replace(beside_rows=0)
         curvature = convex.convexified(problem, point, model.curvature, mu, proximal)
-        model = convex.away_from_poles(model._replace(curvature=curvature, length=length))
+        model = model._replace(curvature=curvature, length=length)
         guess = jnp.where(elastic.is_stale(problem, point, mu) & ~step.restoring, fresh, mu)
         search = problem.rows.equality, guess, mean, row_scale, active
         allocation = split.of(problem, point.x).solved(

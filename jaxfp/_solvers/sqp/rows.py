@@ -7,7 +7,6 @@ from ..._arrays import vec as v
 from ..._arrays.vec import Vec
 from ..._nlp import OneRow, Point, Problem
 from ..._resizing import elastic, split
-from ..._resizing.convex import away_from_poles
 from ..._resizing.formula import Model, mean_return
 from ..._resizing.multiplier import Allocation
 from . import coupling, working_set
@@ -107,8 +106,7 @@ class Several(One):
         problem, point = self.problem, review.point
         stale = elastic.is_stale(problem, point, review.mu) & ~review.restoring
         guess = jnp.where(stale, self.first_guess(point, review.scale), review.mu)
-        model = away_from_poles(model._replace(length=review.length))
-        return model, guess, problem.row_scale(point)
+        return model._replace(length=review.length), guess, problem.row_scale(point)
 
 
 def _split(parts: split.Whole, coupled: Coupling) -> Coupling:

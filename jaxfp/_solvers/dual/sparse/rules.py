@@ -83,7 +83,7 @@ class Sparse:
         proximal = convex.Proximal(usual, weight)
         curvature = convex.convexified(problem, point, model.curvature, mu, proximal)
         grad = convex.with_ties(problem, point, model.curvature, mu, length)
-        model = convex.away_from_poles(model._replace(grad=grad, curvature=curvature))
+        model = model._replace(grad=grad, curvature=curvature)
         most = returns.most(mu)
         mu = jnp.clip(mu, -most, most)
         equality = problem.rows.equality
